@@ -1,0 +1,1 @@
+"""Array plumbing that knows nothing about polynomials."""

@@ -1,0 +1,162 @@
+"""Turn whatever users pass into numeric arrays, or say why that cannot be done."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# Host data stays in NumPy until its dtype is settled, so that rounding can be noticed.
+AnyArray: TypeAlias = jax.Array | np.ndarray
+
+ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) first and use float64'
+
+# Rounding may move a point by at most this share of the range of its column.
+MAX_ROUNDING = 2.0**-12
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a JAX tracer, whose value cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_numeric(value: Any, name: str, *, real: bool = False) -> AnyArray:
+    """Convert to a numeric array without rounding. Masked entries become NaN."""
+    array = value if isinstance(value, jax.Array) else _from_host(value, name)
+    if real and jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(
+            f"{name} must be real, but has dtype {array.dtype}. Take its real part, or treat "
+            "the real and imaginary parts as separate real variables."
+        )
+    return array
+
+
+def _from_host(value: Any, name: str) -> AnyArray:
+    if isinstance(value, np.ma.MaskedArray):
+        data, mask = _from_host(value.data, name), np.ma.getmaskarray(value)
+        return np.where(mask, np.nan, data) if mask.any() else data
+    try:
+        array = np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(value)
+    except ValueError as error:
+        shapes = [np.shape(part) for part in value[:4]]
+        raise ValueError(
+            f"{name} is ragged: its first parts have shapes {shapes}. Give one rectangular "
+            "array; the axes of a tensor grid go in jaxreg.Grid(axis0, axis1, ...)."
+        ) from error
+    if array.dtype.kind == "O":
+        array = _from_objects(array, name)
+    if array.dtype.kind in "mMSUT":
+        raise _not_numeric(name, str(array.dtype))
+    if array.dtype.names is not None:
+        raise TypeError(
+            f"{name} is a structured array. Convert it with "
+            "numpy.lib.recfunctions.structured_to_unstructured."
+        )
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
+    """Read an object array, as pandas makes from mixed or nullable columns."""
+    items = [
+        np.nan if item is None or type(item).__name__ == "NAType" else item for item in array.flat
+    ]
+    kinds = set(map(type, items))
+    for kind in kinds:
+        if not issubclass(kind, numbers.Number | np.bool_) or kind is np.timedelta64:
+            raise _not_numeric(name, kind.__name__)
+    is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
+    return np.array(items, dtype=complex if is_complex else float).reshape(array.shape)
+
+
+def _not_numeric(name: str, kind: str) -> TypeError:
+    return TypeError(
+        f"{name} must hold numbers, but holds {kind}. Convert dates to elapsed time, as in "
+        '(t - t.min()) / np.timedelta64(1, "s"), numeric strings with .astype(float), and '
+        "sparse matrices with .toarray(); encode categories as numbers."
+    )
+
+
+def working_dtype(*arrays: AnyArray | None) -> np.dtype:
+    """The real dtype to compute in: JAX's promotion of the floats, and at least float32."""
+    sizes = [
+        jnp.finfo(array.dtype).bits
+        for array in arrays
+        if array is not None
+        and jnp.issubdtype(array.dtype, jnp.inexact)
+        and not getattr(array, "weak_type", False)
+    ]
+    widest = np.float32 if sizes and max(sizes) <= 32 else np.float64
+    return np.dtype(jax.dtypes.canonicalize_dtype(widest))
+
+
+def cast(array: AnyArray, dtype: np.dtype, name: str) -> AnyArray:
+    """Cast to the real ``dtype``, or to its complex partner for complex data."""
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        dtype = np.result_type(dtype, np.complex64)
+    if array.dtype == dtype and not getattr(array, "weak_type", False):
+        return array
+    try:
+        with np.errstate(over="raise"):
+            return array.astype(dtype)
+    except FloatingPointError:
+        raise ValueError(
+            f"{name} holds values too large for {dtype}. Rescale it, or {ENABLE_X64}."
+        ) from None
+
+
+def coarse_columns(points: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The columns of ``points`` (N, dim) whose spread is lost when rounded to ``dtype``."""
+    if not points.size or points.dtype == dtype or points.dtype.kind == "b":
+        return np.zeros(0, int)
+    exact = points if points.dtype.kind == "f" else points.astype(np.longdouble)
+    with np.errstate(all="ignore"):
+        exact = np.where(np.isfinite(exact), exact, np.nan)
+        spread = np.fmax.reduce(exact, axis=0) - np.fmin.reduce(exact, axis=0)
+        moved = np.fmax.reduce(np.abs(exact.astype(dtype) - exact), axis=0)
+        return np.flatnonzero((spread > 0) & (moved > MAX_ROUNDING * spread))
+
+
+def check_resolved(points: np.ndarray, dtype: np.dtype, name: str) -> None:
+    """Raise if rounding to ``dtype`` would blur a column of ``points``, as with timestamps."""
+    for column in coarse_columns(points, dtype)[:1]:
+        values = points[:, column]
+        remedy = "" if dtype == np.float64 else f", or {ENABLE_X64}"
+        raise ValueError(
+            f"{dtype} cannot resolve column {column} of {name}, which runs from "
+            f"{np.nanmin(values)} to {np.nanmax(values)}. Subtract an offset or rescale "
+            f"it{remedy}."
+        )
+
+
+def check_option(name: str, value: Any, options: Sequence[str]) -> None:
+    """Raise unless ``value`` is one of the strings in ``options``."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, options))}.")
+
+
+def static_integers(value: Any, name: str) -> np.ndarray:
+    """Read non-negative whole numbers that fix array shapes, and so cannot be traced."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} is traced, but it fixes array shapes and must be a Python value. Close over "
+            "it, or list it in static_argnames of jax.jit."
+        )
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be made of non-negative integers, not {value!r}.")
+    bad = ~np.isfinite(array) | (array < 0) | (array != np.floor(array))
+    if bad.any():
+        raise ValueError(f"{name} holds {array[bad][0]}. Use non-negative integers.")
+    return np.minimum(array.astype(np.float64), 2.0**62).astype(np.int64)
+
+
+def static_integer(value: Any, name: str, minimum: int = 0) -> int:
+    """Read one static whole number of at least ``minimum``."""
+    array = static_integers(value, name)
+    if array.ndim or array < minimum:
+        raise ValueError(f"{name} is {value!r}. Use one integer of at least {minimum}.")
+    return int(array)

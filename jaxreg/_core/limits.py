@@ -1,0 +1,15 @@
+"""Size limits, checked before anything large is allocated."""
+
+MAX_DIM = 2_000
+MAX_DEGREE = 4_096
+MAX_INDICES = 10_000_000
+MAX_EXPONENT_ENTRIES = 200_000_000
+MAX_DENSE_COEFFICIENTS = 30_000
+MAX_MATRIX_ENTRIES = 2**30
+
+
+def check_size(what: str, size: int, limit: int, remedy: str) -> None:
+    """Raise if ``size`` is past ``limit``; ``what`` has one ``{}`` for the size."""
+    if size > limit:
+        shown = f"{size:,}" if size < 10**30 else f"about 1e{int(size.bit_length() * 0.30103)}"
+        raise ValueError(f"{what.format(shown)}; the limit is {limit:,}. {remedy}")

@@ -1,0 +1,53 @@
+"""Matrix products at full precision, and the real-column view that all kernels work on."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Accelerators round float32 operands to TF32 or bfloat16 unless each product opts out.
+matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def solve_triangular(matrix: Array, rhs: Array, *, lower: bool, transpose: bool = False) -> Array:
+    """Solve ``matrix @ z = rhs``, or the transposed system."""
+    return lax.linalg.triangular_solve(
+        matrix, rhs, left_side=True, lower=lower, transpose_a=transpose
+    )
+
+
+def take(array: Array, index: jax.typing.ArrayLike) -> Array:
+    """Rows of ``array`` at indices known to be in range."""
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def to_columns(values: Array, leading: int = 1) -> Array:
+    """Flatten the output axes into real columns; a complex output becomes two."""
+    if jnp.iscomplexobj(values):
+        values = jnp.stack([values.real, values.imag], axis=-1)
+    return values.reshape(*values.shape[:leading], math.prod(values.shape[leading:]))
+
+
+def from_columns(columns: Array, like: Array, leading: int = 1) -> Array:
+    """Undo `to_columns`: give the last axis the output shape and kind of ``like``."""
+    shape = columns.shape[:-1] + like.shape[leading:]
+    if jnp.iscomplexobj(like):
+        parts = columns.reshape(*shape, 2)
+        return lax.complex(parts[..., 0], parts[..., 1])
+    return columns.reshape(shape)
+
+
+def promote(values: Array, dtype: jax.typing.DTypeLike) -> Array:
+    """Cast to the real ``dtype``, keeping complex values complex."""
+    if jnp.iscomplexobj(values):
+        return values.astype(jnp.complex128 if dtype == jnp.float64 else jnp.complex64)
+    return values.astype(dtype)
+
+
+def safe_sqrt(values: Array) -> Array:
+    """The square root, with derivative 0 in place of infinity at 0."""
+    zero = values == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, values)))

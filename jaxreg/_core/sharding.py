@@ -1,0 +1,49 @@
+"""Compile kernels so that they accept arrays on any kind of device mesh."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+from jax.sharding import NamedSharding, PartitionSpec
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def compiled(*static: str, layout: Callable[..., Any] | None = None) -> Callable[[F], F]:
+    """Like ``jax.jit``, for a function with array arguments and ``static`` keyword arguments.
+
+    On a mesh with explicit axes, JAX wants a sharding spelled out for each ambiguous operation.
+    Such axes are handed to the compiler instead. The results are then replicated, unless
+    ``layout``, called with the results' shapes and the arguments, gives their specs.
+    """
+
+    def decorate(f: F) -> F:
+        @functools.wraps(f)
+        def on_any_mesh(*args: Any, **options: Any) -> Any:
+            meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
+            mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+            if mesh is None:
+                return f(*args, **options)
+
+            def place(spec: PartitionSpec) -> NamedSharding:
+                return NamedSharding(mesh, spec)
+
+            kernel = functools.partial(f, **options)
+            with jax.sharding.use_abstract_mesh(mesh):
+                specs = PartitionSpec()
+                if layout is not None:
+                    plain = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), args)
+                    specs = layout(jax.eval_shape(kernel, *plain), *args, **options)
+                shardings = jax.tree.map(place, specs)
+                return jax.sharding.auto_axes(kernel, out_sharding=shardings)(*args)
+
+        return cast(F, jax.jit(on_any_mesh, static_argnames=static))
+
+    return decorate
+
+
+def spec_of(array: jax.Array) -> tuple[Any, ...]:
+    """The explicit mesh axis, or ``None``, that each axis of ``array`` is sharded over."""
+    spec = tuple(jax.typeof(array).sharding.spec)
+    return spec + (None,) * (array.ndim - len(spec))

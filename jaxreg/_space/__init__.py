@@ -1,0 +1,1 @@
+"""Index sets, domains, grids and nodes."""

@@ -1,0 +1,85 @@
+"""Generating nodes: one sequence per axis, which exponents index to give the nodes."""
+
+from functools import lru_cache
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from jaxreg._core.convert import AnyArray, as_numeric, is_traced
+from jaxreg._space.grid import Grid
+from jaxreg._space.index_set import IndexSet
+
+# The user's generating nodes mapped to [-1, 1], or None for the default. Hashable, so static.
+Nodes: TypeAlias = tuple[tuple[float, ...], ...] | None
+
+# Log-products of distances that agree this closely are ties.
+_TIE = 1e-9
+
+
+@lru_cache(maxsize=256)
+def leja_lobatto(degree: int) -> tuple[float, ...]:
+    """The ``degree + 1`` Chebyshev-Lobatto nodes in Leja order. The larger node wins a tie."""
+    if degree == 0:
+        return (0.0,)
+    # The sine form is exactly symmetric, and exactly 0 in the middle.
+    points = np.sin(np.pi * np.arange(degree, -degree - 1, -2) / (2 * degree))
+    score, order = np.zeros(degree + 1), []
+    for _ in points:
+        order.append(points[np.argmax(score >= score.max() - _TIE)])
+        with np.errstate(divide="ignore"):
+            score += np.log(np.abs(points - order[-1]))
+    return tuple(map(float, order))
+
+
+def generating_nodes(indices: IndexSet, nodes: Nodes) -> tuple[tuple[float, ...], ...]:
+    """The generating nodes in [-1, 1], as many on each axis as ``indices`` uses."""
+    if nodes is None:
+        return tuple(leja_lobatto(degree) for degree in indices.degrees)
+    return tuple(axis[: degree + 1] for axis, degree in zip(nodes, indices.degrees, strict=True))
+
+
+def reference_nodes(indices: IndexSet, nodes: Nodes) -> np.ndarray:
+    """The ``(K, dim)`` unisolvent nodes in [-1, 1]."""
+    axes = zip(generating_nodes(indices, nodes), indices.exponents.T, strict=True)
+    return np.stack([np.array(axis)[exponents] for axis, exponents in axes], axis=1)
+
+
+def as_nodes(value: Any, indices: IndexSet, box: AnyArray) -> Nodes:
+    """Read a ``generating_nodes`` argument, given in the units of ``box``."""
+    if value is None:
+        return None
+    if is_traced(value, box):
+        raise TypeError(
+            "generating_nodes are static, so they and the domain cannot be traced. Pass both as "
+            "NumPy arrays or Python numbers."
+        )
+    axes = _split_axes(value, indices.dim)
+    lower, upper = np.asarray(box, np.float64)
+    mapped = []
+    for number, (axis, degree) in enumerate(zip(axes, indices.degrees, strict=True)):
+        used = np.asarray(axis, np.float64)[: degree + 1]
+        if used.ndim != 1 or len(np.unique(used[np.isfinite(used)])) <= degree:
+            raise ValueError(
+                f"generating_nodes on axis {number} must start with {degree + 1} distinct finite "
+                f"numbers for degree {degree}. Add nodes, remove repeats, or lower the degree."
+            )
+        low, high = lower[number], upper[number]
+        mapped.append(tuple((((used - low) - (high - used)) / (high - low)).tolist()))
+    return tuple(mapped)
+
+
+def _split_axes(value: Any, dim: int) -> list[AnyArray]:
+    name = "generating_nodes"
+    if isinstance(value, Grid):
+        axes = list(value.axes)
+    elif isinstance(value, list | tuple) and len(value) and np.ndim(value[0]):
+        axes = [as_numeric(axis, name, real=True) for axis in value]
+    else:
+        array = as_numeric(value, name, real=True)
+        axes = list(array.T) if array.ndim > 1 else [array.reshape(-1)] * dim
+    if len(axes) != dim:
+        raise ValueError(
+            f"{name} has {len(axes)} axes, not {dim}. Give one sequence for all axes, a list "
+            "with one sequence per axis, or an array with one column per axis."
+        )
+    return axes
