@@ -1,0 +1,1 @@
+"""Polynomial bases: recurrences, evaluation and changes of basis."""

@@ -1,0 +1,61 @@
+"""Evaluate Chebyshev series at scattered points and on grids."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._basis.products import best_split
+from jaxreg._basis.recurrence import chebyshev
+from jaxreg._core.chunks import chunk_rows, map_rows
+from jaxreg._core.linalg import matmul, take
+from jaxreg._space.domain import to_reference
+from jaxreg._space.grid import Grid, as_rows
+from jaxreg._space.index_set import IndexSet
+
+
+def evaluate(indices: IndexSet, coefficients: Array, box: Array, points: Array | Grid) -> Array:
+    """Values ``(..., M)`` of the series with real ``coefficients`` ``(K, M)``."""
+    shape = points.shape if isinstance(points, Grid) else points.shape[:-1]
+    columns = coefficients.shape[1]
+    if isinstance(points, Grid):
+        # The dense box of coefficients is only worth building where it is not vastly larger.
+        sizes = zip(indices.degrees, shape, strict=True)
+        largest = math.prod(max(degree + 1, size) for degree, size in sizes)
+        if largest <= 16 * max(len(indices), math.prod(shape)):
+            tables = axis_tables(indices.degrees, box, points)
+            return contract_axes([table.T for table in tables], to_dense(indices, coefficients))
+    split, degree = best_split(indices, columns), max(indices.degrees)
+
+    def chunk(rows: Array) -> Array:
+        table = chebyshev(degree, to_reference(rows, box).T)
+        values = split.apply(split.factors(table), coefficients)
+        return jnp.where(jnp.isnan(table[0]).any(axis=0)[:, None], jnp.nan, values)
+
+    size = chunk_rows(split.floats_per_row(columns) + (degree + 1) * indices.dim)
+    return map_rows(chunk, as_rows(points), size).reshape(*shape, columns)
+
+
+def axis_tables(degrees: Sequence[int], box: Array, grid: Grid) -> list[Array]:
+    """For each axis, the Chebyshev polynomials at its coordinates: ``(degree + 1, size)``."""
+    return [
+        chebyshev(degree, to_reference(jnp.asarray(axis), box[:, number]))
+        for number, (degree, axis) in enumerate(zip(degrees, grid.axes, strict=True))
+    ]
+
+
+def to_dense(indices: IndexSet, coefficients: Array) -> Array:
+    """Spread ``(K, M)`` coefficients over their bounding box, with zeros elsewhere."""
+    source = np.full([degree + 1 for degree in indices.degrees], len(indices), np.int32)
+    source[tuple(indices.exponents.T)] = np.arange(len(indices))
+    return take(jnp.pad(coefficients, [(0, 1), (0, 0)]), source)
+
+
+def contract_axes(matrices: Sequence[Array], tensor: Array) -> Array:
+    """Multiply ``tensor`` along its axis i by ``matrices[i]``; its last axis is left alone."""
+    columns = tensor.shape[-1]
+    for matrix in matrices:  # Each product consumes the first axis and appends its image.
+        tensor = matmul(tensor.reshape(matrix.shape[1], tensor.size // matrix.shape[1]).T, matrix.T)
+    return jnp.moveaxis(tensor.reshape(columns, *map(len, matrices)), 0, -1)

@@ -1,0 +1,63 @@
+"""Apply a triangular matrix along each axis of coefficients on a downward-closed set.
+
+A *fibre* is a run of terms that differ on one axis only. Because the set is downward closed,
+triangular maps on fibres compose to the exact multivariate map, and no K x K matrix is needed.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._core.linalg import matmul, take
+from jaxreg._space.exponents import Lookup
+from jaxreg._space.index_set import IndexSet
+
+
+@lru_cache(maxsize=32)
+def _layouts(indices: IndexSet) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Groups of axes whose fibres have one shape, with the gathers there and back."""
+    rows, find = indices.exponents, Lookup(indices.exponents)
+    groups: dict[tuple[int, ...], list[tuple[int, np.ndarray, np.ndarray]]] = {}
+    for axis, height in enumerate(rows.T):
+        fibre, raised = np.cumsum(height == 0) - 1, height > 0
+        count = fibre[-1] + 1
+        bases = rows[raised]
+        bases[:, axis] = 0
+        fibre[raised] = fibre[find(bases)]
+        there = np.full((height.max() + 1, count), len(rows), np.int32)
+        there[height, fibre] = np.arange(len(rows))
+        back = (height * count + fibre).astype(np.int32)
+        groups.setdefault(there.shape, []).append((axis, there, back))
+    return [
+        (np.array(axes), np.stack(theres), np.stack(backs))
+        for axes, theres, backs in (zip(*group, strict=True) for group in groups.values())
+    ]
+
+
+def along_axes(
+    indices: IndexSet,
+    matrices: Array | np.ndarray,
+    coefficients: Array,
+    operation: Callable[[Array, Array], Array] = matmul,
+) -> Array:
+    """Apply ``operation(matrices[i], fibres)`` along each axis i of ``(K, M)`` coefficients.
+
+    ``matrices`` is ``(dim, n, n)``, all upper or all lower triangular, with ``n`` above every
+    degree; each axis uses the leading block that it needs.
+    """
+    columns = coefficients.shape[1]
+
+    def step(values: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        matrix, there, back = item
+        fibres = take(jnp.pad(values, [(0, 1), (0, 0)]), there)
+        mapped = operation(matrix, fibres.reshape(len(there), there.shape[1] * columns))
+        return take(mapped.reshape(there.size, columns), back), None
+
+    for axes, there, back in _layouts(indices):
+        size = there.shape[1]
+        blocks = matrices[axes, :size, :size].astype(coefficients.dtype)
+        coefficients = lax.scan(step, coefficients, (blocks, there, back))[0]
+    return coefficients

@@ -1,0 +1,100 @@
+"""Univariate bases from three-term recurrences: their values, and their expansions."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._core.linalg import einsum
+
+
+class Recurrence(NamedTuple):
+    """``P[k+1] = (slope[k] t - offset[k]) P[k] - lag[k] P[k-1]``, from ``P[0] = 1``.
+
+    Each field has shape ``(degree, 1)``, or ``(degree, dim)`` where the axes differ.
+    """
+
+    slope: np.ndarray
+    offset: np.ndarray
+    lag: np.ndarray
+
+
+def classical(basis: str, degree: int) -> Recurrence:
+    """The recurrence of the Chebyshev, Legendre or monomial basis."""
+    k = np.arange(degree, dtype=float)[:, None]
+    slope, lag = {
+        "chebyshev": (np.minimum(k, 1) + 1, np.minimum(k, 1)),
+        "legendre": ((2 * k + 1) / (k + 1), k / (k + 1)),
+        "monomial": (np.ones_like(k), np.zeros_like(k)),
+    }[basis]
+    return Recurrence(slope, np.zeros_like(k), lag)
+
+
+def tabulate(recurrence: Recurrence, t: Array) -> Array:
+    """``P[k](t)`` for ``t`` of shape ``(dim, N)``, as an array ``(degree + 1, dim, N)``."""
+
+    def step(pair: tuple[Array, Array], terms: Array) -> tuple[tuple[Array, Array], Array]:
+        slope, offset, lag = terms[..., None]
+        return (pair[1], (slope * t - offset) * pair[1] - lag * pair[0]), pair[1]
+
+    return lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), _steps(recurrence, t.dtype))[1]
+
+
+def _steps(recurrence: Recurrence, dtype: np.dtype) -> np.ndarray:
+    """The terms as ``(degree + 1, 3, dim)``; the last step's result is not used."""
+    terms = np.stack(np.broadcast_arrays(*recurrence), axis=1)
+    return np.pad(terms, [(0, 1), (0, 0), (0, 0)]).astype(dtype)
+
+
+def _chebyshev(degree: int, t: Array) -> Array:
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * t * pair[1] - pair[0]), pair[1]
+
+    # T[-1] = T[1] lets one formula serve from the first step. T[0] is NaN at a non-finite t.
+    one = jnp.where(jnp.isfinite(t), jnp.ones_like(t), jnp.nan)
+    return lax.scan(step, (t, one), length=degree + 1)[1]
+
+
+chebyshev = jax.custom_jvp(_chebyshev, nondiff_argnums=(0,))
+"""``T[0..degree](t)``, along a new first axis."""
+
+
+@chebyshev.defjvp
+def _chebyshev_jvp(
+    degree: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    table = chebyshev(degree, primals[0])
+    slopes = einsum("jk,j...->k...", derivative_matrix(degree).astype(table.dtype), table)
+    return table, slopes * tangents[0][None]
+
+
+def derivative_matrix(degree: int) -> np.ndarray:
+    """The upper triangular matrix whose column k holds the Chebyshev coefficients of T[k]'."""
+    j, k = np.ogrid[: degree + 1, : degree + 1]
+    return np.where((j < k) & ((k - j) % 2 == 1), np.where(j == 0, 1.0, 2.0) * k, 0.0)
+
+
+def expand(source: str, target: str, degree: int, scale: Array, shift: Array) -> Array:
+    """Matrices ``(dim, degree + 1, degree + 1)`` that change basis and variable at once.
+
+    Column k holds ``source[k](scale * u + shift)`` in the ``target`` basis of ``u``, which is
+    Chebyshev or monomial. ``scale`` and ``shift`` have shape ``(dim,)``.
+    """
+
+    def times_u(series: Array) -> Array:
+        up = jnp.pad(series[:-1], [(1, 0), (0, 0)])
+        if target == "monomial":
+            return up
+        down = jnp.pad(series[1:], [(0, 1), (0, 0)])
+        return (jnp.where(np.arange(degree + 1)[:, None] == 1, 2 * up, up) + down) / 2
+
+    def step(pair: tuple[Array, Array], terms: Array) -> tuple[tuple[Array, Array], Array]:
+        slope, offset, lag = terms[:, None]
+        times_t = scale[None] * times_u(pair[1]) + shift[None] * pair[1]
+        return (pair[1], slope * times_t - offset * pair[1] - lag * pair[0]), pair[1]
+
+    zero = jnp.zeros_like(scale, shape=(degree + 1, len(scale)))
+    steps = _steps(classical(source, degree), scale.dtype)
+    return lax.scan(step, (zero, zero.at[0].set(1)), steps)[1].transpose(2, 1, 0)

@@ -1,0 +1,1 @@
+"""The polynomial, and what it shares with the piecewise model."""

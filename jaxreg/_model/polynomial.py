@@ -1,0 +1,303 @@
+"""The polynomial: an index set, a domain and Chebyshev coefficients."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxreg._basis.transform import BASES
+from jaxreg._core.convert import as_numeric, cast, check_option, is_traced, working_dtype
+from jaxreg._model import series
+from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders, read_points
+from jaxreg._space import index_set as sets
+from jaxreg._space.domain import as_box, from_reference
+from jaxreg._space.grid import Grid
+from jaxreg._space.index_set import IndexSet
+from jaxreg._space.nodes import Nodes, as_nodes, reference_nodes
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """The static part of a polynomial."""
+
+    indices: IndexSet
+    output_ndim: int
+    elementwise: bool = False
+    nodes: Nodes = None
+    frozen_box: tuple[tuple[float, ...], ...] | None = None
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Polynomial(Immutable):
+    """A multivariate polynomial with outputs of any shape, real or complex.
+
+    It is an immutable pytree whose leaves are its Chebyshev coefficients and its domain. `fit` and
+    `interpolate` return one. ``+``, ``-`` and ``*`` combine it with numbers, with arrays that
+    broadcast against its outputs, and with other polynomials; the result has the domain of the
+    left polynomial. ``/`` divides by a number.
+
+    Args:
+        coefficients: Shape ``(K, *out)``, in the order of ``index_set.exponents``.
+        index_set: The terms.
+        basis: What the coefficients refer to; see `Polynomial.coefficients`.
+        domain: ``(lower, upper)``, numbers or one per axis. The default is [-1, 1].
+        generating_nodes: Nodes for the Lagrange and Newton bases; see `interpolate`.
+
+    Example:
+        >>> poly = jaxreg.Polynomial([1.0, 0.0, 3.0], jaxreg.index_set(1, 2), "monomial")
+        >>> float(poly(2.0)), float(poly.diff(1)(2.0))
+        (13.0, 12.0)
+    """
+
+    __slots__ = ("_form", "_series", "_stored_box")
+    __array_ufunc__ = None  # NumPy arrays on the left of an operator defer to this class.
+    _form: Form
+    _series: Array
+    _stored_box: Array | None
+
+    def __init__(
+        self,
+        coefficients: ArrayLike,
+        index_set: IndexSet,
+        basis: str,
+        *,
+        domain: Any = None,
+        generating_nodes: Any = None,
+    ) -> None:
+        indices = sets.require_index_set(index_set)
+        check_option("basis", basis, BASES)
+        given = as_numeric(coefficients, "coefficients")
+        if given.shape[:1] != (len(indices),):
+            raise ValueError(
+                f"coefficients has shape {given.shape}, but the index set needs "
+                f"({len(indices)}, ...). Give one row per row of index_set.exponents."
+            )
+        dtype = working_dtype(given)
+        box = as_box(domain, indices.dim, dtype)
+        nodes = as_nodes(generating_nodes, indices, box)
+        chebyshev = series.convert(
+            cast(given, dtype, "coefficients"),
+            box,
+            basis=basis,
+            indices=indices,
+            nodes=nodes,
+            inverse=True,
+        )
+        self._fill(Form(indices, given.ndim - 1, nodes=nodes), chebyshev, jnp.asarray(box))
+
+    def _fill(self, form: Form, chebyshev: Any, box: Any) -> None:
+        object.__setattr__(self, "_form", form)
+        object.__setattr__(self, "_series", chebyshev)
+        object.__setattr__(self, "_stored_box", None if form.frozen_box else box)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Form]:
+        key = jax.tree_util.GetAttrKey
+        return [(key("_series"), self._series), (key("_stored_box"), self._stored_box)], self._form
+
+    @classmethod
+    def tree_unflatten(cls, form: Form, leaves: Any) -> "Polynomial":
+        poly = object.__new__(cls)
+        poly._fill(form, *leaves)
+        return poly
+
+    def _with(self, chebyshev: Array, **changes: Any) -> "Polynomial":
+        return assemble(dataclasses.replace(self._form, **changes), chebyshev, self._stored_box)
+
+    @property
+    def _box(self) -> Any:
+        if self._stored_box is not None:
+            return self._stored_box
+        box = np.array(self._form.frozen_box, working_dtype(self._series))
+        return np.broadcast_to(box, self.batch_shape + box.shape)
+
+    @property
+    def index_set(self) -> IndexSet:
+        """The terms of the polynomial."""
+        return self._form.indices
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return self._form.indices.dim
+
+    @property
+    def domain(self) -> tuple[Array, Array]:
+        """``(lower, upper)``, each of shape ``(dim,)``."""
+        box = jnp.asarray(self._box)
+        return box[..., 0, :], box[..., 1, :]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of the coefficients."""
+        return self._series.dtype
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """The shape of the value at one point."""
+        return self._series.shape[self._series.ndim - self._form.output_ndim :]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of a batch of models from ``vmap``; they lead every result too."""
+        return self._series.shape[: self._series.ndim - self._form.output_ndim - 1]
+
+    @property
+    @over_batch
+    def nodes(self) -> Array:
+        """The ``(K, dim)`` unisolvent nodes, where the Lagrange coefficients are the values."""
+        nodes = reference_nodes(self.index_set, self._form.nodes)
+        return from_reference(jnp.asarray(nodes, self._box.dtype), self._box)
+
+    @over_batch
+    def __call__(self, x: ArrayLike | Grid) -> Array:
+        """Evaluate at points ``(..., dim)`` or on a `Grid`, giving ``(..., *out)``.
+
+        After a fit to ``x`` of shape ``(N,)`` it works elementwise. It extrapolates outside the
+        domain.
+        """
+        points = read_points(x, self.dim, self._form.elementwise, self._series)
+        return series.values(self._series, self._box, points, indices=self.index_set)
+
+    @over_batch
+    def coefficients(self, basis: str) -> Array:
+        """The ``(K, *out)`` coefficients, in the order of ``index_set.exponents``.
+
+        Args:
+            basis: ``"monomial"``, in the user's units; ``"lagrange"``, the values at `nodes`; or
+                ``"newton"``, ``"chebyshev"`` or ``"legendre"``, which are functions of the
+                variables mapped from the domain to [-1, 1].
+        """
+        check_option("basis", basis, BASES)
+        if basis == "chebyshev":
+            return self._series
+        indices, nodes = self.index_set, self._form.nodes
+        return series.convert(
+            self._series, self._box, basis=basis, indices=indices, nodes=nodes, inverse=False
+        )
+
+    @over_batch
+    def diff(self, orders: ArrayLike) -> "Polynomial":
+        """The partial derivative with one order per axis, in the user's units."""
+        static = read_orders(orders, self.dim)
+        return self._with(
+            series.derivative(self._series, self._box, indices=self.index_set, orders=static)
+        )
+
+    @over_batch
+    def integrate(self, box: Any = None) -> Array:
+        """The integral over the domain, or over ``box = (lower, upper)``, for each output."""
+        region = self._box
+        if box is not None:
+            region = as_box(box, self.dim, region.dtype, "box", allow_flat=True)
+        return series.integral(self._series, self._box, region, indices=self.index_set)
+
+    def with_nodes(self, generating_nodes: Any) -> "Polynomial":
+        """The same polynomial, with other generating nodes for its Lagrange and Newton bases.
+
+        See `interpolate` for their form. ``None`` restores the default.
+        """
+        nodes = as_nodes(generating_nodes, self.index_set, self._shared_box("with_nodes"))
+        return self._with(self._series, nodes=nodes)
+
+    def freeze_domain(self) -> "Polynomial":
+        """The same polynomial with a static domain: the coefficients are its only leaf.
+
+        Use it to train a polynomial, so that neither gradients nor weight decay move the domain.
+
+        Example:
+            >>> poly = jaxreg.fit([0.0, 1.0, 2.0], [1.0, 3.0, 5.0], 1).freeze_domain()
+            >>> [leaf.shape for leaf in jax.tree.leaves(poly)]
+            [(2,)]
+        """
+        box = self._shared_box("freeze_domain")
+        return self._with(self._series, frozen_box=tuple(map(tuple, box.tolist())))
+
+    def _shared_box(self, method: str) -> np.ndarray:
+        if is_traced(self._box):
+            raise TypeError(f"{method} needs the domain's values. Call it outside jit and vmap.")
+        boxes = np.asarray(self._box).reshape(-1, 2, self.dim)
+        if (boxes != boxes[0]).any():
+            raise ValueError(f"{method} needs one domain for the batch. Fit it with domain=...")
+        return boxes[0]
+
+    def _combine(self, other: Any, multiply: bool) -> "Polynomial":
+        if isinstance(other, Polynomial) and other.batch_shape:
+            if not self.batch_shape:
+                return jax.vmap(lambda right: self._combine(right, multiply))(other)
+            return jax.vmap(lambda left, right: left._combine(right, multiply))(self, other)
+        if self.batch_shape:
+            return jax.vmap(lambda left: left._combine(other, multiply))(self)
+        left, (right, second) = self.index_set, self._operand(other)
+        try:
+            np.broadcast_shapes(self.output_shape, second.shape[1:])
+        except ValueError:
+            raise ValueError(
+                f"Outputs of shapes {self.output_shape} and {second.shape[1:]} do not broadcast. "
+                "Combine polynomials whose outputs match."
+            ) from None
+        if multiply:
+            indices = sets.product(left, right)
+            result = series.multiply(self._series, second, self._box, left=left, right=right)
+        else:
+            indices = sets.union(left, right)
+            result = series.add(self._series, second, left=left, right=right)
+        nodes = self._form.nodes if indices.degrees == left.degrees else None
+        return self._with(result, indices=indices, output_ndim=result.ndim - 1, nodes=nodes)
+
+    def _operand(self, other: Any) -> tuple[IndexSet, Any]:
+        """The terms of the right operand, and its coefficients on this domain."""
+        if not isinstance(other, Polynomial):
+            value = as_numeric(other, "The operand")
+            weak = type(other) in (int, float, complex)
+            dtype = working_dtype(self._series, None if weak else value)
+            return sets.index_set(self.dim, 0), cast(value, dtype, "The operand")[None]
+        if other.dim != self.dim:
+            raise ValueError(
+                f"Polynomials in {self.dim} and {other.dim} variables cannot be combined. Build "
+                "both in the same variables; an axis may have degree 0."
+            )
+        indices, old, new = other.index_set, other._box, self._box
+        if old is new or (not is_traced(old, new) and np.array_equal(old, new)):
+            return indices, other._series
+        return indices, series.rebased(other._series, old, new, indices=indices)
+
+    def __add__(self, other: Any) -> "Polynomial":
+        return self._combine(other, multiply=False)
+
+    def __mul__(self, other: Any) -> "Polynomial":
+        return self._combine(other, multiply=True)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Polynomial":
+        return self._with(-self._series)
+
+    def __sub__(self, other: Any) -> "Polynomial":
+        return -(-self + other)
+
+    def __rsub__(self, other: Any) -> "Polynomial":
+        return -self + other
+
+    def __truediv__(self, other: Any) -> "Polynomial":
+        if isinstance(other, Polynomial):
+            return NotImplemented
+        return self * (1 / (np.asarray(other) if isinstance(other, list | tuple) else other))
+
+    def __repr__(self) -> str:
+        indices = self.index_set
+        text = f"dim={self.dim}, degree={sets.describe_degrees(indices)}, terms={len(indices)}"
+        if hasattr(self._series, "shape") and self._series.ndim > self._form.output_ndim:
+            for name in ("output_shape", "batch_shape"):
+                text += f", {name}={getattr(self, name)}" if getattr(self, name) else ""
+            text += f"{describe_box(self._box)}, {self.dtype}"
+        return f"Polynomial({text})"
+
+
+def assemble(form: Form, chebyshev: Array, box: Array | None) -> Polynomial:
+    """Build a polynomial from parts that are already checked."""
+    return Polynomial.tree_unflatten(form, (chebyshev, box))

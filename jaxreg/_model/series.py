@@ -1,0 +1,110 @@
+"""Compiled operations on Chebyshev series with any output shape, real or complex."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from jaxreg._basis import calculus, transform
+from jaxreg._basis.evaluate import evaluate
+from jaxreg._core.convert import working_dtype
+from jaxreg._core.linalg import from_columns, promote, take, to_columns
+from jaxreg._core.sharding import compiled, spec_of
+from jaxreg._space import index_set as sets
+from jaxreg._space.exponents import Lookup
+from jaxreg._space.grid import Grid
+from jaxreg._space.index_set import IndexSet
+from jaxreg._space.nodes import Nodes
+
+
+def values_layout(
+    _: Array, series: Array, box: Array, x: Array | Grid, **options: object
+) -> object:
+    """Values are sharded as their points are, and then as the outputs of the model are."""
+    rows = [spec_of(a)[0] for a in x.axes] if isinstance(x, Grid) else spec_of(x)[:-1]  # type: ignore[arg-type]
+    return PartitionSpec(*rows, *(None if a in rows else a for a in spec_of(series)[1:]))
+
+
+def _same_layout(_: Array, series: Array, *args: object, **options: object) -> object:
+    return PartitionSpec(*spec_of(series))
+
+
+@compiled("indices", layout=values_layout)
+def values(series: Array, box: Array, x: Array | Grid, *, indices: IndexSet) -> Array:
+    """The values at ``x``, in the precision of ``x``."""
+    dtype = jax.tree.leaves(x)[0].dtype
+    columns = to_columns(series).astype(dtype)
+    return from_columns(evaluate(indices, columns, box.astype(dtype), x), series)
+
+
+@compiled("basis", "indices", "nodes", "inverse", layout=_same_layout)
+def convert(
+    series: Array, box: Array, *, basis: str, indices: IndexSet, nodes: Nodes, inverse: bool
+) -> Array:
+    """Chebyshev coefficients to those of ``basis``, or back with ``inverse``."""
+    change = transform.to_chebyshev if inverse else transform.from_chebyshev
+    columns = to_columns(series)
+    return from_columns(change(basis, indices, nodes, box.astype(columns.dtype), columns), series)
+
+
+@compiled("indices", "orders", layout=_same_layout)
+def derivative(series: Array, box: Array, *, indices: IndexSet, orders: tuple[int, ...]) -> Array:
+    """The coefficients of a partial derivative."""
+    columns = to_columns(series)
+    result = calculus.differentiate(indices, columns, box.astype(columns.dtype), orders)
+    return from_columns(result, series)
+
+
+@compiled("indices")
+def integral(series: Array, box: Array, region: Array, *, indices: IndexSet) -> Array:
+    """The integral over ``region``."""
+    columns = to_columns(series)
+    box, region = box.astype(columns.dtype), region.astype(columns.dtype)
+    return from_columns(calculus.integrate(indices, columns, box, region), series)
+
+
+@compiled("indices", layout=_same_layout)
+def rebased(series: Array, old: Array, new: Array, *, indices: IndexSet) -> Array:
+    """The coefficients of the same polynomial on the domain ``new``."""
+    dtype = working_dtype(series, new)
+    columns, old, new = (a.astype(dtype) for a in (to_columns(series), old, new))
+    return from_columns(transform.change_domain(indices, columns, old, new), series)
+
+
+def _embed(series: Array, indices: IndexSet, larger: IndexSet) -> Array:
+    source = Lookup(indices.exponents)(larger.exponents) % (len(indices) + 1)
+    padded = jnp.concatenate([series, jnp.zeros_like(series[:1])])
+    return take(padded, source.astype(np.int32))
+
+
+def _aligned(first: Array, second: Array) -> list[Array]:
+    """Both series with one dtype, and with output axes that broadcast as arrays do."""
+    dtype, rank = working_dtype(first, second), max(first.ndim, second.ndim)
+    pair = [first, second]
+    if any(map(jnp.iscomplexobj, pair)):
+        pair = [a.astype(np.result_type(dtype, np.complex64)) for a in pair]
+    return [jnp.expand_dims(promote(a, dtype), range(1, 1 + rank - a.ndim)) for a in pair]
+
+
+@compiled("left", "right")
+def add(first: Array, second: Array, *, left: IndexSet, right: IndexSet) -> Array:
+    """The sum of two series on one domain, on the union of their index sets."""
+    first, second = _aligned(first, second)
+    both = sets.union(left, right)
+    return _embed(first, left, both) + _embed(second, right, both)
+
+
+@compiled("left", "right")
+def multiply(first: Array, second: Array, box: Array, *, left: IndexSet, right: IndexSet) -> Array:
+    """The product of two series on one domain, by interpolating the product of their values."""
+    first, second = _aligned(first, second)
+    if len(left) == 1 or len(right) == 1:
+        return first * second
+    both = sets.product(left, right)
+
+    def lagrange(series: Array, inverse: bool) -> Array:
+        return convert(series, box, basis="lagrange", indices=both, nodes=None, inverse=inverse)
+
+    first, second = _embed(first, left, both), _embed(second, right, both)
+    return lagrange(lagrange(first, False) * lagrange(second, False), True)
