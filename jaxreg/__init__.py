@@ -1,0 +1,28 @@
+"""Multivariate polynomial regression of l_p degree in pure-functional JAX.
+
+The method is that of Thekke Veettil, Zheng, Hernandez Acosta, Wicaksono and Hecht, "Multivariate
+Polynomial Regression of Euclidean Degree Extends the Stability for Fast Approximations of
+Trefethen Functions".
+"""
+
+from jaxreg._core.warn import FitWarning
+from jaxreg._fit.fit import fit
+from jaxreg._fit.info import FitInfo
+from jaxreg._fit.interpolate import design_matrix, interpolate
+from jaxreg._model.polynomial import Polynomial
+from jaxreg._space.grid import Grid
+from jaxreg._space.index_set import IndexSet, index_set
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FitInfo",
+    "FitWarning",
+    "Grid",
+    "IndexSet",
+    "Polynomial",
+    "design_matrix",
+    "fit",
+    "index_set",
+    "interpolate",
+]

@@ -1,0 +1,49 @@
+"""A demonstration on this machine: ``python -m jaxreg``."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxreg
+
+
+def _timed(call: Callable[[], Any]) -> tuple[Any, str]:
+    seconds = []
+    for _ in range(3):
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        seconds.append(time.perf_counter() - start)
+    return result, f"{1e3 * min(seconds):.1f} ms (first call, with compilation: {seconds[0]:.1f} s)"
+
+
+def _runge(x: np.ndarray, centre: Any = 0.0, sharpness: float = 1.0) -> np.ndarray:
+    return 1 / (1 + sharpness * np.square(x - centre).sum(axis=-1))
+
+
+def main() -> None:
+    """Fit built-in examples, and print their error, size and time."""
+    double = jax.default_backend() != "tpu"
+    jax.config.update("jax_enable_x64", double)
+    precision = "float64" if double else "float32"
+    print(
+        f"jaxreg {jaxreg.__version__}, JAX {jax.__version__}, {jax.default_backend()}, {precision}"
+    )
+    x, unseen = np.random.default_rng(0).uniform(-1, 1, (2, 10_000, 2))
+
+    def report(model: Any, f: Callable[..., np.ndarray], size: str, seconds: str) -> None:
+        error = np.abs(np.asarray(model(unseen)) - f(unseen)).max()
+        print(f"  error  {error:.1e}, the maximum at {len(unseen):,} new points")
+        print(f"  size   {size}\n  time   {seconds}")
+
+    y, degree = _runge(x), 30 if double else 14
+    print(f"\nfit: 1 / (1 + |x|^2) at {len(x):,} random points in 2-D, Euclidean degree {degree}")
+    (poly, info), seconds = _timed(lambda: jaxreg.fit(x, y, degree, full=True))
+    report(poly, _runge, f"{len(poly.index_set):,} coefficients", seconds)
+    print(f"  route  {info.route}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,135 @@
+"""Explain, on the host, why a fit to concrete data failed or lost rank.
+
+Compiled code only flags a fault. These searches run after it, so good data never pays for them.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxreg._core.convert import ENABLE_X64
+from jaxreg._core.warn import warn
+from jaxreg._fit.samples import Samples
+from jaxreg._space import lp_ball
+from jaxreg._space.grid import Grid
+from jaxreg._space.index_set import IndexSet
+
+_SKIP = "Drop that sample, give it weight 0, or mask it with np.ma.masked_invalid."
+
+
+def on_this_host(*trees: Any) -> bool:
+    """Whether this process holds all the data, so that it can be searched."""
+    return all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(trees))
+
+
+def _first(mask: np.ndarray, samples: Samples) -> str:
+    """Name the first flagged entry of an array whose leading axes are the samples."""
+    index = tuple(np.argwhere(mask)[0].tolist())
+    sample, rest = index[: len(samples.shape)], index[len(samples.shape) :]
+    place = f"row {sample[0]}" if len(sample) == 1 else f"grid index {sample}"
+    return place + (f", column {rest[0] if len(rest) == 1 else rest}" if rest else "")
+
+
+def _used(samples: Samples) -> np.ndarray:
+    """Which samples count for at least one output."""
+    if samples.weights is None:
+        return np.ones(samples.shape, bool)
+    return np.asarray(samples.weights).reshape(*samples.shape, -1).any(axis=-1)
+
+
+def check_values(samples: Samples, *, allow_no_weight: bool = False) -> None:
+    """Raise for bad weights, and for NaN or infinity in a sample that has weight."""
+    if not on_this_host(samples):
+        return
+    y, counted = np.asarray(samples.y), np.True_
+    if samples.weights is not None:
+        weights = np.asarray(samples.weights)
+        if (bad := ~np.isfinite(weights) | (weights < 0)).any():
+            raise ValueError(
+                f"weights holds {weights[bad][0]} in {_first(bad, samples)}. Use finite, "
+                "non-negative weights (1 / variance); 0 leaves a sample out."
+            )
+        unweighted = np.flatnonzero(~weights.reshape(samples.count, -1).any(axis=0))
+        if len(unweighted) and not allow_no_weight:
+            which = f" for output {unweighted[0]}" if weights.size > samples.count else ""
+            raise ValueError(
+                f"All weights are zero{which}, or all samples are masked. Give at least one "
+                "sample a positive weight."
+            )
+        counted = (weights > 0).reshape(weights.shape + (1,) * (y.ndim - weights.ndim))
+    if isinstance(samples.x, Grid):
+        for number, axis in enumerate(map(np.asarray, samples.x.axes)):
+            used = np.moveaxis(_used(samples), number, 0).reshape(len(axis), -1).any(axis=1)
+            for row in np.flatnonzero(~np.isfinite(axis) & used)[:1]:
+                raise ValueError(
+                    f"Grid axis {number} holds {axis[row]} (NaN or inf) in row {row}. Drop that "
+                    "coordinate, or give its samples weight 0."
+                )
+    else:
+        x = np.asarray(samples.x)
+        if (bad := ~np.isfinite(x) & _used(samples)[:, None]).any():
+            raise ValueError(f"x holds {x[bad][0]} (NaN or inf) in {_first(bad, samples)}. {_SKIP}")
+    if (bad := ~np.isfinite(y) & counted).any():
+        raise ValueError(f"y holds {y[bad][0]} (NaN or inf) in {_first(bad, samples)}. {_SKIP}")
+
+
+def fewest_samples(samples: Samples) -> int:
+    """The number of samples with weight, for the output that has fewest."""
+    if samples.weights is None or not on_this_host(samples):
+        return samples.count
+    return int((np.asarray(samples.weights).reshape(samples.count, -1) > 0).sum(axis=0).min())
+
+
+def check_enough(count: int, indices: IndexSet, p: float) -> None:
+    """Raise if ``count`` samples cannot determine the coefficients without a ridge."""
+    if count >= len(indices):
+        return
+    low, high = 0, max(indices.degrees)
+    while low < high:
+        middle = (low + high + 1) // 2
+        fits = lp_ball.count((middle,) * indices.dim, p)[0] <= count
+        low, high = (middle, high) if fits else (low, middle - 1)
+    raise ValueError(
+        f"There are {count} samples with weight for {len(indices)} coefficients. The highest "
+        f"degree that fits is {low} (p={p:g}). Lower the degree, add samples, or set ridge > 0."
+    )
+
+
+def overflow_error(dtype: np.dtype) -> ValueError:
+    """The error for a result that is not finite, though no bad sample was found."""
+    wider = "" if dtype == np.float64 else f", or {ENABLE_X64}"
+    return ValueError(
+        f"The fit is not finite: it overflowed {dtype}, or data on another host holds NaN or bad "
+        f"weights. Rescale y, use a domain that covers x, lower the degree{wider}."
+    )
+
+
+def warn_of_lost_rank(samples: Samples, indices: IndexSet, rank: int, labels: Any) -> None:
+    """Warn, naming the columns that have too few distinct values for their degree."""
+    causes = []
+    for axis, values in enumerate(_distinct(samples) if on_this_host(samples) else []):
+        if len(values) <= indices.degrees[axis]:
+            label = "" if labels is None else f" ({labels[axis]!r})"
+            state = "is constant" if len(values) == 1 else f"has only {len(values)} distinct values"
+            cause = f"column {axis}{label} of x {state}, too few for degree {indices.degrees[axis]}"
+            if values.dtype == np.float32 and np.abs(values).max() >= 2**24:
+                cause += f" (if float32 rounded it, subtract an offset or {ENABLE_X64})"
+            causes.append(cause)
+    found = "; ".join(causes[:5]) or (
+        f"the points do not determine every term in {samples.dtype}: columns of x depend on each "
+        "other, the points leave much of the domain empty, or the degree is too high"
+    )
+    warn(
+        f"The fit has rank {rank} for {len(indices)} coefficients: {found}. It is a least-squares "
+        "fit at the samples, but arbitrary away from them. Lower the degree (it can be set per "
+        "axis), or set ridge > 0."
+    )
+
+
+def _distinct(samples: Samples) -> list[np.ndarray]:
+    used = _used(samples)
+    if isinstance(samples.x, Grid):
+        axes = zip(samples.x.axes, np.nonzero(used), strict=True)
+        return [np.unique(np.asarray(axis)[rows]) for axis, rows in axes]
+    return [np.unique(column) for column in np.asarray(samples.x)[used].T]

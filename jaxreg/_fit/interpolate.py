@@ -1,0 +1,126 @@
+"""Interpolation in the unisolvent nodes, and the regression matrix."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxreg._basis.transform import BASES, basis_values
+from jaxreg._core import limits
+from jaxreg._core.convert import as_numeric, check_option, is_traced, static_integer, working_dtype
+from jaxreg._core.sharding import compiled
+from jaxreg._fit import faults
+from jaxreg._fit.samples import read_samples
+from jaxreg._model.polynomial import Polynomial
+from jaxreg._space.domain import as_box, from_reference
+from jaxreg._space.grid import Grid, as_query, as_rows
+from jaxreg._space.index_set import IndexSet, as_index_set, require_index_set
+from jaxreg._space.nodes import Nodes, as_nodes, reference_nodes
+
+
+def interpolate(
+    f: Callable[[Array], ArrayLike],
+    dim: int,
+    degree: ArrayLike | IndexSet,
+    *,
+    p: float = 2,
+    domain: Any = None,
+    generating_nodes: Any = None,
+) -> Polynomial:
+    """The polynomial that equals ``f`` at the unisolvent nodes. It needs no K x K matrix.
+
+    Args:
+        f: Called once with all nodes, ``(K, dim)``; returns ``(K, *out)``. Outside ``jit`` it
+            may be any NumPy code.
+        dim: The number of variables.
+        degree: An integer, one per axis, or an `IndexSet`.
+        p: The norm that measures the degree.
+        domain: ``(lower, upper)``, numbers or one per axis. The default is [-1, 1].
+        generating_nodes: Distinct coordinates in the user's units, used in the order given: one
+            sequence for all axes, a list with one sequence per axis, or an array with one column
+            per axis. The default is Chebyshev-Lobatto nodes in Leja order.
+
+    Example:
+        >>> poly = jaxreg.interpolate(lambda x: jnp.exp(x[:, 0] * x[:, 1]), 2, 12)
+        >>> round(float(poly(jnp.array([0.5, 0.5]))), 4)
+        1.284
+    """
+    if not callable(f):
+        raise TypeError(
+            "f must be a function of the nodes. For values at the nodes, use "
+            'jaxreg.Polynomial(values, index_set, "lagrange"); for other samples, jaxreg.fit.'
+        )
+    indices = as_index_set(degree, static_integer(dim, "dim", minimum=1), p)
+    box = as_box(domain, indices.dim, working_dtype())
+    nodes = reference_nodes(indices, as_nodes(generating_nodes, indices, box))
+    points = from_reference(jnp.asarray(nodes, box.dtype), jnp.asarray(box))
+    values = as_numeric(f(points), "The result of f")
+    if values.shape[:1] != (len(indices),):
+        raise ValueError(
+            f"f maps nodes of shape {points.shape} to shape {values.shape}, but must return one "
+            f"row per node, ({len(indices)}, ...). Use x[:, i] for coordinate i, or jax.vmap(f)."
+        )
+    if not is_traced(values):
+        finite = np.isfinite(np.asarray(values)).reshape(len(indices), -1).all(axis=1)
+        for row in np.flatnonzero(~finite)[:1]:
+            raise ValueError(
+                f"f is NaN or inf in row {row}, at the node {points[row]}. Nodes include the "
+                "boundary: choose a domain on which f is finite."
+            )
+    return Polynomial(values, indices, "lagrange", domain=box, generating_nodes=generating_nodes)
+
+
+def design_matrix(
+    x: ArrayLike | Grid,
+    A: IndexSet,
+    basis: str = "lagrange",
+    domain: Any = None,
+    *,
+    generating_nodes: Any = None,
+) -> Array:
+    """The regression matrix: each basis function (columns) at each point (rows).
+
+    ``design_matrix(x, A, basis, poly.domain) @ poly.coefficients(basis)`` equals ``poly(x)``.
+
+    Args:
+        x: Points ``(N, dim)``, ``(N,)`` in one dimension, or a `Grid`, whose points are listed
+            with the last axis fastest.
+        A: The index set, which orders the columns.
+        basis: One of the bases of `Polynomial.coefficients`.
+        domain: ``(lower, upper)``, numbers or one per axis. The default is [-1, 1].
+        generating_nodes: Nodes for the Lagrange and Newton bases; see `interpolate`.
+
+    Example:
+        >>> jaxreg.design_matrix([2.0, 3.0], jaxreg.index_set(1, 2), "monomial").tolist()
+        [[1.0, 2.0, 4.0], [1.0, 3.0, 9.0]]
+    """
+    indices = require_index_set(A, "A")
+    check_option("basis", basis, BASES)
+    points = as_query(x, indices.dim)
+    shape = points.shape if isinstance(points, Grid) else points.shape[:-1]
+    limits.check_size(
+        "The design matrix has {} entries",
+        math.prod(shape) * len(indices),
+        limits.MAX_MATRIX_ENTRIES,
+        "Build it for fewer points at a time; jaxreg.fit does not need it.",
+    )
+    rows = points if isinstance(points, Grid) else points.reshape(-1, indices.dim)
+    samples = read_samples(rows, np.zeros(shape if rows is x else len(rows), bool))  # type: ignore[arg-type]
+    if not is_traced(samples):
+        faults.check_values(samples)
+    box = as_box(domain, indices.dim, samples.dtype)
+    nodes = as_nodes(generating_nodes, indices, box)
+    leading = (math.prod(shape),) if isinstance(points, Grid) else shape
+    matrix = _design_matrix(samples.x, box, basis=basis, indices=indices, nodes=nodes)
+    return matrix.reshape(*leading, len(indices))
+
+
+@compiled("basis", "indices", "nodes")
+def _design_matrix(
+    x: Array | Grid, box: Array, *, basis: str, indices: IndexSet, nodes: Nodes
+) -> Array:
+    return basis_values(basis, indices, nodes, box, as_rows(x)).T

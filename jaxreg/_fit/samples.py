@@ -1,0 +1,202 @@
+"""The edge where samples enter: every fitting function reads ``x``, ``y`` and weights here."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core.convert import (
+    MAX_ROUNDING,
+    AnyArray,
+    as_numeric,
+    cast,
+    check_resolved,
+    coarse_columns,
+    is_traced,
+    working_dtype,
+)
+from jaxreg._core.linalg import to_columns
+from jaxreg._space.domain import bounding_box
+from jaxreg._space.grid import Grid, as_rows
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Samples:
+    """Samples of checked shapes and one precision. Their values are not checked yet."""
+
+    x: Any  # (N, dim), or a Grid
+    y: Any  # (*shape, *output_shape)
+    weights: Any  # None, (*shape) or the shape of y
+    elementwise: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.x.shape if isinstance(self.x, Grid) else self.x.shape[:1]
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def dim(self) -> int:
+        return self.x.dim if isinstance(self.x, Grid) else self.x.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jax.tree.leaves(self.x)[0].dtype
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self.y.shape[len(self.shape) :]
+
+    def grouped(self) -> tuple[Array, Array, Array | None]:
+        """Points ``(N, dim)``, real values ``(N, G, M)`` and weights ``(N, G)``.
+
+        The outputs in each of the G groups share their weights.
+        """
+        values = to_columns(jnp.asarray(self.y), len(self.shape))
+        groups = 1 if self.weights is None else self.weights.size // self.count
+        weights = None if self.weights is None else self.weights.reshape(self.count, groups)
+        values = values.reshape(self.count, groups, values.shape[-1] // groups)
+        return as_rows(self.x), values, weights
+
+    def bounding_box(self) -> Array:
+        """The box around the samples that have weight."""
+        if isinstance(self.x, Grid) and self.weights is None:
+            sides = [bounding_box(jnp.asarray(axis)[:, None]) for axis in self.x.axes]
+            return jnp.concatenate(sides, axis=1)
+        points, _, weights = self.grouped()
+        return bounding_box(points, None if weights is None else (weights != 0).any(axis=1))
+
+
+def read_samples(x: Any, y: Any, weights: Any = None, like: AnyArray | None = None) -> Samples:
+    """Check shapes and kinds, turn masks into weights, and settle the dtype.
+
+    ``like`` is an array of an existing model, which takes part in the promotion.
+    """
+    values = as_numeric(y, "y")
+    points = x if isinstance(x, Grid) else as_numeric(x, "x", real=True)
+    shape = _sample_shape(points, values)
+    elementwise = len(shape) == 1 and (isinstance(points, Grid) or points.ndim == 1)
+    if elementwise and not isinstance(points, Grid):
+        points = points[:, None]
+    given = None if weights is None else _read_weights(weights, shape, values.shape)
+    dtype = working_dtype(*jax.tree.leaves(points), values, given, like)
+    given = _apply_masks(given, x, y, weights, shape)
+    points, dtype = _cast_points(points, dtype, given)
+    if isinstance(given, np.ndarray):
+        _check_no_underflow(given, dtype)
+    given = None if given is None else cast(given, dtype, "weights")
+    return Samples(points, cast(values, dtype, "y"), given, elementwise)
+
+
+def _sample_shape(x: AnyArray | Grid, y: AnyArray) -> tuple[int, ...]:
+    if isinstance(x, Grid):
+        if y.shape[: x.dim] == x.shape and y.size:
+            return x.shape
+        remedy = f"Reshape y to start with {x.shape}."
+        if sorted(y.shape[: x.dim]) == sorted(x.shape):
+            remedy = 'Transpose y, or build it with meshgrid(..., indexing="ij").'
+        raise ValueError(f"x is a Grid of shape {x.shape}, but y has shape {y.shape}. {remedy}")
+    if x.ndim not in (1, 2):
+        remedy = (
+            "Give x as (N, dim) or (N,). In place of meshgrid output, pass "
+            "jaxreg.Grid(axis0, axis1, ...) with y of shape (n0, n1, ...)."
+        )
+    elif not x.size or not y.size:
+        remedy = "Give at least one sample, one variable and one output."
+    elif y.shape[:1] == x.shape[:1]:
+        return x.shape[:1]
+    elif x.ndim == 2 and y.shape[:1] == x.shape[1:]:
+        remedy = (
+            "Samples go in rows, (N, dim): pass x.T, or jaxreg.Grid(axis0, axis1, ...) if these "
+            "are the axes of a grid."
+        )
+    elif y.shape[-1:] == x.shape[:1]:
+        remedy = "Samples go along the first axis of y, and outputs after it: pass y.T."
+    else:
+        remedy = "Give both the same length, with one row per sample."
+    raise ValueError(f"x has shape {x.shape} and y has shape {y.shape}. {remedy}")
+
+
+def _read_weights(weights: Any, shape: tuple[int, ...], full: tuple[int, ...]) -> AnyArray:
+    array = as_numeric(weights, "weights", real=True)
+    if array.shape == shape + (1,) * (len(full) - len(shape)):
+        return array.reshape(shape)
+    if array.shape not in (shape, full):
+        raise ValueError(
+            f"weights has shape {array.shape} and y has shape {full}. Give one weight per sample, "
+            f"shape {shape}, or weights shaped like y."
+        )
+    return array
+
+
+def _apply_masks(given: Any, x: Any, y: Any, weights: Any, shape: tuple[int, ...]) -> Any:
+    """Give weight zero to whatever a NumPy masked array hides."""
+    masks = [np.ma.getmaskarray(a) for a in (y, weights) if _has_mask(a)]
+    if _has_mask(x):
+        masks.append(np.ma.getmaskarray(x).reshape(*shape, -1).any(axis=-1))
+    for mask in masks:
+        by_sample = mask.reshape(*shape, -1)
+        if (by_sample == by_sample[..., :1]).all():
+            mask = by_sample[..., 0]
+        given = np.ones(shape, bool) if given is None else given
+        rank = max(mask.ndim, given.ndim)
+        mask, given = (a.reshape(a.shape + (1,) * (rank - a.ndim)) for a in (mask, given))
+        given = (np if isinstance(given, np.ndarray) else jnp).where(mask, 0, given)
+    return given
+
+
+def _has_mask(value: Any) -> bool:
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+
+
+def _check_no_underflow(weights: np.ndarray, dtype: np.dtype) -> None:
+    if weights.dtype != dtype and 0 < np.max(weights) < np.finfo(dtype).tiny ** 0.75:
+        raise ValueError(f"weights are too small for {dtype}. Divide them by their maximum.")
+
+
+def _cast_points(points: Any, dtype: np.dtype, weights: Any) -> tuple[Any, np.dtype]:
+    """Cast the points, in float64 after all if only that can tell them apart."""
+    grid = isinstance(points, Grid)
+    hosts = []
+    for leaf in jax.tree.leaves(points):
+        if leaf.dtype != dtype and not is_traced(leaf) and getattr(leaf, "is_fully_addressable", 1):
+            host = np.asarray(leaf).reshape(len(leaf), -1)
+            if not grid and weights is not None and not is_traced(weights):
+                host = host[np.asarray(weights).reshape(len(host), -1).any(axis=1)]
+            hosts.append(host)
+    if any(len(coarse_columns(host, dtype)) for host in hosts):
+        dtype = working_dtype()
+        for host in hosts:
+            check_resolved(host, dtype, "a Grid axis" if grid else "x")
+
+    def convert(leaf: AnyArray) -> AnyArray:
+        rounded = cast(leaf, dtype, "x")
+        if is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer):
+            # Traced integers cannot raise, so those that rounding blurs become NaN.
+            moved = jnp.abs((rounded.astype(leaf.dtype) - leaf).astype(dtype)).max(axis=0)
+            spread = rounded.max(axis=0) - rounded.min(axis=0)
+            varies = leaf.max(axis=0) > leaf.min(axis=0)
+            return jnp.where((varies & (moved > MAX_ROUNDING * spread))[None], jnp.nan, rounded)
+        return rounded
+
+    return jax.tree.map(convert, points), dtype
+
+
+def valid_weights(weights: Array) -> Array:
+    """For each column of ``(N, G)`` weights, whether it defines a fit."""
+    return ((weights >= 0) & jnp.isfinite(weights)).all(axis=0) & (weights > 0).any(axis=0)
+
+
+def read_ridge(ridge: Any, dtype: np.dtype) -> AnyArray:
+    """Read the ridge parameter; a traced one that is negative gives NaN later."""
+    value = as_numeric(ridge, "ridge", real=True)
+    if value.ndim or not (is_traced(value) or 0 <= float(value) < math.inf):
+        raise ValueError(f"ridge is {ridge!r}. Use one finite number of at least 0.")
+    return cast(value, dtype, "ridge")

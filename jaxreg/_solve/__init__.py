@@ -1,0 +1,1 @@
+"""Least-squares solvers in the Chebyshev basis. They trust their input."""

@@ -1,0 +1,65 @@
+"""How a solver behaves under ``vmap``.
+
+A batch of right-hand sides becomes more columns of one problem, which shares the factorisation.
+Any other batch is solved in cache-sized blocks, and a block takes a slower route only when one
+of its own problems needs it. Nested batches are flattened into one.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._core.chunks import chunk_rows, map_rows
+from jaxreg._solve.problem import Problem, Solution
+
+Solver = Callable[[Problem, Callable[[Array], Array]], Solution]
+
+_BLOCK = "jaxreg_block"
+
+
+def solve_batchable(solver: Solver, floats: int, problem: Problem) -> Solution:
+    """``solver(problem, largest)``, where one problem needs ``floats`` of working space."""
+
+    @jax.custom_batching.custom_vmap
+    def solve_stack(stack: Problem) -> Solution:
+        return _solve_stack(solver, floats, stack)
+
+    @solve_stack.def_vmap
+    def _(size: int, batched: list[Problem], stack: Problem) -> tuple[Solution, Solution]:
+        (mapped,) = batched
+        if not any(jax.tree.leaves(mapped._replace(y=False))):
+            _, inner, rows, columns = stack.y.shape
+            wide = jnp.moveaxis(stack.y, 0, 2).reshape(inner, rows, size * columns)
+            solution = solve_stack(stack._replace(y=wide))
+            split = solution.coefficients.reshape(*solution.factor.shape[:2], size, columns)
+            solution = solution._replace(coefficients=jnp.moveaxis(split, 2, 0))
+            return solution, Solution(True, False, False, False, False)  # type: ignore[arg-type]
+        inner = max(jax.tree.leaves(jax.tree.map(lambda a, m: a.shape[int(m)], stack, mapped)))
+
+        def flatten(array: Array, is_mapped: bool) -> Array:
+            if not is_mapped and len(array) == 1:
+                return array
+            tail = array.shape[1 + is_mapped :]
+            return jnp.broadcast_to(array, (size, inner, *tail)).reshape(size * inner, *tail)
+
+        solution = solve_stack(jax.tree.map(flatten, stack, mapped))
+        solution = jax.tree.map(lambda a: a.reshape(size, inner, *a.shape[1:]), solution)
+        return solution, jax.tree.map(lambda _: True, solution)
+
+    return jax.tree.map(lambda a: a[0], solve_stack(jax.tree.map(lambda a: a[None], problem)))
+
+
+def _solve_stack(solver: Solver, floats: int, stack: Problem) -> Solution:
+    """Solve problems stacked along a first axis; an array of length 1 there is shared."""
+    own = {name: a for name, a in stack._asdict().items() if a is not None and len(a) != 1}
+    shared = Problem(*(None if a is None or len(a) != 1 else a[0] for a in stack))  # type: ignore[arg-type]
+    if not own:
+        return jax.tree.map(lambda a: a[None], solver(shared, lambda count: count))
+
+    def one(fields: dict[str, Array]) -> Solution:
+        return solver(shared._replace(**fields), partial(lax.pmax, axis_name=_BLOCK))
+
+    return map_rows(jax.vmap(one, axis_name=_BLOCK), own, chunk_rows(floats / 2, minimum=1))

@@ -1,0 +1,126 @@
+"""The Gram matrix ``R^T W R``, from moments where that is cheaper than from the matrix.
+
+Since ``T_a T_b = (T_{a+b} + T_{|a-b|}) / 2``, each entry is a mean of moments
+``sum_i w_i T_g(x_i)``. All moments are one product of two thin matrices, one for each group of
+axes in a `Split`, and the means are taken group by group.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import lru_cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._basis.products import ENTRY_COST, Split, products, splits
+from jaxreg._core.linalg import matmul, take
+from jaxreg._space import exponents as sets
+from jaxreg._space.index_set import IndexSet
+
+_MAX_PAIRS = 2**22
+_MAX_GROUP = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """The moments that one group of axes needs, and which of them each pair of terms averages."""
+
+    exponents: np.ndarray
+    pairs: np.ndarray  # (2^axes, terms, terms), rows of `exponents`
+
+
+def _group(terms: np.ndarray) -> _Group | None:
+    count, width = terms.shape
+    if width > _MAX_GROUP or 2**width * count**2 > _MAX_PAIRS:
+        return None
+    if width == 0:
+        return _Group(terms, np.zeros((1, 1, 1), np.int32))
+    exponents = sets.sum_set(terms, terms)
+    find = sets.Lookup(exponents)
+    pairs = [
+        find(np.abs(terms[:, None] + np.array(signs) * terms[None]).reshape(-1, width))
+        for signs in itertools.product((1, -1), repeat=width)
+    ]
+    return _Group(exponents, np.reshape(pairs, (-1, count, count)).astype(np.int32))
+
+
+@dataclass(frozen=True, eq=False)
+class MomentPlan:
+    """Accumulate moments over the samples, then expand them to the Gram matrix."""
+
+    split: Split
+    left: _Group
+    right: _Group
+    degree: int
+
+    @property
+    def floats_per_row(self) -> int:
+        return len(self.left.exponents) + 2 * len(self.right.exponents)
+
+    def cost(self, samples: int) -> int:
+        left, right = len(self.left.exponents), len(self.right.exponents)
+        gathers = (
+            self.left.pairs.size * right + len(self.right.pairs) * len(self.split.in_left) ** 2
+        )
+        return samples * (left * right + ENTRY_COST * self.floats_per_row) + ENTRY_COST * gathers
+
+    def accumulate(self, table: Array, weights: Array | None) -> Array:
+        """The share of some samples, from their Chebyshev table up to `degree`."""
+        left = products(table, self.left.exponents)
+        right = products(table, self.right.exponents, self.left.exponents.shape[1])
+        return matmul(left, (right if weights is None else right * weights[None]).T)
+
+    def finish(self, moments: Array, order: np.ndarray | slice = slice(None)) -> Array:
+        """The Gram matrix of the terms listed in ``order``, from the summed shares."""
+        u, p = (a[order].astype(np.int32) for a in (self.split.in_left, self.split.in_right))
+        terms = len(self.left.pairs) * len(self.right.pairs)
+        half = sum(take(moments.T / terms, (slice(None), pairs)) for pairs in self.left.pairs)
+        width = self.left.pairs.shape[1]
+        within = jnp.asarray(u * width)[:, None] + jnp.asarray(u)[None]
+        return sum(
+            take(half.ravel(), take(pairs[:, p] * width**2, p) + within)  # type: ignore[union-attr]
+            for pairs in self.right.pairs
+        )  # type: ignore[return-value]
+
+
+@dataclass(frozen=True, eq=False)
+class DirectPlan:
+    """Multiply each chunk of the design matrix by its transpose."""
+
+    exponents: np.ndarray
+    degree: int
+
+    @property
+    def floats_per_row(self) -> int:
+        return 2 * len(self.exponents)
+
+    def cost(self, samples: int) -> int:
+        return samples * (len(self.exponents) ** 2 + ENTRY_COST * self.floats_per_row)
+
+    def accumulate(self, table: Array, weights: Array | None) -> Array:
+        """The share of some samples, from their Chebyshev table up to `degree`."""
+        rows = products(table, self.exponents)
+        return matmul(rows, (rows if weights is None else rows * weights[None]).T)
+
+    def finish(self, gram: Array, order: np.ndarray | slice = slice(None)) -> Array:
+        """The Gram matrix of the terms listed in ``order``, from the summed shares."""
+        return gram[order][:, order]
+
+
+@lru_cache(maxsize=32)
+def _plans(indices: IndexSet) -> list[MomentPlan | DirectPlan]:
+    degree = max(indices.degrees)
+    plans: list[MomentPlan | DirectPlan] = [DirectPlan(indices.exponents, degree)]
+    for split in splits(indices):
+        balanced = -1 <= split.left.shape[1] - split.right.shape[1] <= 2
+        left = _group(split.left) if balanced else None
+        right = _group(split.right) if left else None
+        if left and right:
+            plans.append(MomentPlan(split, left, right, 2 * degree))
+    return plans
+
+
+def gram_plan(indices: IndexSet, samples: int) -> MomentPlan | DirectPlan:
+    """The cheapest way to the Gram matrix of ``samples`` points."""
+    return min(_plans(indices), key=lambda plan: plan.cost(samples))

@@ -1,0 +1,44 @@
+"""Derivatives of a least-squares solution, from its normal equations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+
+def solution_tangent(
+    residual: Callable[[Any], Array],
+    gram: Callable[[Array], Array],
+    solve: Callable[[Array], Array],
+    data: Any,
+    tangents: Any,
+) -> Array:
+    """``dc = G^-1 d(residual)``, where ``residual(data) = 0`` defines the solution.
+
+    ``gram`` multiplies by G, differentiably, and ``solve`` inverts that in any way it likes.
+    The result can be transposed and differentiated again, so all modes and orders work, and
+    nothing differentiates a factorisation, which would give NaN at repeated singular values.
+    """
+    leaves, structure = jax.tree.flatten(data)
+    dots = structure.flatten_up_to(tangents)
+    moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
+
+    def partial_residual(values: dict[int, Array]) -> Array:
+        return residual(structure.unflatten([values.get(i, a) for i, a in enumerate(leaves)]))
+
+    rhs = jax.jvp(partial_residual, ({i: leaves[i] for i in moving},), (moving,))[1]
+    return lax.custom_linear_solve(gram, rhs, lambda _, b: solve(b), symmetric=True)
+
+
+def no_tangent(tree: Any) -> Any:
+    """Zero tangents for results that count as constant."""
+
+    def zero(leaf: Array) -> Any:
+        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
+
+    return jax.tree.map(zero, tree)

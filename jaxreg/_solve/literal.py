@@ -1,0 +1,41 @@
+"""The paper's method to the letter: ``lstsq`` on the Lagrange regression matrix."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._basis.transform import basis_values, to_chebyshev
+from jaxreg._solve.problem import LSTSQ, Problem, Solution, read_chunk
+from jaxreg._solve.qr import solve_qr
+from jaxreg._solve.triangular import rank_cutoff
+from jaxreg._space.index_set import IndexSet
+
+
+def solve_literal(
+    indices: IndexSet, problem: Problem, largest: Callable[[Array], Array], *, ridged: bool
+) -> Solution:
+    """Solve for the Lagrange coefficients, and convert them."""
+    chunk = read_chunk(indices, problem.box, problem[:3], None)
+    reference = jnp.ones_like(problem.box).at[0].set(-1)
+    root = 1 if chunk.w is None else jnp.sqrt(chunk.w)[:, None]
+    matrix, rhs = root * basis_values("lagrange", indices, None, reference, chunk.t.T).T, chunk.y
+    rhs = root * rhs
+
+    def chebyshev(lagrange: Array) -> Array:
+        return to_chebyshev("lagrange", indices, None, reference, lagrange)
+
+    if ridged:
+        penalty = jnp.sqrt(problem.ridge) * chebyshev(jnp.eye(len(indices), dtype=rhs.dtype))
+        matrix = jnp.concatenate([matrix, penalty])
+        rhs = jnp.pad(rhs, [(0, len(indices)), (0, 0)])
+    finite = jnp.isfinite(matrix).all()
+    with jax.default_matmul_precision("highest"):
+        lagrange, _, rank, s = jnp.linalg.lstsq(
+            jnp.where(finite, matrix, 0), rhs, rcond=rank_cutoff(rhs.dtype)
+        )
+    coefficients = jnp.where(finite, chebyshev(lagrange), jnp.nan)
+    # Only derivatives use the factor; without them the compiler drops this call.
+    factor = solve_qr(indices, problem, largest).factor
+    return Solution(coefficients, factor, s[0] / s[-1], rank.astype(jnp.int32), jnp.int32(LSTSQ))

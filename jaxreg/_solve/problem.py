@@ -1,0 +1,110 @@
+"""A weighted least-squares problem on scattered points, and passes over its rows."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._basis.products import best_split
+from jaxreg._basis.recurrence import chebyshev
+from jaxreg._core.chunks import chunk_rows, sum_rows
+from jaxreg._space.domain import to_reference
+from jaxreg._space.index_set import IndexSet
+
+# Values of `Solution.route`.
+ROUTES = ("cholesky", "qr", "svd", "separable", "lstsq")
+CHOLESKY, QR, SVD, SEPARABLE, LSTSQ = range(len(ROUTES))
+
+
+class Problem(NamedTuple):
+    """Minimise ``sum(w * (y - R c) ** 2) + ridge * sum(c ** 2)``; R is the Chebyshev matrix."""
+
+    x: Array  # (N, dim)
+    y: Array  # (N, M), real
+    w: Array | None  # (N,)
+    box: Array  # (2, dim)
+    ridge: Array  # ()
+
+
+class Solution(NamedTuple):
+    """The minimiser, and what its derivatives and diagnostics need."""
+
+    coefficients: Array  # (K, M)
+    factor: Array  # lower triangular L with L L^T = R^T W R + ridge I
+    condition: Array
+    rank: Array
+    route: Array
+
+
+class Chunk(NamedTuple):
+    """Some rows of a problem, safe to multiply by their weights."""
+
+    t: Array  # (dim, n), mapped to the reference box
+    y: Array  # (n, M)
+    w: Array | None  # (n,)
+
+    def weigh(self, values: Array) -> Array:
+        """Multiply ``(n, M)`` values by the weights."""
+        return values if self.w is None else values * self.w[:, None]
+
+
+def read_chunk(indices: IndexSet, box: Array, rows: Any, real: Array | None) -> Chunk:
+    """Map rows ``(x, y, w)`` to the reference box, and disarm those of weight zero.
+
+    Zero times NaN or infinity is NaN, so such entries are replaced. Harmless rows of weight zero
+    are kept as they are, because the derivative in their weight depends on them.
+    """
+    x, y, w = rows
+    if w is not None:
+        ignored = w == 0
+        largest = math.log(float(jnp.finfo(x.dtype).max)) / 4
+        reach = math.cosh(largest / max(1, 2 * int(indices.exponents.sum(axis=1).max())))
+        near = (jnp.abs(to_reference(x, box)) <= reach).all(axis=1)
+        lost, missing = ignored & ~near, ignored[:, None] & ~jnp.isfinite(y)
+        x, y = jnp.where(lost[:, None], box[:1], x), jnp.where(missing, 0, y)
+        w = jnp.where(lost, 0, w)
+    if real is not None:
+        w = real.astype(x.dtype) if w is None else jnp.where(real, w, 0)
+    t = to_reference(x, box).T
+    if min(indices.degrees) == 0:  # No term reads such an axis, yet a NaN in it must show.
+        t = jnp.where(jnp.isfinite(t).all(axis=0, keepdims=True), t, jnp.nan)
+    return Chunk(t, y, w)
+
+
+def sum_chunks(indices: IndexSet, problem: Problem, f: Callable[[Chunk], Any], size: int) -> Any:
+    """Sum ``f`` over chunks of about ``size`` rows."""
+    return sum_rows(
+        lambda rows, real: f(read_chunk(indices, problem.box, rows, real)), problem[:3], size
+    )
+
+
+def _sum_residuals(
+    indices: IndexSet, problem: Problem, coefficients: Array, f: Callable[..., Array]
+) -> Array:
+    columns, degree = coefficients.shape[1], max(indices.degrees)
+    split = best_split(indices, columns)
+
+    def part(chunk: Chunk) -> Array:
+        factors = split.factors(chebyshev(degree, chunk.t))
+        residual = chunk.y - split.apply(factors, coefficients)
+        return f(residual, chunk.weigh(residual), lambda values: split.adjoint(factors, values))
+
+    size = chunk_rows(split.floats_per_row(columns) + (degree + 1) * indices.dim)
+    return sum_chunks(indices, problem, part, size)
+
+
+def normal_residual(indices: IndexSet, problem: Problem, coefficients: Array) -> Array:
+    """``R^T W (y - R c) - ridge c``, from the true residual. It vanishes at the solution."""
+    total = _sum_residuals(
+        indices, problem, coefficients, lambda _, weighted, adjoint: adjoint(weighted)
+    )
+    return total - problem.ridge * coefficients
+
+
+def residual_squares(indices: IndexSet, problem: Problem, coefficients: Array) -> Array:
+    """``sum(w * (y - R c) ** 2)`` for each column."""
+    return _sum_residuals(
+        indices, problem, coefficients, lambda plain, weighted, _: (plain * weighted).sum(axis=0)
+    )

@@ -1,0 +1,42 @@
+"""What all routes do with a triangular factor ``L`` of the Gram matrix ``L L^T``."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core.linalg import solve_triangular
+
+_PROBES = 3
+
+
+def solve_gram(factor: Array, rhs: Array) -> Array:
+    """Solve ``L L^T z = rhs``."""
+    half = solve_triangular(factor, rhs, lower=True)
+    return solve_triangular(factor, half, lower=True, transpose=True)
+
+
+def probes(size: int, dtype: np.dtype) -> np.ndarray:
+    """A few fixed vectors of unit variance that favour no direction."""
+    return np.random.default_rng(0).standard_normal((size, _PROBES)).astype(dtype)
+
+
+def estimate_condition(factor: Array) -> Array:
+    """The 2-norm condition number of ``L``, from below; infinite where ``L`` is singular.
+
+    One step of power iteration gives the largest singular value, starting from the constant
+    term, which dominates it; one step of inverse iteration gives the smallest.
+    """
+    largest = jnp.maximum(jnp.linalg.norm(factor[:, 0]), jnp.abs(jnp.diagonal(factor)).max())
+    half = solve_triangular(factor, largest * probes(len(factor), factor.dtype), lower=True)
+    half = half / jnp.linalg.norm(half, axis=0, keepdims=True)
+    full = solve_triangular(factor, largest * half, lower=True, transpose=True)
+    estimate = jnp.linalg.norm(full, axis=0).max()
+    return jnp.where(jnp.isnan(estimate), jnp.inf, jnp.maximum(estimate, 1))
+
+
+def rank_cutoff(dtype: np.dtype) -> float:
+    """Singular values below this share of the largest are rounding noise.
+
+    It does not grow with the number of samples, which would leave nothing in float32.
+    """
+    return 32 * float(jnp.finfo(dtype).eps)
