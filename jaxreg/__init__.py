@@ -5,6 +5,8 @@ Polynomial Regression of Euclidean Degree Extends the Stability for Fast Approxi
 Trefethen Functions".
 """
 
+from jaxreg._adaptive.fit import fit_adaptive
+from jaxreg._adaptive.piecewise import PiecewisePolynomial
 from jaxreg._core.warn import FitWarning
 from jaxreg._fit.fit import fit
 from jaxreg._fit.info import FitInfo
@@ -20,9 +22,11 @@ __all__ = [
     "FitWarning",
     "Grid",
     "IndexSet",
+    "PiecewisePolynomial",
     "Polynomial",
     "design_matrix",
     "fit",
+    "fit_adaptive",
     "index_set",
     "interpolate",
 ]

@@ -13,29 +13,37 @@ from jaxreg._space.domain import from_reference, to_reference
 from jaxreg._space.index_set import IndexSet
 
 
+def derivative_matrices(degree: int, orders: tuple[int, ...]) -> np.ndarray:
+    """For each axis, the matrix that differentiates a series on [-1, 1] ``orders[i]`` times."""
+    first = derivative_matrix(degree)
+    return np.stack([np.linalg.matrix_power(first, min(n, degree + 1)) for n in orders])
+
+
 def differentiate(
     indices: IndexSet, coefficients: Array, box: Array, orders: tuple[int, ...]
 ) -> Array:
     """The ``(K, M)`` coefficients of a partial derivative, in the units of ``box``."""
     if any(order > degree for order, degree in zip(orders, indices.degrees, strict=True)):
         return coefficients * 0
-    first = derivative_matrix(max(indices.degrees))
-    matrices = np.stack([np.linalg.matrix_power(first, order) for order in orders])
     for axis in np.flatnonzero(orders):
         coefficients = coefficients * (2 / (box[1, axis] - box[0, axis])) ** orders[axis]
-    return along_axes(indices, matrices, coefficients)
+    return along_axes(indices, derivative_matrices(max(indices.degrees), orders), coefficients)
 
 
-def integrate(indices: IndexSet, coefficients: Array, box: Array, region: Array) -> Array:
-    """The ``(M,)`` integrals over ``region``.
+def axis_means(degree: int, box: Array, region: Array) -> Array:
+    """The mean over ``region`` of each Chebyshev polynomial of ``box``: ``(degree + 1, dim)``.
 
     Gauss quadrature is exact here and, unlike a difference of antiderivatives, loses no digits
     on a narrow region.
     """
-    degree = max(indices.degrees)
     nodes, weights = scipy.special.roots_legendre(degree // 2 + 1)
-    spread = jnp.asarray(np.repeat(nodes[:, None], indices.dim, axis=1), box.dtype)
+    spread = jnp.asarray(np.repeat(nodes[:, None], box.shape[1], axis=1), box.dtype)
     table = chebyshev(degree, from_reference(spread, to_reference(region, box)))
-    means = einsum("kqd,q->kd", table, (weights / 2).astype(box.dtype))
+    return einsum("kqd,q->kd", table, (weights / 2).astype(box.dtype))
+
+
+def integrate(indices: IndexSet, coefficients: Array, box: Array, region: Array) -> Array:
+    """The ``(M,)`` integrals over ``region``."""
+    means = axis_means(max(indices.degrees), box, region)
     terms = products(means[..., None], indices.exponents)[:, 0]
     return matmul(terms, coefficients) * jnp.prod(region[1] - region[0])

@@ -26,7 +26,9 @@ def evaluate(indices: IndexSet, coefficients: Array, box: Array, points: Array |
         largest = math.prod(max(degree + 1, size) for degree, size in sizes)
         if largest <= 16 * max(len(indices), math.prod(shape)):
             tables = axis_tables(indices.degrees, box, points)
-            return contract_axes([table.T for table in tables], to_dense(indices, coefficients))
+            return contract_axes(
+                [table.T for table in tables], to_dense(indices.exponents, coefficients)
+            )
     split, degree = best_split(indices, columns), max(indices.degrees)
 
     def chunk(rows: Array) -> Array:
@@ -46,10 +48,10 @@ def axis_tables(degrees: Sequence[int], box: Array, grid: Grid) -> list[Array]:
     ]
 
 
-def to_dense(indices: IndexSet, coefficients: Array) -> Array:
+def to_dense(exponents: np.ndarray, coefficients: Array) -> Array:
     """Spread ``(K, M)`` coefficients over their bounding box, with zeros elsewhere."""
-    source = np.full([degree + 1 for degree in indices.degrees], len(indices), np.int32)
-    source[tuple(indices.exponents.T)] = np.arange(len(indices))
+    source = np.full(exponents.max(axis=0) + 1, len(exponents), np.int32)
+    source[tuple(exponents.T)] = np.arange(len(exponents))
     return take(jnp.pad(coefficients, [(0, 1), (0, 0)]), source)
 
 

@@ -70,7 +70,7 @@ class Split:
         """``R c`` for coefficients ``(K, M)``: values ``(N, M)``."""
         left, right = factors
         if not self.right.shape[1]:
-            return matmul(left.T, coefficients)
+            return matmul(coefficients.T, left).T
         columns = coefficients.shape[1]
         source = np.full((len(right), len(left)), len(coefficients), np.int32)
         source[self.in_right, self.in_left] = np.arange(len(coefficients))

@@ -7,6 +7,7 @@ and only the lanes' results meet.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +17,24 @@ from jax import Array, lax
 # Floats of scratch space per chunk: a CPU wants it in cache, an accelerator wants to be busy.
 _CPU_SCRATCH = 2**18
 _ACCELERATOR_SCRATCH = 2**25
+
+
+# The maximum of a count over the problems that are solved side by side. Loop bounds and branch
+# conditions pass through it, which keeps them unbatched: ``vmap`` would run every branch.
+Largest = Callable[[Array], Array]
+
+
+def alone(count: Array) -> Array:
+    """`Largest` for a problem that is solved by itself."""
+    return count
+
+
+def side_by_side(f: Callable[[Any, Largest], Any], block: Any) -> Any:
+    """``vmap`` of ``f(item, largest)`` over the first axis of ``block``."""
+    if len(jax.tree.leaves(block)[0]) == 1:
+        return jax.tree.map(lambda a: a[None], f(jax.tree.map(lambda a: a[0], block), alone))
+    name = "jaxreg_block"
+    return jax.vmap(lambda item: f(item, partial(lax.pmax, axis_name=name)), axis_name=name)(block)
 
 
 def scratch_size() -> int:

@@ -6,6 +6,9 @@ MAX_INDICES = 10_000_000
 MAX_EXPONENT_ENTRIES = 200_000_000
 MAX_DENSE_COEFFICIENTS = 30_000
 MAX_MATRIX_ENTRIES = 2**30
+MAX_ADAPTIVE_DIM = 8
+MAX_DEPTH = 50
+MAX_BOXES = 2**18
 
 
 def check_size(what: str, size: int, limit: int, remedy: str) -> None:

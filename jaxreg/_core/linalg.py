@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ def solve_triangular(matrix: Array, rhs: Array, *, lower: bool, transpose: bool 
     )
 
 
-def take(array: Array, index: jax.typing.ArrayLike) -> Array:
+def take(array: jax.typing.ArrayLike, index: Any) -> Array:
     """Rows of ``array`` at indices known to be in range."""
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

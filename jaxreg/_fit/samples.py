@@ -82,9 +82,9 @@ def read_samples(x: Any, y: Any, weights: Any = None, like: AnyArray | None = No
     values = as_numeric(y, "y")
     points = x if isinstance(x, Grid) else as_numeric(x, "x", real=True)
     shape = _sample_shape(points, values)
-    elementwise = len(shape) == 1 and (isinstance(points, Grid) or points.ndim == 1)
-    if elementwise and not isinstance(points, Grid):
-        points = points[:, None]
+    elementwise = False
+    if not isinstance(points, Grid) and points.ndim == 1:
+        points, elementwise = points[:, None], True
     given = None if weights is None else _read_weights(weights, shape, values.shape)
     dtype = working_dtype(*jax.tree.leaves(points), values, given, like)
     given = _apply_masks(given, x, y, weights, shape)

@@ -10,14 +10,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxreg._core.chunks import chunk_rows, map_rows
+from jaxreg._core.chunks import Largest, alone, chunk_rows, map_rows, side_by_side
 from jaxreg._solve.problem import Problem, Solution
 
-Solver = Callable[[Problem, Callable[[Array], Array]], Solution]
-
-_BLOCK = "jaxreg_block"
+Solver = Callable[[Problem, Largest], Solution]
 
 
 def solve_batchable(solver: Solver, floats: int, problem: Problem) -> Solution:
@@ -57,9 +55,9 @@ def _solve_stack(solver: Solver, floats: int, stack: Problem) -> Solution:
     own = {name: a for name, a in stack._asdict().items() if a is not None and len(a) != 1}
     shared = Problem(*(None if a is None or len(a) != 1 else a[0] for a in stack))  # type: ignore[arg-type]
     if not own:
-        return jax.tree.map(lambda a: a[None], solver(shared, lambda count: count))
+        return jax.tree.map(lambda a: a[None], solver(shared, alone))
 
-    def one(fields: dict[str, Array]) -> Solution:
-        return solver(shared._replace(**fields), partial(lax.pmax, axis_name=_BLOCK))
+    def one(fields: dict[str, Array], largest: Largest) -> Solution:
+        return solver(shared._replace(**fields), largest)
 
-    return map_rows(jax.vmap(one, axis_name=_BLOCK), own, chunk_rows(floats / 2, minimum=1))
+    return map_rows(partial(side_by_side, one), own, chunk_rows(floats / 2, minimum=1))

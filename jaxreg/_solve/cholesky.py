@@ -1,13 +1,11 @@
 """The fast route: Cholesky factor of the Gram matrix, and refinement on the true residual."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._basis.products import best_split, products
 from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import chunk_rows
+from jaxreg._core.chunks import Largest, chunk_rows
 from jaxreg._core.linalg import matmul, solve_triangular
 from jaxreg._solve.gram import gram_plan
 from jaxreg._solve.problem import CHOLESKY, Chunk, Problem, Solution, normal_residual, sum_chunks
@@ -36,13 +34,8 @@ def refinement_steps(condition: Array, target: Array | float) -> Array:
     return jnp.where(converges(condition), jnp.clip(steps, 0, _MAX_STEPS), 0).astype(jnp.int32)
 
 
-def solve_cholesky(
-    indices: IndexSet, problem: Problem, largest: Callable[[Array], Array]
-) -> tuple[Solution, Array]:
-    """The solution, valid where `converges` holds, and whether the Gram matrix was finite.
-
-    ``largest`` gives the maximum of a count over the problems that are solved side by side.
-    """
+def solve_cholesky(indices: IndexSet, problem: Problem, largest: Largest) -> tuple[Solution, Array]:
+    """The solution, valid where `converges` holds, and whether the Gram matrix was finite."""
     size, (samples, columns) = len(indices), problem.y.shape
     plan, split = gram_plan(indices, samples), best_split(indices, columns)
     many = columns > size

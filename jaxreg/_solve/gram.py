@@ -55,11 +55,15 @@ class MomentPlan:
     degree: int
 
     @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.left.exponents), len(self.right.exponents)
+
+    @property
     def floats_per_row(self) -> int:
         return len(self.left.exponents) + 2 * len(self.right.exponents)
 
     def cost(self, samples: int) -> int:
-        left, right = len(self.left.exponents), len(self.right.exponents)
+        left, right = self.shape
         gathers = (
             self.left.pairs.size * right + len(self.right.pairs) * len(self.split.in_left) ** 2
         )
@@ -90,6 +94,10 @@ class DirectPlan:
 
     exponents: np.ndarray
     degree: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.exponents), len(self.exponents)
 
     @property
     def floats_per_row(self) -> int:

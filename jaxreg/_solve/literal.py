@@ -1,12 +1,11 @@
 """The paper's method to the letter: ``lstsq`` on the Lagrange regression matrix."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._basis.transform import basis_values, to_chebyshev
+from jaxreg._core.chunks import Largest
 from jaxreg._solve.problem import LSTSQ, Problem, Solution, read_chunk
 from jaxreg._solve.qr import solve_qr
 from jaxreg._solve.triangular import rank_cutoff
@@ -14,7 +13,7 @@ from jaxreg._space.index_set import IndexSet
 
 
 def solve_literal(
-    indices: IndexSet, problem: Problem, largest: Callable[[Array], Array], *, ridged: bool
+    indices: IndexSet, problem: Problem, largest: Largest, *, ridged: bool
 ) -> Solution:
     """Solve for the Lagrange coefficients, and convert them."""
     chunk = read_chunk(indices, problem.box, problem[:3], None)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import chunk_rows, fold_rows
+from jaxreg._core.chunks import Largest, chunk_rows, fold_rows
 from jaxreg._core.linalg import matmul, solve_triangular
 from jaxreg._solve.problem import QR, SVD, Problem, Solution, read_chunk
 from jaxreg._solve.triangular import estimate_condition, rank_cutoff
@@ -57,14 +57,14 @@ def reduce_rows(indices: IndexSet, problem: Problem) -> Triangle:
     return stacked if len(lanes.matrix) == 1 else triangularise(stacked)
 
 
-def add_ridge(triangle: Triangle, ridge: Array, largest: Callable[[Array], Array]) -> Triangle:
+def add_ridge(triangle: Triangle, ridge: Array, largest: Largest) -> Triangle:
     """The triangle with the rows of the ridge penalty."""
     identity = jnp.eye(len(triangle.matrix), dtype=ridge.dtype)
     penalty = Triangle(jnp.sqrt(ridge) * identity, jnp.zeros_like(triangle.rhs))
     return lax.cond(largest(ridge) > 0, merge, lambda rows, _: rows, triangle, penalty)
 
 
-def solve_triangle(triangle: Triangle, largest: Callable[[Array], Array]) -> Solution:
+def solve_triangle(triangle: Triangle, largest: Largest) -> Solution:
     """Back-substitute, or take the solution of least norm where rank is lost."""
     matrix, rhs = triangle
     cutoff, finite = rank_cutoff(matrix.dtype), jnp.isfinite(matrix).all()
@@ -90,7 +90,7 @@ def replace_where(
     needed: Array,
     compute: Callable[[], Solution],
     solution: Solution,
-    largest: Callable[[Array], Array],
+    largest: Largest,
 ) -> Solution:
     """``compute()`` where ``needed``. It does not run unless a problem in the block needs it."""
 
@@ -100,6 +100,6 @@ def replace_where(
     return lax.cond(largest(needed.astype(jnp.int32)) > 0, replaced, lambda old: old, solution)
 
 
-def solve_qr(indices: IndexSet, problem: Problem, largest: Callable[[Array], Array]) -> Solution:
+def solve_qr(indices: IndexSet, problem: Problem, largest: Largest) -> Solution:
     """Solve a problem of any condition."""
     return solve_triangle(add_ridge(reduce_rows(indices, problem), problem.ridge, largest), largest)

@@ -1,12 +1,12 @@
 """Least squares on scattered points: the choice of route, and one derivative rule for all."""
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core.chunks import Largest
 from jaxreg._solve.batching import solve_batchable
 from jaxreg._solve.cholesky import converges, refinement_steps, solve_cholesky
 from jaxreg._solve.implicit import no_tangent, solution_tangent
@@ -17,9 +17,7 @@ from jaxreg._solve.triangular import solve_gram
 from jaxreg._space.index_set import IndexSet
 
 
-def _route(
-    indices: IndexSet, method: str, problem: Problem, largest: Callable[[Array], Array]
-) -> Solution:
+def _route(indices: IndexSet, method: str, problem: Problem, largest: Largest) -> Solution:
     if method == "qr":
         return solve_qr(indices, problem, largest)
     if method.startswith("lstsq"):

@@ -1,0 +1,1 @@
+"""Adaptive regression: the search for a partition, and the piecewise model."""

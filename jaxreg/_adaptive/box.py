@@ -1,0 +1,144 @@
+"""Fit one box at many degrees from one factorisation, and measure each fit."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._adaptive.plan import LOOKAHEAD
+from jaxreg._adaptive.state import Boxes, Goal
+from jaxreg._adaptive.tiles import Operator, Tile
+from jaxreg._basis.evaluate import contract_axes
+from jaxreg._basis.ranked import Terms
+from jaxreg._basis.recurrence import chebyshev
+from jaxreg._core.chunks import Largest
+from jaxreg._core.linalg import take
+from jaxreg._space.domain import from_reference, to_reference
+
+# A degree is stable in a box if refinement converges there at least this fast.
+_SLOWEST_RATE = 0.05
+_EXTRA_STEP_RATES = (1e-8, 1e-5, 1e-3)
+# The price of a coefficient, in noise variances. Mallows' 2 would be unbiased for one comparison,
+# but the best of very many partitions is picked.
+_PENALTY = 4
+
+
+class Measures(NamedTuple):
+    """How good the fit of each candidate degree is."""
+
+    stable: Array  # (): the highest stable degree, or -1 without samples
+    own: Array  # (): samples within the bounds
+    load: Array  # coefficients per sample in the window
+    residual: Array  # the largest on the window's samples
+    change: Array  # the largest difference to neighbouring degrees, anywhere within the bounds
+    tame: Array  # whether the fit stays near the range of its samples
+    loss: Array
+
+
+def stable_degree(operator: Operator, terms: Terms, limit: Array) -> Array:
+    """The highest degree up to ``limit`` that the samples determine well."""
+    good = take(operator.rate, terms.sizes - 1) < _SLOWEST_RATE
+    return jnp.minimum(good.sum(dtype=jnp.int32) - 1, limit)
+
+
+def project(
+    operator: Operator, terms: Terms, degree: Array, rhs: Array, data: float, largest: Largest
+) -> Array:
+    """``L^-1 (rhs + data * R^T W y)`` on the terms up to ``degree``, refined on the samples.
+
+    These are coefficients in an orthonormal basis, so a lower degree's are the leading ones.
+    """
+    active = ((terms.degree <= degree) & operator.resolved)[:, None]
+    rate = jnp.where(active[:, 0], operator.rate, 0).max()
+    steps = 2 + (rate > np.array(_EXTRA_STEP_RATES, rate.dtype)).sum(dtype=jnp.int32)
+
+    def add(total: Array, tile: Tile) -> Array:
+        return total + tile.adjoint(tile.w[:, None] * (data * tile.y - tile.fitted))
+
+    def refine(_: Array, z: Array) -> Array:
+        return z + jnp.where(active, operator.half(operator.sweep(operator.back(z), add, rhs)), 0)
+
+    return lax.fori_loop(jnp.int32(0), largest(steps), refine, jnp.zeros_like(rhs))
+
+
+def _check_values(terms: Terms, box: Boxes, series: Array) -> Array:
+    """Values on a Chebyshev-Lobatto grid of the bounds, faces included: ``(points, columns)``."""
+    nodes = np.cos(np.linspace(0, np.pi, terms.top + 2))
+    spread = jnp.asarray(np.repeat(nodes[:, None], terms.indices.dim, axis=1), series.dtype)
+    table = chebyshev(terms.top, from_reference(spread, to_reference(box.bounds, box.window)))
+    values = contract_axes(list(table.transpose(2, 1, 0)), terms.to_dense(series))
+    return values.reshape(-1, series.shape[1])
+
+
+def _check_weights(terms: Terms, dtype: np.dtype) -> np.ndarray:
+    """The share of the box that each point of `_check_values` stands for."""
+    edges = np.clip((np.arange(terms.top + 3) - 0.5) / (terms.top + 1), 0, 1)
+    shares = -np.diff(np.cos(np.pi * edges)) / 2
+    return reduce(np.kron, [shares] * terms.indices.dim).astype(dtype)
+
+
+def measure(
+    operator: Operator,
+    terms: Terms,
+    box: Boxes,
+    degrees: Array,
+    outputs: int,
+    goal: Goal,
+    largest: Largest,
+) -> tuple[Array, Measures]:
+    """The coefficients ``(K, D, M)`` and measures of the fits of D consecutive ``degrees``."""
+    dtype, count = operator.rate.dtype, len(degrees)
+    stable = stable_degree(operator, terms, box.limit)
+    z = project(operator, terms, stable, jnp.zeros((len(terms), outputs), dtype), 1.0, largest)
+    members = (terms.degree[:, None] <= degrees[None]) & operator.resolved[:, None]
+    parts = members if operator.fringe is None else jnp.c_[members, operator.fringe]
+    expanded = operator.back(jnp.where(parts[..., None], z[:, None], 0).reshape(len(terms), -1))
+    series = expanded[:, : count * outputs]
+
+    def gather(totals: tuple[Array, ...], tile: Tile) -> tuple[Array, ...]:
+        worst, squares, extremes, sums = totals
+        real = tile.w > 0
+        residual = tile.fitted.T.reshape(count, outputs, -1) - tile.y.T[None]
+        residual = jnp.where(real[None, None], jnp.abs(residual), 0)
+        signed = jnp.where(real[None, None], jnp.stack([-tile.y.T, tile.y.T]), -jnp.inf)
+        parts = jnp.stack([real.astype(dtype), tile.w])
+        return (
+            jnp.maximum(worst, residual.max(axis=(1, 2))),
+            squares + (jnp.square(residual / goal.scale) * tile.w[None, None]).sum(axis=(1, 2)),
+            jnp.maximum(extremes, signed.max(axis=2)),
+            sums + jnp.concatenate([parts, jnp.where(tile.own[None], parts, 0)]).sum(axis=1),
+        )
+
+    zeros, lowest = jnp.zeros(count, dtype), jnp.full((2, outputs), -jnp.inf, dtype)
+    totals = zeros, zeros, lowest, jnp.zeros(4, dtype)
+    residual, squares, extremes, sums = operator.sweep(series, gather, totals)
+    samples, weight, own, own_weight = sums
+
+    # Each degree is compared with a higher one or, where that is unstable, a lower one.
+    checked = _check_values(terms, box, expanded).T.reshape(parts.shape[1], outputs, -1)
+    values = checked[:count]
+
+    def difference(others: Array) -> Array:
+        return jnp.abs(take(values, jnp.clip(others - degrees[0], 0, count - 1)) - values)
+
+    ahead = degrees + LOOKAHEAD <= stable
+    change = difference(degrees + jnp.where(ahead, LOOKAHEAD, -LOOKAHEAD).astype(jnp.int32))
+    change = jnp.where(ahead | (degrees >= LOOKAHEAD), change.max(axis=(1, 2)), jnp.inf)
+    if operator.fringe is not None:
+        # Higher degrees add nothing along an axis that is used up; its last terms must vanish.
+        blind = (members & operator.fringe[:, None]).any(axis=0)
+        change = jnp.maximum(change, jnp.where(blind, jnp.abs(checked[count]).max(), 0))
+    drift = difference(jnp.where(degrees < stable, degrees + 1, degrees - 1)) / goal.scale
+    drift = (jnp.square(drift) * _check_weights(terms, dtype)[None, None]).sum(axis=(1, 2))
+
+    middle, span = (extremes[1] - extremes[0]) / 2, extremes[1] + extremes[0]
+    reach = jnp.abs(values - middle[None, :, None]) - 1.5 * span[None, :, None]
+    tame = (reach.max(axis=(1, 2)) <= goal.tol) | (change <= goal.tol) | (degrees == 0)
+
+    size = members.sum(axis=0, dtype=dtype)
+    inflation = jnp.where(samples > size, 1 + _PENALTY * size / (samples - size), jnp.nan)
+    loss = own_weight * (inflation * squares / weight + drift)
+    measures = Measures(stable, own.astype(jnp.int32), size / samples, residual, change, tame, loss)
+    return series.reshape(len(terms), count, outputs), measures

@@ -1,0 +1,87 @@
+"""Tell the user how a search is going, and why it stopped short of the tolerance."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from jaxreg._adaptive.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.search import Outcome
+from jaxreg._core.convert import ENABLE_X64
+from jaxreg._core.extras import import_extra
+from jaxreg._core.warn import warn
+
+
+@contextlib.contextmanager
+def progress_bar(plan: Plan, show: bool) -> Iterator[Callable[[int, int], None]]:
+    """A listener for the rounds of a search, which draws a bar over the levels if ``show``."""
+    if not show:
+        yield lambda depth, boxes: None
+        return
+    tqdm = import_extra("tqdm.auto", "progress").tqdm
+    with tqdm(total=plan.max_depth + 1, desc="fit_adaptive", unit="level") as bar:
+
+        def on_round(depth: int, boxes: int) -> None:
+            bar.update(depth - bar.n)
+            bar.set_postfix(boxes=boxes)
+
+        yield on_round
+        bar.total = bar.n + 1
+        bar.update()
+
+
+def _causes(plan: Plan, outcome: Outcome, tol: float, failed: np.ndarray) -> Iterator[str]:
+    tree = outcome.tree
+    if tol < outcome.finest:
+        wider = "" if outcome.pool.dtype == np.float64 else f", or {ENABLE_X64}"
+        yield (
+            f"tol is below the precision of {outcome.pool.dtype} for these values, about "
+            f"{outcome.finest:.1e}: raise it{wider}"
+        )
+        failed = failed & (tree.error > 30 * outcome.finest)
+    if outcome.exhausted:
+        yield f"the search ran out of its room for {plan.boxes:,} boxes: raise tol"
+    shares = np.diff(tree.bounds, axis=1)[:, 0] / np.diff(tree.bounds[0], axis=0)
+    thin = failed & (outcome.own < plan.terms.sizes[LOOKAHEAD])
+    on_face = failed & ~thin & (outcome.gaps / 2 > tol)
+    rough, rest = (failed & ~thin & ~on_face & mask for mask in (outcome.rough, ~outcome.rough))
+    if (failed & ~thin & (shares[:, 0] < 1.5 * 0.5**plan.max_depth)).any():
+        yield f"boxes reached max_depth={plan.max_depth}: raise it, or max_degree={plan.max_degree}"
+    if shares[rough].prod(axis=1).sum() > 0.25:
+        yield (
+            "errors do not fall with the degree over much of the domain, so the data is noisy or "
+            "rough at the scale of its samples: set tol above the noise"
+        )
+    elif rough.any() or on_face.any():
+        place = tree.bounds[np.argmax(np.where(rough | on_face, tree.error, -1))].mean(axis=0)
+        yield (
+            f"errors stay high near x = {np.array2string(place, precision=4)}, as at a jump, a "
+            "kink or local noise: sample more densely there, or raise tol"
+        )
+    if thin.any():
+        yield f"{thin.sum()} boxes are empty or hold too few samples: add samples or shrink domain"
+    if rest.any():
+        yield "the samples are too few for the degree that tol needs: add samples or raise tol"
+
+
+def warn_if_short(plan: Plan, outcome: Outcome, tol: float) -> None:
+    """Warn if a search, given as NumPy arrays, did not converge."""
+    leaves = outcome.tree.child == 0
+    failed = leaves & ~(outcome.tree.error <= tol)
+    if failed.any():
+        warn(
+            f"fit_adaptive did not reach tol={tol:g} in {failed.sum()} of {leaves.sum()} boxes, and "
+            f"returns the best stable model it found (error estimate {outcome.tree.error.max():.2g}"
+            f"). Cause: {'; '.join(_causes(plan, outcome, tol, failed))}."
+        )
+
+
+def warn_if_starved(before: np.ndarray, after: np.ndarray) -> None:
+    """Warn if a refit's samples do not support the degrees of some leaves, given their errors."""
+    starved = np.isinf(after) & ~np.isinf(before)
+    if starved.any():
+        warn(
+            f"The new samples are too few for the degrees of {starved.sum()} boxes. Those keep the "
+            "terms that can be determined, and their error is unknown. Cover the domain as "
+            "densely as the first fit did, or call fit_adaptive again."
+        )
