@@ -5,19 +5,24 @@ Polynomial Regression of Euclidean Degree Extends the Stability for Fast Approxi
 Trefethen Functions".
 """
 
+from jaxreg import diagnostics, points
 from jaxreg._adaptive.fit import fit_adaptive
 from jaxreg._adaptive.piecewise import PiecewisePolynomial
 from jaxreg._core.warn import FitWarning
+from jaxreg._diagnostics.lebesgue import lebesgue_constant
 from jaxreg._fit.fit import fit
 from jaxreg._fit.info import FitInfo
 from jaxreg._fit.interpolate import design_matrix, interpolate
+from jaxreg._fit.stream import Accumulator
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, index_set
+from jaxreg._storage import load, save
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Accumulator",
     "FitInfo",
     "FitWarning",
     "Grid",
@@ -25,8 +30,13 @@ __all__ = [
     "PiecewisePolynomial",
     "Polynomial",
     "design_matrix",
+    "diagnostics",
     "fit",
     "fit_adaptive",
     "index_set",
     "interpolate",
+    "lebesgue_constant",
+    "load",
+    "points",
+    "save",
 ]

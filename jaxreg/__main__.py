@@ -23,6 +23,10 @@ def _runge(x: np.ndarray, centre: Any = 0.0, sharpness: float = 1.0) -> np.ndarr
     return 1 / (1 + sharpness * np.square(x - centre).sum(axis=-1))
 
 
+def _two_peaks(x: np.ndarray) -> np.ndarray:
+    return _runge(x, (-0.65, -0.5), 50) - _runge(x, (0.5, 0.65), 5)
+
+
 def main() -> None:
     """Fit built-in examples, and print their error, size and time."""
     double = jax.default_backend() != "tpu"
@@ -43,6 +47,18 @@ def main() -> None:
     (poly, info), seconds = _timed(lambda: jaxreg.fit(x, y, degree, full=True))
     report(poly, _runge, f"{len(poly.index_set):,} coefficients", seconds)
     print(f"  route  {info.route}")
+
+    grid, tol = jaxreg.points.equispaced((200, 200)), 1e-7 if double else 1e-4
+    values = _two_peaks(np.asarray(grid.points))
+    print(f"\nfit_adaptive: a sharp and a broad peak on a 200 x 200 grid, tolerance {tol:g}")
+    pieces, seconds = _timed(lambda: jaxreg.fit_adaptive(grid, values, tol))
+    size = f"{int(pieces.num_coefficients):,} coefficients in {pieces.num_leaves} boxes"
+    report(pieces, _two_peaks, size, seconds)
+    print(f"  claim  converged={pieces.converged}, error_estimate={pieces.error_estimate:.1e}")
+
+    print("\nmerge: those pieces as one polynomial of Euclidean degree 100")
+    merged, seconds = _timed(lambda: pieces.merge(100))
+    report(merged, _two_peaks, f"{len(merged.index_set):,} coefficients", seconds)
 
 
 if __name__ == "__main__":

@@ -62,6 +62,7 @@ def test_each_gram_plan_stays_on_the_fast_route(dim, degree, samples, rng):
     assert 1 / 3 < info.condition / np.linalg.cond(matrix) < 1.01
 
 
+@pytest.mark.slow
 def test_one_hundred_dimensions(rng):
     def f(x):
         return 1 + x[:, 3] * x[:, 97] - x[:, 50] ** 2

@@ -89,6 +89,7 @@ def test_gradient_in_every_argument_and_through_the_default_domain(solver, rng):
     close(f(v)[1], expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_forward_mode_and_hessian(rng):
     loss, (v, direction) = loss_of_everything("auto"), rng.uniform(-1, 1, (2, 81))
     slope = jax.jit(lambda v: jax.jvp(loss, (v,), (direction,))[1])

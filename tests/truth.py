@@ -66,3 +66,23 @@ def jacksboro():
     z = data["elevation"]
     latitude = np.linspace(data["ymin"], data["ymax"], z.shape[0])
     return latitude, np.linspace(data["xmin"], data["xmax"], z.shape[1]), z
+
+
+def f1(x):
+    sharp, broad = (np.square(x - c).sum(axis=-1) for c in [(-0.65, -0.5), (0.5, 0.65)])
+    return 1 / (1 + 50 * sharp) - 1 / (1 + 5 * broad)
+
+
+def f2(x):
+    phase = 25 * np.pi * (x @ [0.1, 0.7])
+    return np.exp(-np.square(x - [-0.45, 0.65]).sum(axis=-1)) * (np.cos(phase) + np.sin(phase))
+
+
+def f3(x):
+    return np.where((x >= 0).all(axis=-1), np.prod(x ** [1, 2, 3], axis=-1), 0)
+
+
+def true_error(model, f, count=100_000):
+    """The largest error at random points of the model's domain."""
+    x = np.random.default_rng(1).uniform(*np.asarray(model.domain), (count, model.dim))
+    return np.abs(np.asarray(model(x)).reshape(count) - f(x)).max()

@@ -23,6 +23,10 @@ _EXTRA_STEP_RATES = (1e-8, 1e-5, 1e-3)
 # The price of a coefficient, in noise variances. Mallows' 2 would be unbiased for one comparison,
 # but the best of very many partitions is picked.
 _PENALTY = 4
+# The error estimate is at least this share of the geometric series of all further changes, and at
+# most this many times the first of them.
+_TAIL_SHARE = 0.4
+_LONGEST_TAIL = 3
 
 
 class Measures(NamedTuple):
@@ -116,7 +120,7 @@ def measure(
     residual, squares, extremes, sums = operator.sweep(series, gather, totals)
     samples, weight, own, own_weight = sums
 
-    # Each degree is compared with a higher one or, where that is unstable, a lower one.
+    # Each degree is compared with those above it or, where they are unstable, those below.
     checked = _check_values(terms, box, expanded).T.reshape(parts.shape[1], outputs, -1)
     values = checked[:count]
 
@@ -124,14 +128,20 @@ def measure(
         return jnp.abs(take(values, jnp.clip(others - degrees[0], 0, count - 1)) - values)
 
     ahead = degrees + LOOKAHEAD <= stable
-    change = difference(degrees + jnp.where(ahead, LOOKAHEAD, -LOOKAHEAD).astype(jnp.int32))
-    change = jnp.where(ahead | (degrees >= LOOKAHEAD), change.max(axis=(1, 2)), jnp.inf)
+    far = difference(degrees + jnp.where(ahead, LOOKAHEAD, -LOOKAHEAD).astype(jnp.int32))
+    near = difference(jnp.where(degrees < stable, degrees + 1, degrees - 1))
+    change = jnp.maximum(far, near).max(axis=(1, 2))
+    # Where changes shrink by a ratio q near 1, the error is the sum of many more of them.
+    earlier = jnp.concatenate([jnp.full(LOOKAHEAD, jnp.inf, dtype), change[:-LOOKAHEAD]])
+    q = jnp.where(ahead & (earlier > 0), change / earlier, 0)
+    change *= jnp.maximum(_TAIL_SHARE / jnp.maximum(1 - q, _TAIL_SHARE / _LONGEST_TAIL), 1)
+    change = jnp.where(ahead | (degrees >= LOOKAHEAD), change, jnp.inf)
     if operator.fringe is not None:
         # Higher degrees add nothing along an axis that is used up; its last terms must vanish.
         blind = (members & operator.fringe[:, None]).any(axis=0)
         change = jnp.maximum(change, jnp.where(blind, jnp.abs(checked[count]).max(), 0))
-    drift = difference(jnp.where(degrees < stable, degrees + 1, degrees - 1)) / goal.scale
-    drift = (jnp.square(drift) * _check_weights(terms, dtype)[None, None]).sum(axis=(1, 2))
+    shares = _check_weights(terms, dtype)[None, None]
+    drift = (jnp.square(near / goal.scale) * shares).sum(axis=(1, 2))
 
     middle, span = (extremes[1] - extremes[0]) / 2, extremes[1] + extremes[0]
     reach = jnp.abs(values - middle[None, :, None]) - 1.5 * span[None, :, None]

@@ -15,7 +15,7 @@ from jaxreg._adaptive.state import State, in_blocks, indices, owner, pick, runni
 from jaxreg._basis.ranked import Terms, ranked_terms
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import Largest, chunk_rows, side_by_side
-from jaxreg._core.linalg import take
+from jaxreg._core.linalg import nan_unless, take
 from jaxreg._solve.implicit import solution_tangent
 from jaxreg._space.domain import to_reference
 
@@ -77,7 +77,7 @@ def _normal_residual(
     tiles = box, real & (number < ends[-1])[:, None], *pick(data, row)
     tiles = jax.tree.map(lambda a: a.reshape(-1, group, *a.shape[1:]), tiles)
     total = lax.scan(step, jnp.zeros_like(pool), tiles)[0]
-    return total * jnp.where(ends[-1] <= len(number), 1, jnp.nan).astype(total.dtype)
+    return nan_unless(ends[-1] <= len(number), total)
 
 
 def _solve(plan: Plan, source: Source, state: State, leaves: Array, rhs: Array) -> Array:

@@ -50,8 +50,9 @@ def fit_adaptive(
             every sample that has weight.
         domain: ``(lower, upper)``. The default is the box around the samples that have weight.
         max_depth: How often a box may be halved; static.
-        max_degree: The highest degree in a box; static. The default is 60 on a grid and 32
-            otherwise, or less where the dimension makes that costly or the samples cannot support it.
+        max_degree: The highest degree in a box; static. The default is 60 on a grid of two or
+            more axes and 32 otherwise, or less where
+            the dimension or the number of samples calls for it.
         criterion: ``"validated"`` also estimates the error between the samples. ``"residual"``,
             the paper's test, looks at the samples alone, and can be wrong by orders of magnitude
             between them.

@@ -31,7 +31,7 @@ _MARGIN = 50
 
 
 def sort_axes(axes: tuple[Array, ...]) -> tuple[Array, Array]:
-    """The sorted axes, padded with infinity to one length, and each entry's share of a row number."""
+    """The sorted axes, padded with infinity, and each entry's share of a row number."""
     length, sizes = max(map(len, axes)), [len(axis) for axis in axes]
     padded = jnp.stack([jnp.pad(a, (0, length - len(a)), constant_values=np.inf) for a in axes])
     order = jnp.broadcast_to(indices(length)[None], padded.shape)

@@ -140,7 +140,7 @@ class PiecewisePolynomial(Immutable):
 
     @property
     def errors(self) -> Array:
-        """Each leaf's error by the fit's criterion; infinite where too few samples leave it open."""
+        """Each leaf's error by the fit's criterion; infinite where samples are too few."""
         return self._per_leaf("error", np.nan)
 
     @over_batch

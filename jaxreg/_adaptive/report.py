@@ -70,9 +70,9 @@ def warn_if_short(plan: Plan, outcome: Outcome, tol: float) -> None:
     failed = leaves & ~(outcome.tree.error <= tol)
     if failed.any():
         warn(
-            f"fit_adaptive did not reach tol={tol:g} in {failed.sum()} of {leaves.sum()} boxes, and "
-            f"returns the best stable model it found (error estimate {outcome.tree.error.max():.2g}"
-            f"). Cause: {'; '.join(_causes(plan, outcome, tol, failed))}."
+            f"fit_adaptive did not reach tol={tol:g} in {failed.sum()} of {leaves.sum()} boxes, "
+            "and returns the best stable model it found (error estimate "
+            f"{outcome.tree.error.max():.2g}). Cause: {'; '.join(_causes(plan, outcome, tol, failed))}."
         )
 
 

@@ -22,7 +22,7 @@ from jaxreg._adaptive.state import Goal, State, indices
 from jaxreg._adaptive.tree import Tree, face_gaps
 from jaxreg._basis.ranked import ranked_terms
 from jaxreg._core.convert import is_traced
-from jaxreg._core.linalg import take
+from jaxreg._core.linalg import nan_unless, take
 from jaxreg._core.sharding import compiled
 from jaxreg._fit.samples import Samples, valid_weights
 
@@ -130,9 +130,7 @@ def _conclude(
     # Where neighbours disagree on a face, one of them is off by at least half the gap.
     error = parts * jnp.maximum(jnp.maximum(tree.error, gaps / 2), _LEAST_ERROR * eps * goal.scale)
     error = jnp.where(tree.child == 0, jnp.where(spoilt.any(), jnp.nan, error), 0)
-    pool = _pack(pool, found.entries) * jnp.where(spoilt, jnp.nan, 1).astype(pool.dtype).reshape(
-        1, -1
-    )
+    pool = nan_unless(~spoilt.ravel(), _pack(pool, found.entries))
     rough, own = take(state.fits.rough, found.old), take(state.fits.own, found.old)
     finest = parts * FINEST_TOL * eps * goal.scale
     return Outcome(tree._replace(error=error), pool, rough, own, gaps, state.exhausted, finest)

@@ -32,7 +32,7 @@ def _layouts(indices: IndexSet) -> list[tuple[np.ndarray, np.ndarray, np.ndarray
         back = (height * count + fibre).astype(np.int32)
         groups.setdefault(there.shape, []).append((axis, there, back))
     return [
-        (np.array(axes), np.stack(theres), np.stack(backs))
+        (np.array(axes, np.int32), np.stack(theres), np.stack(backs))
         for axes, theres, backs in (zip(*group, strict=True) for group in groups.values())
     ]
 

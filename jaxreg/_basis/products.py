@@ -46,7 +46,7 @@ def _support(exponents: np.ndarray) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """An index set cut between two axes: term k is ``left[in_left[k]]`` by ``right[in_right[k]]``."""
+    """An index set cut in two: term k is ``left[in_left[k]]`` by ``right[in_right[k]]``."""
 
     left: np.ndarray
     right: np.ndarray

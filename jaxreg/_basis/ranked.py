@@ -53,10 +53,13 @@ class Terms:
 
 
 @lru_cache(maxsize=64)
+def rank(indices: IndexSet, p: float) -> Terms:
+    """Sort terms by their l_p degree; within one degree they keep their usual order."""
+    degree = lp_ball.degrees_of(indices.exponents, p).astype(np.int32)
+    order, top = np.argsort(degree, kind="stable"), int(degree.max())
+    return Terms(top, indices, order, degree[order], np.cumsum(np.bincount(degree), dtype=np.int32))
+
+
 def ranked_terms(dim: int, top: int, p: float) -> Terms:
-    """The terms of l_p degree up to ``top``; within one degree they keep their usual order."""
-    indices = index_set(dim, top, p)
-    degree = np.minimum(lp_ball.degrees_of(indices.exponents, p), top).astype(np.int32)
-    order = np.argsort(degree, kind="stable")
-    sizes = np.cumsum(np.bincount(degree, minlength=top + 1), dtype=np.int32)
-    return Terms(top, indices, order, degree[order], sizes)
+    """All terms of l_p degree up to ``top``."""
+    return rank(index_set(dim, top, p), p)

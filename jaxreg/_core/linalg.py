@@ -48,6 +48,12 @@ def promote(values: Array, dtype: jax.typing.DTypeLike) -> Array:
     return values.astype(dtype)
 
 
+def nan_unless(valid: Array, values: Array) -> Array:
+    """``values`` where ``valid``, else NaN. It multiplies, so that derivatives are NaN there too."""
+    factor = jnp.where(valid, jnp.ones((), values.dtype), jnp.full((), jnp.nan, values.dtype))
+    return values * jnp.expand_dims(factor, range(values.ndim - factor.ndim))
+
+
 def safe_sqrt(values: Array) -> Array:
     """The square root, with derivative 0 in place of infinity at 0."""
     zero = values == 0

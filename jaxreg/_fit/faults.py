@@ -12,6 +12,7 @@ from jaxreg._core.convert import ENABLE_X64
 from jaxreg._core.warn import warn
 from jaxreg._fit.samples import Samples
 from jaxreg._space import lp_ball
+from jaxreg._space.domain import looks_rounded
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 
@@ -70,8 +71,19 @@ def check_values(samples: Samples, *, allow_no_weight: bool = False) -> None:
         x = np.asarray(samples.x)
         if (bad := ~np.isfinite(x) & _used(samples)[:, None]).any():
             raise ValueError(f"x holds {x[bad][0]} (NaN or inf) in {_first(bad, samples)}. {_SKIP}")
+    if samples.rounded and _used(samples).any():
+        _check_not_rounded(samples)
     if (bad := ~np.isfinite(y) & counted).any():
         raise ValueError(f"y holds {y[bad][0]} (NaN or inf) in {_first(bad, samples)}. {_SKIP}")
+
+
+def _check_not_rounded(samples: Samples) -> None:
+    for axis, values in enumerate(_coordinates(samples)):
+        if looks_rounded(values.min(), values.max()):
+            raise ValueError(
+                f"float32 cannot resolve column {axis} of x, which runs from {values.min():.0f} to "
+                f"{values.max():.0f}. Subtract an offset before converting it, or {ENABLE_X64}."
+            )
 
 
 def fewest_samples(samples: Samples) -> int:
@@ -105,19 +117,19 @@ def overflow_error(dtype: np.dtype) -> ValueError:
     )
 
 
-def warn_of_lost_rank(samples: Samples, indices: IndexSet, rank: int, labels: Any) -> None:
+def warn_of_lost_rank(samples: Samples | None, indices: IndexSet, rank: int, labels: Any) -> None:
     """Warn, naming the columns that have too few distinct values for their degree."""
     causes = []
-    for axis, values in enumerate(_distinct(samples) if on_this_host(samples) else []):
+    for axis, values in enumerate(
+        distinct_values(samples) if samples and on_this_host(samples) else []
+    ):
         if len(values) <= indices.degrees[axis]:
             label = "" if labels is None else f" ({labels[axis]!r})"
             state = "is constant" if len(values) == 1 else f"has only {len(values)} distinct values"
-            cause = f"column {axis}{label} of x {state}, too few for degree {indices.degrees[axis]}"
-            if values.dtype == np.float32 and np.abs(values).max() >= 2**24:
-                cause += f" (if float32 rounded it, subtract an offset or {ENABLE_X64})"
-            causes.append(cause)
+            degree = indices.degrees[axis]
+            causes.append(f"column {axis}{label} of x {state}, too few for degree {degree}")
     found = "; ".join(causes[:5]) or (
-        f"the points do not determine every term in {samples.dtype}: columns of x depend on each "
+        "the points do not determine every term in this precision: columns of x depend on each "
         "other, the points leave much of the domain empty, or the degree is too high"
     )
     warn(
@@ -127,9 +139,17 @@ def warn_of_lost_rank(samples: Samples, indices: IndexSet, rank: int, labels: An
     )
 
 
-def _distinct(samples: Samples) -> list[np.ndarray]:
+def _coordinates(samples: Samples) -> list[np.ndarray]:
+    """For each axis, the coordinates of the samples that have weight."""
     used = _used(samples)
-    if isinstance(samples.x, Grid):
-        axes = zip(samples.x.axes, np.nonzero(used), strict=True)
-        return [np.unique(np.asarray(axis)[rows]) for axis, rows in axes]
-    return [np.unique(column) for column in np.asarray(samples.x)[used].T]
+    if not isinstance(samples.x, Grid):
+        return list(np.asarray(samples.x)[used].T)
+    return [
+        np.asarray(axis)[np.moveaxis(used, number, 0).reshape(len(axis), -1).any(axis=1)]
+        for number, axis in enumerate(samples.x.axes)
+    ]
+
+
+def distinct_values(samples: Samples) -> list[np.ndarray]:
+    """The distinct coordinates on each axis, of the samples that have weight."""
+    return [np.unique(values) for values in _coordinates(samples)]

@@ -6,24 +6,25 @@ from typing import Any, Literal, overload
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import PartitionSpec
 from numpy.typing import ArrayLike
 
 from jaxreg._basis.evaluate import evaluate
 from jaxreg._core import limits
 from jaxreg._core.convert import check_option, is_traced
-from jaxreg._core.linalg import from_columns, safe_sqrt, to_columns
+from jaxreg._core.linalg import to_columns
 from jaxreg._core.sharding import compiled, spec_of
 from jaxreg._fit import faults
-from jaxreg._fit.info import FitInfo
-from jaxreg._fit.samples import Samples, read_ridge, read_samples, valid_weights
-from jaxreg._model.polynomial import Form, Polynomial, assemble
+from jaxreg._fit.degree import choose_degree
+from jaxreg._fit.info import FitInfo, Result, present
+from jaxreg._fit.samples import Samples
+from jaxreg._fit.task import Task, check_dense, read_task
+from jaxreg._model.polynomial import Form, Polynomial
 from jaxreg._solve import scattered, separable
 from jaxreg._solve.problem import SEPARABLE, Problem, residual_squares
-from jaxreg._space.domain import as_box
 from jaxreg._space.grid import Grid
-from jaxreg._space.index_set import IndexSet, as_index_set
+from jaxreg._space.index_set import IndexSet
 
 SOLVERS = ("auto", "qr", "lstsq")
 
@@ -32,7 +33,7 @@ SOLVERS = ("auto", "qr", "lstsq")
 def fit(
     x: ArrayLike | Grid,
     y: ArrayLike,
-    degree: ArrayLike | IndexSet,
+    degree: ArrayLike | IndexSet | Literal["auto"],
     *,
     p: float = ...,
     weights: ArrayLike | None = ...,
@@ -47,7 +48,7 @@ def fit(
 def fit(
     x: ArrayLike | Grid,
     y: ArrayLike,
-    degree: ArrayLike | IndexSet,
+    degree: ArrayLike | IndexSet | Literal["auto"],
     *,
     p: float = ...,
     weights: ArrayLike | None = ...,
@@ -61,7 +62,7 @@ def fit(
 def fit(
     x: ArrayLike | Grid,
     y: ArrayLike,
-    degree: ArrayLike | IndexSet,
+    degree: ArrayLike | IndexSet | Literal["auto"],
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
@@ -80,7 +81,8 @@ def fit(
     Args:
         x: Points ``(N, dim)``, ``(N,)`` in one dimension, or a `Grid`.
         y: Values ``(N, *out)``, or ``(n0, n1, ..., *out)`` on a grid; real or complex.
-        degree: An integer, one per axis, or an `IndexSet`.
+        degree: An integer, one per axis, an `IndexSet` or, outside ``jit``, ``"auto"`` for the
+            degree with the least leave-one-out error; see `diagnostics.degree_curve`.
         p: The norm that measures the degree: 1 total, 2 Euclidean, infinity maximum.
         weights: Factors of the squared residuals (1 / variance), one per sample or shaped like
             ``y``. A sample of weight 0 is ignored, even if it is NaN.
@@ -104,18 +106,25 @@ def fit(
         400
     """
     check_option("solver", solver, SOLVERS)
-    samples = read_samples(x, y, weights)
-    indices = as_index_set(degree, samples.dim, p)
-    box = None if domain is None else as_box(domain, samples.dim, samples.dtype)
-    penalty = read_ridge(ridge, samples.dtype)
-    ridged = is_traced(penalty) or bool(np.asarray(penalty) > 0)
-    if not ridged:
-        faults.check_enough(samples.count, indices, p)
-    method = _choose_method(samples, indices, solver, ridged)
-    run = partial(_fit, samples, box, penalty, indices=indices, full=bool(full))
+    task = read_task(x, y, weights, domain, ridge)
+    if isinstance(degree, str):
+        check_option("degree", degree, ["auto"])
+        degree = choose_degree(task, p)
+    labels = getattr(x, "columns", None)
+    poly, info = fit_task(task, task.terms(degree, p), p, solver, bool(full), labels)
+    return (poly, info) if full else poly
+
+
+def fit_task(
+    task: Task, indices: IndexSet, p: float, solver: str, full: bool, labels: Any = None
+) -> tuple[Polynomial, FitInfo]:
+    """Solve, and on concrete data raise or warn of any fault. Residual norms need ``full``."""
+    samples, ridged = task.samples, task.ridged
+    method = _choose_method(task, indices, solver)
+    run = partial(_fit, task, indices=indices, full=full)
 
     # On concrete data the slower routes are compiled only once a fit turns out to need them.
-    lazy = method == "auto" and not is_traced(samples, box, penalty)
+    lazy = method == "auto" and not is_traced(task)
     poly, info, ok = run(method="cholesky" if lazy else method)
     if lazy and is_traced(ok):  # constants inside jit
         poly, info, ok = run(method=method)
@@ -128,91 +137,57 @@ def fit(
         if not jnp.isfinite(poly._series).all():
             raise faults.overflow_error(samples.dtype)
         if not np.asarray(ok):
-            labels = getattr(x, "columns", None)
             faults.warn_of_lost_rank(samples, indices, int(info.rank.min()), labels)
-    return (poly, info) if full else poly
+    return poly, info
 
 
-def _choose_method(samples: Samples, indices: IndexSet, solver: str, ridged: bool) -> str:
-    plain_grid = isinstance(samples.x, Grid) and samples.weights is None and not ridged
-    if solver == "auto" and plain_grid and separable.suits(indices, samples.x):
+def _choose_method(task: Task, indices: IndexSet, solver: str) -> str:
+    if solver == "auto" and task.separates(indices):
         return "separable"
-    limits.check_size(
-        "This fit needs a dense factorisation for {} coefficients",
-        len(indices),
-        limits.MAX_DENSE_COEFFICIENTS,
-        "Lower the degree or p, use jaxreg.fit_adaptive, or fit a Grid without weights or ridge.",
-    )
+    check_dense(indices)
     if solver != "lstsq":
         return solver
-    entries, what = samples.count * len(indices), "The regression matrix has {} entries"
+    entries, what = task.samples.count * len(indices), "The regression matrix has {} entries"
     limits.check_size(what, entries, limits.MAX_MATRIX_ENTRIES, 'Use solver="auto".')
-    return "lstsq+ridge" if ridged else "lstsq"
+    return "lstsq+ridge" if task.ridged else "lstsq"
 
 
-def _layout(shapes: Any, samples: Samples, *args: Any, **options: Any) -> Any:
+def _layout(shapes: Any, task: Task, **options: Any) -> Any:
     """Whatever has the output axes is sharded over them as ``y`` is."""
-    outputs = spec_of(samples.y)[len(samples.shape) :]
-    poly, info, ok = jax.tree.map(lambda _: PartitionSpec(), shapes)
-    per_output = jax.tree.map(lambda a: PartitionSpec(*outputs[: a.ndim]), shapes[1])
-    return assemble(poly._form, PartitionSpec(None, *outputs), PartitionSpec()), per_output, ok  # type: ignore[arg-type]
+    outputs = spec_of(task.samples.y)[len(task.samples.shape) :]
+    whole, series = PartitionSpec(), PartitionSpec(None, *outputs)
+    info = jax.tree.map(lambda a: PartitionSpec(*outputs[: a.ndim]), shapes[1])
+    return Polynomial.tree_unflatten(shapes[0]._form, (series, whole)), info, whole
 
 
 @compiled("indices", "method", "full", layout=_layout)
 def _fit(
-    samples: Samples, box: Array | None, ridge: Array, *, indices: IndexSet, method: str, full: bool
+    task: Task, *, indices: IndexSet, method: str, full: bool
 ) -> tuple[Polynomial, FitInfo, Array]:
-    box = samples.bounding_box() if box is None else box
+    samples, box = task.samples, task.box()
+
+    def on_points(problem: Problem, scale: Array) -> Result:
+        solution = scattered.solve(indices, method, problem)
+        columns = solution.coefficients
+        squares = scale * residual_squares(indices, problem, columns) if full else 0 * columns[0]
+        return Result(columns, squares, solution.rank, solution.condition, solution.route)
+
     if method == "separable":
-        columns, squares, rank, condition, route = _fit_grid(samples, box, indices, full)
+        result = jax.tree.map(lambda a: a[None], _on_grid(samples, box, indices, full))
     else:
-        columns, squares, rank, condition, route = _fit_points(
-            samples, box, ridge, indices, method, full
-        )
-    out = samples.output_shape
-    series = from_columns(columns, samples.y, len(samples.shape))
-    finite = jnp.isfinite(series).all(axis=0)
-    # A factor, not a selection, so that the derivatives of a spoilt output are NaN too.
-    series = series * jnp.where(finite, 1, jnp.nan).astype(series.dtype)[None]
-    rank, condition, route = (
-        a.reshape(out if a.size > 1 else ()) for a in (rank, condition, route)
-    )
-    norm = safe_sqrt(squares.reshape(*out, -1).sum(axis=-1))
-    info = FitInfo(norm, rank, condition, finite & (rank == len(indices)), route)
-    poly = assemble(Form(indices, len(out), samples.elementwise), series, box)
+        result = task.over_groups(on_points, box)
+    form = Form(indices, len(samples.output_shape), samples.elementwise)
+    poly, info = present(result, form, box, samples.y[(0,) * len(samples.shape)])
     return poly, info, info.ok.all()
 
 
-def _fit_grid(samples: Samples, box: Array, indices: IndexSet, full: bool) -> tuple[Array, ...]:
+def _on_grid(samples: Samples, box: Array, indices: IndexSet, full: bool) -> Result:
     values = to_columns(samples.y, samples.dim)
-    columns, rank, condition = separable.solve_grid(indices, samples.x, values, box)
-    squares = jnp.zeros_like(columns[0])
+    factor = separable.factor_grid(indices, samples.x, box)
+    columns = separable.solve_grid(indices, factor, values)
+    squares = 0 * columns[0]
     if full:
         residual = values - evaluate(indices, columns, box, samples.x)
         squares = jnp.square(residual).sum(axis=range(samples.dim))
-    return columns, squares, rank, condition, jnp.int32(SEPARABLE)
-
-
-def _fit_points(
-    samples: Samples, box: Array, ridge: Array, indices: IndexSet, method: str, full: bool
-) -> tuple[Array, ...]:
-    points, values, weights = samples.grouped()
-
-    def group(y: Array, w: Array | None) -> tuple[Array, ...]:
-        valid, scale = ridge >= 0, jnp.ones((), ridge.dtype)
-        if w is not None:
-            valid, scale = valid & valid_weights(w[:, None])[0], lax.stop_gradient(w.max())
-        # A NaN box spoils the Gram matrix, which also keeps the slower routes from running.
-        spoilt = box * jnp.where(valid, 1, jnp.nan).astype(box.dtype)
-        problem = Problem(points, y, None if w is None else w / scale, spoilt, ridge / scale)
-        solution = scattered.solve(indices, method, problem)
-        columns = solution.coefficients
-        squares = jnp.zeros_like(columns[0])
-        if full:
-            squares = scale * residual_squares(indices, problem, columns)
-        return columns, squares, solution.rank, solution.condition, solution.route
-
-    if values.shape[1] == 1:
-        return group(values[:, 0], None if weights is None else weights[:, 0])
-    columns, *rest = jax.vmap(group, in_axes=1)(values, weights)
-    return columns.swapaxes(0, 1).reshape(len(indices), -1), *rest
+    rank = factor.kept.sum(dtype=jnp.int32)
+    return Result(columns, squares, rank, factor.condition, jnp.int32(SEPARABLE))

@@ -1,11 +1,15 @@
 """What a fit reports about itself."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._core.linalg import from_columns, nan_unless, safe_sqrt
+from jaxreg._model.polynomial import Form, Polynomial, assemble
 from jaxreg._solve.problem import ROUTES
 
 
@@ -35,3 +39,26 @@ class FitInfo:
     def route(self) -> str | list[str]:
         """``"separable"``, ``"cholesky"``, ``"qr"``, ``"svd"`` or ``"lstsq"``; outside ``jit``."""
         return np.array(ROUTES)[np.asarray(self._route)].tolist()
+
+
+class Result(NamedTuple):
+    """A solver's answer for one group of outputs, or stacked for all G groups."""
+
+    columns: Array  # (K, M)
+    squares: Array  # (M,)
+    rank: Array
+    condition: Array
+    route: Array
+
+
+def present(result: Result, form: Form, box: Array, value: Array) -> tuple[Polynomial, FitInfo]:
+    """The model and its report from stacked results; ``value`` is shaped like one sample of y."""
+    size, out = len(form.indices), value.shape
+    series = from_columns(result.columns.swapaxes(0, 1).reshape(size, -1), value, leading=0)
+    finite = jnp.isfinite(series).all(axis=0)
+    series = nan_unless(finite, series)
+    rank, condition, route = (a.reshape(out if a.size > 1 else ()) for a in result[2:])
+    norm = jnp.where(finite, safe_sqrt(result.squares.reshape(*out, -1).sum(axis=-1)), jnp.nan)
+    return assemble(form, series, box), FitInfo(
+        norm, rank, condition, finite & (rank == size), route
+    )

@@ -14,7 +14,7 @@ from jaxreg._core import limits
 from jaxreg._core.convert import as_numeric, check_option, is_traced, static_integer, working_dtype
 from jaxreg._core.sharding import compiled
 from jaxreg._fit import faults
-from jaxreg._fit.samples import read_samples
+from jaxreg._fit.samples import NO_VALUES, read_samples
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._space.domain import as_box, from_reference
 from jaxreg._space.grid import Grid, as_query, as_rows
@@ -101,6 +101,8 @@ def design_matrix(
     indices = require_index_set(A, "A")
     check_option("basis", basis, BASES)
     points = as_query(x, indices.dim)
+    if not isinstance(points, Grid) and points.shape == (1,) and np.ndim(x):
+        points = points[None]  # one sample in one dimension still makes a matrix
     shape = points.shape if isinstance(points, Grid) else points.shape[:-1]
     limits.check_size(
         "The design matrix has {} entries",
@@ -109,7 +111,7 @@ def design_matrix(
         "Build it for fewer points at a time; jaxreg.fit does not need it.",
     )
     rows = points if isinstance(points, Grid) else points.reshape(-1, indices.dim)
-    samples = read_samples(rows, np.zeros(shape if rows is x else len(rows), bool))  # type: ignore[arg-type]
+    samples = read_samples(rows, NO_VALUES)
     if not is_traced(samples):
         faults.check_values(samples)
     box = as_box(domain, indices.dim, samples.dtype)

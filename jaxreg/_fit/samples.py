@@ -23,6 +23,9 @@ from jaxreg._core.linalg import to_columns
 from jaxreg._space.domain import bounding_box
 from jaxreg._space.grid import Grid, as_rows
 
+# In place of y, for results that depend on the points alone.
+NO_VALUES = object()
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Samples:
     y: Any  # (*shape, *output_shape)
     weights: Any  # None, (*shape) or the shape of y
     elementwise: bool = dataclasses.field(metadata={"static": True})
+    # Whether x came as float32 while x64 is off, so that JAX may have rounded it on the way here.
+    rounded: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,31 +73,44 @@ class Samples:
     def bounding_box(self) -> Array:
         """The box around the samples that have weight."""
         if isinstance(self.x, Grid) and self.weights is None:
-            sides = [bounding_box(jnp.asarray(axis)[:, None]) for axis in self.x.axes]
+            sides = [
+                bounding_box(jnp.asarray(axis)[:, None], None, self.rounded) for axis in self.x.axes
+            ]
             return jnp.concatenate(sides, axis=1)
         points, _, weights = self.grouped()
-        return bounding_box(points, None if weights is None else (weights != 0).any(axis=1))
+        return bounding_box(
+            points, None if weights is None else (weights != 0).any(axis=1), self.rounded
+        )
 
 
-def read_samples(x: Any, y: Any, weights: Any = None, like: AnyArray | None = None) -> Samples:
+def read_samples(
+    x: Any, y: Any, weights: Any = None, like: AnyArray | None = None, dtype: np.dtype | None = None
+) -> Samples:
     """Check shapes and kinds, turn masks into weights, and settle the dtype.
 
-    ``like`` is an array of an existing model, which takes part in the promotion.
+    ``like`` is an array of an existing model, which takes part in the promotion; a ``dtype``
+    overrules the promotion.
     """
-    values = as_numeric(y, "y")
     points = x if isinstance(x, Grid) else as_numeric(x, "x", real=True)
+    if y is NO_VALUES:
+        y = np.zeros(points.shape if isinstance(points, Grid) else points.shape[:1], bool)
+    values = as_numeric(y, "y")
     shape = _sample_shape(points, values)
     elementwise = False
     if not isinstance(points, Grid) and points.ndim == 1:
         points, elementwise = points[:, None], True
     given = None if weights is None else _read_weights(weights, shape, values.shape)
-    dtype = working_dtype(*jax.tree.leaves(points), values, given, like)
+    widest = working_dtype() if dtype is None else dtype
+    if dtype is None:
+        dtype = working_dtype(*jax.tree.leaves(points), values, given, like)
     given = _apply_masks(given, x, y, weights, shape)
-    points, dtype = _cast_points(points, dtype, given)
+    arrived = {leaf.dtype for leaf in jax.tree.leaves(points)}
+    rounded = working_dtype() == np.float32 and working_dtype() in arrived
+    points, dtype = _cast_points(points, dtype, widest, given)
     if isinstance(given, np.ndarray):
         _check_no_underflow(given, dtype)
     given = None if given is None else cast(given, dtype, "weights")
-    return Samples(points, cast(values, dtype, "y"), given, elementwise)
+    return Samples(points, cast(values, dtype, "y"), given, elementwise, rounded)
 
 
 def _sample_shape(x: AnyArray | Grid, y: AnyArray) -> tuple[int, ...]:
@@ -161,8 +179,10 @@ def _check_no_underflow(weights: np.ndarray, dtype: np.dtype) -> None:
         raise ValueError(f"weights are too small for {dtype}. Divide them by their maximum.")
 
 
-def _cast_points(points: Any, dtype: np.dtype, weights: Any) -> tuple[Any, np.dtype]:
-    """Cast the points, in float64 after all if only that can tell them apart."""
+def _cast_points(
+    points: Any, dtype: np.dtype, widest: np.dtype, weights: Any
+) -> tuple[Any, np.dtype]:
+    """Cast the points, to ``widest`` after all if only that can tell them apart."""
     grid = isinstance(points, Grid)
     hosts = []
     for leaf in jax.tree.leaves(points):
@@ -172,7 +192,7 @@ def _cast_points(points: Any, dtype: np.dtype, weights: Any) -> tuple[Any, np.dt
                 host = host[np.asarray(weights).reshape(len(host), -1).any(axis=1)]
             hosts.append(host)
     if any(len(coarse_columns(host, dtype)) for host in hosts):
-        dtype = working_dtype()
+        dtype = widest
         for host in hosts:
             check_resolved(host, dtype, "a Grid axis" if grid else "x")
 
@@ -192,11 +212,3 @@ def _cast_points(points: Any, dtype: np.dtype, weights: Any) -> tuple[Any, np.dt
 def valid_weights(weights: Array) -> Array:
     """For each column of ``(N, G)`` weights, whether it defines a fit."""
     return ((weights >= 0) & jnp.isfinite(weights)).all(axis=0) & (weights > 0).any(axis=0)
-
-
-def read_ridge(ridge: Any, dtype: np.dtype) -> AnyArray:
-    """Read the ridge parameter; a traced one that is negative gives NaN later."""
-    value = as_numeric(ridge, "ridge", real=True)
-    if value.ndim or not (is_traced(value) or 0 <= float(value) < math.inf):
-        raise ValueError(f"ridge is {ridge!r}. Use one finite number of at least 0.")
-    return cast(value, dtype, "ridge")

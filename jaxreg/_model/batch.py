@@ -42,7 +42,7 @@ def over_batch(method: F) -> F:
     return cast(F, mapped)
 
 
-def read_points(x: Any, dim: int, elementwise: bool, like: AnyArray) -> AnyArray | Grid:
+def read_points(x: Any, dim: int, elementwise: bool, like: AnyArray | None) -> AnyArray | Grid:
     """Read points to evaluate at, promoted with the model's array ``like``."""
     points = as_query(x, dim, elementwise)
     floats = [] if isinstance(x, float) else jax.tree.leaves(points)

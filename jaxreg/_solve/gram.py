@@ -7,7 +7,7 @@ axes in a `Split`, and the means are taken group by group.
 
 import itertools
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -78,14 +78,12 @@ class MomentPlan:
     def finish(self, moments: Array, order: np.ndarray | slice = slice(None)) -> Array:
         """The Gram matrix of the terms listed in ``order``, from the summed shares."""
         u, p = (a[order].astype(np.int32) for a in (self.split.in_left, self.split.in_right))
-        terms = len(self.left.pairs) * len(self.right.pairs)
-        half = sum(take(moments.T / terms, (slice(None), pairs)) for pairs in self.left.pairs)
-        width = self.left.pairs.shape[1]
+        terms, width = len(self.left.pairs) * len(self.right.pairs), self.left.pairs.shape[1]
+        # A reduction, so that the compiler stores it; a chain of sums is redone for every entry.
+        half = take(moments / terms, self.left.pairs.reshape(-1, width**2)).sum(axis=0).T.ravel()
         within = jnp.asarray(u * width)[:, None] + jnp.asarray(u)[None]
-        return sum(
-            take(half.ravel(), take(pairs[:, p] * width**2, p) + within)  # type: ignore[union-attr]
-            for pairs in self.right.pairs
-        )  # type: ignore[return-value]
+        parts = (take(half, take(pairs[:, p] * width**2, p) + within) for pairs in self.right.pairs)
+        return reduce(jnp.add, parts)
 
 
 @dataclass(frozen=True, eq=False)

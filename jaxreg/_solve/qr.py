@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import Largest, chunk_rows, fold_rows
-from jaxreg._core.linalg import matmul, solve_triangular
+from jaxreg._core.linalg import matmul, safe_sqrt, solve_triangular
 from jaxreg._solve.problem import QR, SVD, Problem, Solution, read_chunk
 from jaxreg._solve.triangular import estimate_condition, rank_cutoff
 from jaxreg._space.index_set import IndexSet
@@ -20,53 +21,65 @@ _MARGIN = 30
 
 
 class Triangle(NamedTuple):
-    """Rows of a least-squares problem: minimise ``|matrix c - rhs|``."""
+    """Rows of a least-squares problem: minimise ``|matrix c - rhs|^2 + squares`` by column."""
 
     matrix: Array
     rhs: Array
+    squares: Array
 
 
 def triangularise(rows: Triangle) -> Triangle:
     """An equivalent problem with a square, upper triangular matrix."""
     (count, size), columns = rows.matrix.shape, rows.rhs.shape[1]
-    matrix, rhs = (jnp.pad(a, [(0, max(0, size - count)), (0, 0)]) for a in rows)
+    matrix, rhs = (jnp.pad(a, [(0, max(0, size - count)), (0, 0)]) for a in rows[:2])
     if 4 * columns > size:
         q, r = jnp.linalg.qr(matrix)
-        return Triangle(r, matmul(q.T, rhs))
-    r = jnp.linalg.qr(jnp.concatenate([matrix, rhs], axis=1), mode="r")
-    return Triangle(r[:size, :size], r[:size, size:])
+        projected = matmul(q.T, rhs)
+        rest = rhs - matmul(q, projected)
+    else:
+        both = jnp.linalg.qr(jnp.concatenate([matrix, rhs], axis=1), mode="r")
+        r, projected, rest = both[:size, :size], both[:size, size:], both[size:, size:]
+    return Triangle(r, projected, rows.squares + jnp.square(rest).sum(axis=0))
+
+
+def _merge_stack(stack: Triangle) -> Triangle:
+    rows = stack.matrix.shape[0] * stack.matrix.shape[1]
+    matrix, rhs = (a.reshape(rows, a.shape[-1]) for a in stack[:2])
+    merged = Triangle(matrix, rhs, stack.squares.sum(axis=0))
+    return merged if len(stack.matrix) == 1 else triangularise(merged)
 
 
 def merge(*parts: Triangle) -> Triangle:
-    """The triangle of all the rows of ``parts``."""
-    return triangularise(jax.tree.map(lambda *blocks: jnp.concatenate(blocks), *parts))
+    """The triangle of all the rows of some triangles."""
+    return _merge_stack(jax.tree.map(lambda *blocks: jnp.stack(blocks), *parts))
 
 
-def reduce_rows(indices: IndexSet, problem: Problem) -> Triangle:
-    """The triangle of the weighted samples, without the ridge."""
+def reduce_rows(
+    indices: IndexSet, problem: Problem, order: np.ndarray | slice = slice(None)
+) -> Triangle:
+    """The triangle of the weighted samples, without the ridge, with its columns in ``order``."""
 
     def part(rows: Any, real: Array | None) -> Triangle:
         chunk = read_chunk(indices, problem.box, rows, real)
-        matrix = products(chebyshev(max(indices.degrees), chunk.t), indices.exponents).T
-        root = 1 if chunk.w is None else jnp.sqrt(chunk.w)[:, None]
-        return triangularise(Triangle(root * matrix, root * chunk.y))
+        matrix = products(chebyshev(max(indices.degrees), chunk.t), indices.exponents[order]).T
+        root = 1 if chunk.w is None else safe_sqrt(chunk.w)[:, None]
+        return triangularise(Triangle(root * matrix, root * chunk.y, jnp.zeros_like(chunk.y[0])))
 
-    size = len(indices)
-    lanes = fold_rows(part, merge, problem[:3], chunk_rows(size, minimum=max(8 * size, 2048)))
-    stacked = jax.tree.map(lambda a: a.reshape(len(a) * size, a.shape[-1]), lanes)
-    return stacked if len(lanes.matrix) == 1 else triangularise(stacked)
+    size = chunk_rows(len(indices), minimum=max(8 * len(indices), 2048))
+    return _merge_stack(fold_rows(part, merge, problem[:3], size))
 
 
 def add_ridge(triangle: Triangle, ridge: Array, largest: Largest) -> Triangle:
     """The triangle with the rows of the ridge penalty."""
     identity = jnp.eye(len(triangle.matrix), dtype=ridge.dtype)
-    penalty = Triangle(jnp.sqrt(ridge) * identity, jnp.zeros_like(triangle.rhs))
-    return lax.cond(largest(ridge) > 0, merge, lambda rows, _: rows, triangle, penalty)
+    penalty = jax.tree.map(jnp.zeros_like, triangle)._replace(matrix=safe_sqrt(ridge) * identity)
+    needed = largest((ridge > 0).astype(jnp.int32)) > 0
+    return lax.cond(needed, merge, lambda rows, _: rows, triangle, penalty)
 
 
 def solve_triangle(triangle: Triangle, largest: Largest) -> Solution:
     """Back-substitute, or take the solution of least norm where rank is lost."""
-    matrix, rhs = triangle
+    matrix, rhs, _ = triangle
     cutoff, finite = rank_cutoff(matrix.dtype), jnp.isfinite(matrix).all()
     condition = estimate_condition(matrix.T)
     coefficients = solve_triangular(matrix, rhs, lower=False)

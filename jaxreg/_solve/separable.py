@@ -5,7 +5,8 @@ fit is therefore: project along each axis, drop what lies outside the set, and b
 along each axis.
 """
 
-import math
+from functools import reduce
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from jax import Array, lax
 
 from jaxreg._basis.evaluate import axis_tables, contract_axes
 from jaxreg._core.linalg import solve_triangular, take
-from jaxreg._solve.triangular import rank_cutoff
+from jaxreg._solve.triangular import leading_conditions, rank_cutoff
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 
@@ -29,13 +30,7 @@ def suits(indices: IndexSet, grid: Grid) -> bool:
 def _factor_axis(table: Array) -> tuple[Array, Array, Array]:
     """Q, R and the condition number of each leading block of R."""
     q, r = jnp.linalg.qr(lax.stop_gradient(table.T))
-    inverse = solve_triangular(r, jnp.eye(len(r), dtype=r.dtype), lower=False)
-
-    def leading_norms(matrix: Array) -> Array:
-        return lax.cummax(jnp.linalg.norm(jnp.triu(matrix), axis=0))
-
-    condition = leading_norms(r) * leading_norms(inverse)
-    condition = jnp.where(jnp.isnan(condition), jnp.inf, condition)
+    condition = leading_conditions(r)
     # Columns that the axis cannot resolve are swapped for independent ones, whose coefficients
     # are dropped later. That keeps R invertible and the derivative of QR finite.
     usable = condition * rank_cutoff(r.dtype) < 1
@@ -43,30 +38,50 @@ def _factor_axis(table: Array) -> tuple[Array, Array, Array]:
     return q, r, condition
 
 
-def solve_grid(indices: IndexSet, grid: Grid, y: Array, box: Array) -> tuple[Array, Array, Array]:
-    """Coefficients ``(K, M)``, rank and condition estimate for values ``(*grid.shape, M)``.
+class GridFactor(NamedTuple):
+    """The QR factors of the axes. Their columns span a box of terms, held densely."""
 
-    Terms that the grid cannot resolve get coefficient zero.
-    """
+    qs: tuple[Array, ...]
+    rs: tuple[Array, ...]
+    kept: Array  # over the box: the terms of the index set that the grid resolves
+    condition: Array
+    finite: Array
+
+
+def in_box(indices: IndexSet, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each term lies in a dense box of this shape, and its flat position there."""
+    position = np.ravel_multi_index(tuple(indices.exponents.T), shape, mode="clip")
+    return (indices.exponents < np.array(shape)).all(axis=1), position.astype(np.int32)
+
+
+def factor_grid(indices: IndexSet, grid: Grid, box: Array) -> GridFactor:
+    """Factor each axis, up to its degree or its number of lines."""
     shape = tuple(min(n + 1, size) for n, size in zip(indices.degrees, grid.shape, strict=True))
     tables = axis_tables([size - 1 for size in shape], box, grid)
     qs, rs, conditions = zip(*map(_factor_axis, tables), strict=True)
+    inside, position = in_box(indices, shape)
+    member = np.zeros(shape, bool)
+    member.flat[position[inside]] = True
+    condition = reduce(jnp.multiply, jnp.meshgrid(*conditions, indexing="ij", sparse=True))
+    kept = member & (condition * rank_cutoff(box.dtype) < 1)
+    worst = jnp.where(member, condition, 1).max() * (1 if inside.all() else np.inf)
+    finite = jnp.stack([jnp.isfinite(table).all() for table in tables]).all()
+    return GridFactor(qs, rs, kept, worst, finite)
 
-    inside = (indices.exponents < np.array(shape)).all(axis=1)
-    position = np.ravel_multi_index(tuple(indices.exponents.T), shape, mode="clip").astype(np.int32)
-    member = np.zeros(math.prod(shape), bool)
-    member[position[inside]] = True
-    condition = math.prod(jnp.meshgrid(*conditions, indexing="ij", sparse=True)).ravel()  # type: ignore[attr-defined]
-    kept = member & (condition * rank_cutoff(y.dtype) < 1)
 
-    columns = y.shape[-1]
-    dense = contract_axes([q.T for q in qs], y)
-    dense = jnp.where(kept.reshape(*shape, 1), dense, 0)
-    for axis, r in enumerate(rs):
+def solve_grid(indices: IndexSet, factor: GridFactor, y: Array) -> Array:
+    """Coefficients ``(K, M)`` for values ``(*grid.shape, M)``; 0 for terms that are not kept."""
+    dense = jnp.where(factor.kept[..., None], contract_axes([q.T for q in factor.qs], y), 0)
+    for axis, r in enumerate(factor.rs):
         moved = jnp.moveaxis(dense, axis, 0)
         solved = solve_triangular(r, moved.reshape(len(r), moved.size // len(r)), lower=False)
         dense = jnp.moveaxis(solved.reshape(moved.shape), 0, axis)
-    coefficients = jnp.where(inside[:, None], take(dense.reshape(len(kept), columns), position), 0)
-    finite = jnp.stack([jnp.isfinite(table).all() for table in tables]).all()
-    worst = jnp.where(member, condition, 1).max() if inside.all() else jnp.asarray(np.inf, y.dtype)
-    return jnp.where(finite, coefficients, jnp.nan), kept.sum(dtype=jnp.int32), worst
+    inside, position = in_box(indices, factor.kept.shape)
+    coefficients = jnp.where(inside[:, None], take(dense.reshape(-1, y.shape[-1]), position), 0)
+    return jnp.where(factor.finite, coefficients, jnp.nan)
+
+
+def grid_leverages(factor: GridFactor, terms: Array) -> Array:
+    """The diagonal of the projection on the ``terms`` marked in the box: ``(*grid.shape, 1)``."""
+    marks = terms.astype(factor.qs[0].dtype)[..., None]
+    return jnp.where(factor.finite, contract_axes([q * q for q in factor.qs], marks), jnp.nan)

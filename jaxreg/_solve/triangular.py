@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxreg._core.linalg import solve_triangular
 
@@ -32,6 +32,14 @@ def estimate_condition(factor: Array) -> Array:
     full = solve_triangular(factor, largest * half, lower=True, transpose=True)
     estimate = jnp.linalg.norm(full, axis=0).max()
     return jnp.where(jnp.isnan(estimate), jnp.inf, jnp.maximum(estimate, 1))
+
+
+def leading_conditions(upper: Array) -> Array:
+    """The condition number of each leading block of a triangle, estimated by column norms."""
+    inverse = solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype), lower=False)
+    norms = [jnp.linalg.norm(jnp.triu(matrix), axis=0) for matrix in (upper, inverse)]
+    first, second = (lax.cummax(jnp.where(jnp.isnan(a), jnp.inf, a)) for a in norms)
+    return first * second
 
 
 def rank_cutoff(dtype: np.dtype) -> float:

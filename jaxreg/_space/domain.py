@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.convert import AnyArray, as_numeric, cast, check_resolved, is_traced
+from jaxreg._core.convert import MAX_ROUNDING, AnyArray, as_numeric, cast, check_resolved, is_traced
 
 
 def as_box(
@@ -37,12 +37,26 @@ def as_box(
     return cast(host, dtype, name)
 
 
-def bounding_box(points: Array, used: Array | None = None) -> Array:
-    """The box around the finite entries of the ``used`` rows, widened where it is flat."""
+def looks_rounded(lower: Any, upper: Any) -> Any:
+    """Whether float32 values in this range are probably blurred, as timestamps are.
+
+    That is a narrow range so far from 0 that float32 skips whole numbers.
+    """
+    size = abs(lower / 2 + upper / 2)
+    return (size >= 2.0**24) & (size * 2.0**-25 > MAX_ROUNDING * (upper - lower))
+
+
+def bounding_box(points: Array, used: Array | None, rounded: bool) -> Array:
+    """The box around the finite entries of the ``used`` rows, widened where it is flat.
+
+    If the points may have been ``rounded`` unseen, it is NaN where they look it.
+    """
     keep = jnp.isfinite(points) if used is None else jnp.isfinite(points) & used[:, None]
     lower = jnp.where(keep, points, jnp.inf).min(axis=0)
     upper = jnp.where(keep, points, -jnp.inf).max(axis=0)
     margin = jnp.where(lower == upper, jnp.where(lower == 0, 1, jnp.abs(lower) / 2), 0)
+    if rounded:
+        margin = jnp.where(looks_rounded(lower, upper), jnp.nan, margin)
     return jnp.stack([lower - margin, upper + margin])
 
 

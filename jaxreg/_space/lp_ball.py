@@ -47,14 +47,18 @@ def count(degrees: tuple[int, ...], p: float) -> tuple[int, bool]:
     return int(ways @ _choices(used, _costs(degrees[-1], p))), True
 
 
-def members(degrees: tuple[int, ...], p: float) -> np.ndarray:
-    """The set as a (K, dim) array, first coordinate fastest."""
-    size, exact = count(degrees[::-1], p)
-    check_count(size, len(degrees), "" if exact else "at least ")
+def members(degrees: tuple[int, ...], p: float, caps: np.ndarray | None = None) -> np.ndarray:
+    """The set as a (K, dim) array, first coordinate fastest; with ``caps``, its part below them."""
+    if caps is None:
+        size, exact = count(degrees[::-1], p)
+        check_count(size, len(degrees), "" if exact else "at least ")
     used, levels = np.zeros(1), []
-    for degree in reversed(degrees):
+    for axis, degree in reversed(list(enumerate(degrees))):
         costs = _costs(degree, p)
         choices = _choices(used, costs)
+        if caps is not None:
+            choices = np.minimum(choices, caps[axis] + 1)
+            check_count(int(choices.sum()), len(degrees), "at least ")
         parent, exponent = np.repeat(np.arange(len(used)), choices), count_up(choices)
         used = used[parent] + costs[exponent]
         levels.append((parent, exponent))

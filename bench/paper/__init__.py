@@ -1,0 +1,1 @@
+"""The five experiments of the paper: ``python -m bench.paper``."""

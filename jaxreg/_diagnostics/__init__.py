@@ -1,0 +1,1 @@
+"""How far to trust a fit. The public names are in `jaxreg.diagnostics`."""

@@ -1,0 +1,49 @@
+"""What the diagnostics of samples share: reading their arguments, and the QR factor."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._basis.products import products
+from jaxreg._basis.recurrence import chebyshev
+from jaxreg._core.chunks import alone
+from jaxreg._core.convert import is_traced
+from jaxreg._core.linalg import solve_triangular
+from jaxreg._fit import faults
+from jaxreg._fit.task import Task, check_dense, read_task
+from jaxreg._solve import qr
+from jaxreg._solve.problem import Problem
+from jaxreg._space.index_set import IndexSet
+
+
+def read(
+    x: Any, y: Any, degree: Any, p: float, weights: Any, domain: Any, ridge: Any, *, dense: bool
+) -> tuple[Task, IndexSet]:
+    """Check the arguments as `fit` does; ``dense`` if even a grid needs a K x K matrix."""
+    task = read_task(x, y, weights, domain, ridge)
+    indices = task.terms(degree, p)
+    if dense or not task.separates(indices):
+        check_dense(indices)
+    if not is_traced(task):
+        faults.check_values(task.samples)
+        if not task.ridged:
+            faults.check_enough(faults.fewest_samples(task.samples), indices, p)
+    return task, indices
+
+
+def triangle(indices: IndexSet, problem: Problem) -> qr.Triangle:
+    """The triangle of the weighted Chebyshev matrix alone."""
+    return qr.reduce_rows(indices, problem._replace(y=problem.y[:, :0]))
+
+
+def gram_factor(plain: qr.Triangle, ridge: Array) -> Array:
+    """An invertible lower factor of the Gram matrix with its ridge, even where rank is lost."""
+    return qr.solve_triangle(qr.add_ridge(plain, ridge, alone), alone).factor
+
+
+def whiten(indices: IndexSet, factor: Array, t: Array) -> Array:
+    """``L^-1 R^T`` at reference points ``(dim, n)``: the orthonormal basis there, ``(K, n)``."""
+    table = chebyshev(max(indices.degrees), t)
+    rows = jnp.where(jnp.isfinite(t).all(axis=0)[None], products(table, indices.exponents), jnp.nan)
+    return solve_triangular(factor, rows, lower=True)

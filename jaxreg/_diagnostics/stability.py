@@ -1,0 +1,134 @@
+"""The paper's measures of a point set, and its bound on the error of a regression."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxreg._basis.transform import from_chebyshev, to_chebyshev
+from jaxreg._core.chunks import chunk_rows
+from jaxreg._core.convert import as_numeric, cast, is_traced
+from jaxreg._core.linalg import matmul, solve_triangular
+from jaxreg._core.sharding import compiled
+from jaxreg._diagnostics import lebesgue
+from jaxreg._diagnostics.factor import read, triangle, whiten
+from jaxreg._fit.fit import fit_task
+from jaxreg._fit.samples import NO_VALUES
+from jaxreg._fit.task import Task
+from jaxreg._solve.problem import Chunk, Problem, sum_chunks
+from jaxreg._solve.triangular import estimate_condition, rank_cutoff
+from jaxreg._space.grid import Grid
+from jaxreg._space.index_set import IndexSet
+
+
+@compiled("indices")
+def _condition(task: Task, *, indices: IndexSet) -> Array:
+    def group(problem: Problem, _: Array) -> Array:
+        identity = jnp.eye(len(indices), dtype=problem.x.dtype)
+        change = to_chebyshev("lagrange", indices, None, problem.box, identity)
+        matrix = matmul(triangle(indices, problem).matrix, change)
+        finite = jnp.isfinite(matrix).all()
+        s = jnp.linalg.svd(jnp.where(finite, matrix, 0), compute_uv=False)
+        return jnp.where(finite, s[0] / s[-1], jnp.nan)
+
+    return task.over_groups(group, task.box())[0]
+
+
+@compiled("indices")
+def _pseudoinverse_norm(task: Task, *, indices: IndexSet) -> Array:
+    """The largest row sum of the map from samples to Lagrange coefficients, for each group."""
+
+    def group(problem: Problem, _: Array) -> Array:
+        upper = triangle(indices, problem).matrix
+        inverse = solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype), lower=False)
+        lagrange = from_chebyshev("lagrange", indices, None, problem.box, inverse)
+
+        def part(chunk: Chunk) -> Array:
+            block = jnp.abs(matmul(lagrange, whiten(indices, upper.T, chunk.t)))
+            return chunk.weigh(block.T).sum(axis=0)
+
+        norm = sum_chunks(indices, problem, part, chunk_rows(len(upper), minimum=1024)).max()
+        lost = jnp.isfinite(upper).all() & (
+            estimate_condition(upper.T) * rank_cutoff(upper.dtype) > 1
+        )
+        return jnp.where(lost, jnp.inf, norm)
+
+    return task.over_groups(group, task.box())
+
+
+def _factor(task: Task, indices: IndexSet) -> Array:
+    return lebesgue.constant(indices, None, task.samples.dtype) * _pseudoinverse_norm(
+        task, indices=indices
+    )
+
+
+def condition_number(
+    x: ArrayLike | Grid,
+    degree: ArrayLike | IndexSet,
+    *,
+    p: float = 2,
+    weights: ArrayLike | None = None,
+    domain: Any = None,
+) -> Array:
+    """The 2-norm condition number of the Lagrange regression matrix; differentiable in ``x``.
+
+    Rows are scaled by the square roots of the ``weights``, one per sample.
+    """
+    task, indices = read(x, NO_VALUES, degree, p, weights, domain, 0.0, dense=True)
+    return _condition(task, indices=indices)
+
+
+def approximation_factor(
+    x: ArrayLike | Grid,
+    degree: ArrayLike | IndexSet,
+    *,
+    p: float = 2,
+    weights: ArrayLike | None = None,
+    domain: Any = None,
+) -> Array:
+    """The Lebesgue constant times the infinity norm of the regression matrix's pseudoinverse.
+
+    A change of at most ``d`` in every sample changes the fit by at most ``d`` times this factor,
+    anywhere in the domain. It is infinite where rank is lost, and differentiable in ``x``.
+    """
+    return _factor(*read(x, NO_VALUES, degree, p, weights, domain, 0.0, dense=True))[0]
+
+
+def error_bound(
+    x: ArrayLike | Grid,
+    y: ArrayLike,
+    degree: ArrayLike | IndexSet,
+    interpolation_error: ArrayLike,
+    *,
+    p: float = 2,
+    weights: ArrayLike | None = None,
+    domain: Any = None,
+) -> Array:
+    """The paper's bound on the maximum error of the fit over the domain, for each output.
+
+    It is ``(1 + F) * interpolation_error + F * mu``, where ``F`` is the `approximation_factor`
+    and ``mu`` the largest residual. It holds for exact samples within the domain.
+
+    Args:
+        x, y, degree, p, weights, domain: As in `jaxreg.fit`.
+        interpolation_error: The maximum error of `jaxreg.interpolate` for the sampled function,
+            with the same degree and domain: a number, or one per output. Samples cannot tell it.
+    """
+    task, indices = read(x, y, degree, p, weights, domain, 0.0, dense=True)
+    samples, out = task.samples, task.samples.output_shape
+    given = as_numeric(interpolation_error, "interpolation_error", real=True)
+    if given.shape not in ((), out) or not (is_traced(given) or (np.asarray(given) >= 0).all()):
+        raise ValueError(
+            f"interpolation_error is {interpolation_error!r}. Give a number of at least 0, or one "
+            f"for each output, shape {out}."
+        )
+    poly = fit_task(task, indices, p, "auto", False)[0]
+    residual = jnp.abs(samples.y - poly(samples.x))
+    if samples.weights is not None:
+        counts = jnp.expand_dims(samples.weights > 0, range(samples.weights.ndim, residual.ndim))
+        residual = jnp.where(counts, residual, 0)
+    mu, factor = residual.max(axis=range(len(samples.shape))), _factor(task, indices)
+    factor = factor.reshape(out if factor.size > 1 else ())
+    return (1 + factor) * cast(given, samples.dtype, "interpolation_error") + factor * mu

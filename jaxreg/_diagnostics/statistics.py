@@ -1,0 +1,242 @@
+"""Leverages, leave-one-out errors and the uncertainty that noise leaves in a fit."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxreg._basis.products import products
+from jaxreg._basis.recurrence import chebyshev
+from jaxreg._basis.transform import BASES, from_chebyshev
+from jaxreg._core.chunks import chunk_rows, map_rows
+from jaxreg._core.convert import as_numeric, cast, check_option, is_traced
+from jaxreg._core.linalg import matmul, safe_sqrt, solve_triangular
+from jaxreg._core.sharding import compiled
+from jaxreg._diagnostics.factor import gram_factor, read, triangle, whiten
+from jaxreg._fit import degree as degrees
+from jaxreg._fit import faults
+from jaxreg._fit.fit import fit_task
+from jaxreg._fit.samples import NO_VALUES
+from jaxreg._fit.task import Task, read_task
+from jaxreg._model.batch import read_points
+from jaxreg._solve import separable
+from jaxreg._solve.nested import left_out
+from jaxreg._solve.problem import Problem, read_chunk
+from jaxreg._space.domain import to_reference
+from jaxreg._space.grid import Grid, as_rows
+from jaxreg._space.index_set import IndexSet, as_index_set
+
+
+@compiled("indices")
+def _leverages(task: Task, *, indices: IndexSet) -> Array:
+    """``(*shape, G)``, for the G groups of outputs."""
+    samples, box = task.samples, task.box()
+    if task.separates(indices):
+        grid = separable.factor_grid(indices, samples.x, box)
+        return separable.grid_leverages(grid, grid.kept)
+
+    def group(problem: Problem, _: Array) -> Array:
+        factor = gram_factor(triangle(indices, problem), problem.ridge)
+
+        def part(rows: Any) -> Array:
+            chunk = read_chunk(indices, problem.box, rows, None)
+            return chunk.weigh(jnp.square(whiten(indices, factor, chunk.t)).sum(axis=0)[:, None])
+
+        return map_rows(part, problem[:3], chunk_rows(len(indices), minimum=1024))[:, 0]
+
+    return task.over_groups(group, box).T.reshape(*samples.shape, -1)
+
+
+def leverages(
+    x: ArrayLike | Grid,
+    degree: ArrayLike | IndexSet,
+    *,
+    p: float = 2,
+    weights: ArrayLike | None = None,
+    domain: Any = None,
+    ridge: ArrayLike = 0.0,
+) -> Array:
+    """How much each sample's own value moves the fit there, from 0 to 1: the hat matrix's diagonal.
+
+    The result has one entry per sample or, with weights for each output, the shape of ``weights``.
+
+    Example:
+        >>> jaxreg.diagnostics.leverages([0.0, 1.0, 2.0], 1).round(3).tolist()  # doctest: +ELLIPSIS
+        [0.833..., 0.333..., 0.833...]
+    """
+    like_y = NO_VALUES
+    if weights is not None and np.ndim(weights) > (x.dim if isinstance(x, Grid) else 1):
+        like_y = np.zeros(np.shape(weights), bool)
+    task, indices = read(x, like_y, degree, p, weights, domain, ridge, dense=False)
+    values = _leverages(task, indices=indices)
+    return values.reshape(task.samples.y.shape if values.shape[-1] > 1 else task.samples.shape)
+
+
+def leave_one_out(
+    x: ArrayLike | Grid,
+    y: ArrayLike,
+    degree: ArrayLike | IndexSet,
+    *,
+    p: float = 2,
+    weights: ArrayLike | None = None,
+    domain: Any = None,
+    ridge: ArrayLike = 0.0,
+) -> Array:
+    """Each sample's value minus its prediction from all other samples, shaped like ``y``.
+
+    It takes one fit, not N. An entry is infinite where the fit cannot do without that sample.
+    """
+    task, indices = read(x, y, degree, p, weights, domain, ridge, dense=False)
+    samples, leverage = task.samples, _leverages(task, indices=indices)
+    out = samples.output_shape if leverage.shape[-1] > 1 else (1,) * len(samples.output_shape)
+    poly = fit_task(task, indices, p, "auto", False)[0]
+    return left_out(samples.y - poly(samples.x), leverage.reshape(samples.shape + out))
+
+
+def degree_curve(
+    x: ArrayLike | Grid,
+    y: ArrayLike,
+    max_degree: int | IndexSet | None = None,
+    *,
+    p: float = 2,
+    weights: ArrayLike | None = None,
+    domain: Any = None,
+    ridge: ArrayLike = 0.0,
+) -> Array:
+    """The leave-one-out error of the fit of every degree, from one factorisation.
+
+    Args:
+        x, y, p, weights, domain, ridge: As in `jaxreg.fit`.
+        max_degree: The highest degree, or an `IndexSet` whose terms are taken in order of their
+            degree. Outside ``jit`` it may be left out: the curve is then the one that
+            ``fit(x, y, "auto")`` searches, up to degree 200, fewer terms than samples, and a few
+            seconds of work.
+
+    Returns:
+        Shape ``(max_degree + 1, *out)``. Entry n is the weighted root mean square of
+        `leave_one_out` at degree n, and infinite where the samples do not determine that fit.
+    """
+    task = read_task(x, y, weights, domain, ridge)
+    if max_degree is None:
+        return degrees.curve(task, degrees.candidates(task, p)[0], p)
+    if not is_traced(task):
+        faults.check_values(task.samples)
+    return degrees.curve(task, as_index_set(max_degree, task.samples.dim, p), p)
+
+
+@compiled("indices")
+def _spread(task: Task, *, indices: IndexSet) -> tuple[Array, Array, Array]:
+    """For each group, B with covariance ``B B^T`` at unit noise, and the degrees of freedom."""
+    box = task.box()
+
+    def group(problem: Problem, scale: Array) -> tuple[Array, Array]:
+        plain = triangle(indices, problem)
+        factor = gram_factor(plain, problem.ridge)
+        # The hat matrix has the spectrum of half @ half.T, which without a ridge is the identity.
+        half = solve_triangular(factor, plain.matrix.T, lower=True)
+        count = len(problem.x) if problem.w is None else (problem.w > 0).sum(dtype=box.dtype)
+        freedom = count - 2 * jnp.square(half).sum() + jnp.square(matmul(half, half.T)).sum()
+        root = solve_triangular(factor, half, lower=True, transpose=True) / jnp.sqrt(scale)
+        return root, jnp.where(freedom > 0.01, freedom, jnp.nan)
+
+    return *task.over_groups(group, box), box
+
+
+def _uncertainty(task: Task, indices: IndexSet, p: float, given: Any) -> tuple[Array, Array, Array]:
+    """The roots and box from `_spread`, and the noise variance of each output."""
+    samples, (roots, freedom, box) = task.samples, _spread(task, indices=indices)
+    out, info = samples.output_shape, fit_task(task, indices, p, "auto", True)[1]
+    if given is None:
+        if not is_traced(freedom) and jnp.isnan(freedom).any():
+            raise ValueError(
+                "The fit interpolates the samples, so its residuals say nothing about the noise. "
+                "Lower the degree, add samples, or pass noise_variance."
+            )
+        noise = info.residual_norm**2 / freedom.reshape(out if freedom.size > 1 else ())
+    else:
+        known = as_numeric(given, "noise_variance", real=True)
+        if known.shape not in ((), out) or not (is_traced(known) or (np.asarray(known) >= 0).all()):
+            raise ValueError(
+                f"noise_variance is {given!r}. Give a number of at least 0, or one for each "
+                f"output, shape {out}; variances of single samples go in weights."
+            )
+        noise = jnp.broadcast_to(cast(known, samples.dtype, "noise_variance"), out)
+    return roots, box, jnp.where(info.ok, noise, jnp.nan)
+
+
+def covariance(
+    x: ArrayLike | Grid,
+    y: ArrayLike,
+    degree: ArrayLike | IndexSet,
+    basis: str,
+    *,
+    p: float = 2,
+    weights: ArrayLike | None = None,
+    domain: Any = None,
+    ridge: ArrayLike = 0.0,
+    noise_variance: ArrayLike | None = None,
+) -> Array:
+    """The covariance of the fitted coefficients under independent noise: ``(*out, K, K)``.
+
+    It does not include the bias of a ridge or of too low a degree. It is NaN where rank is lost.
+
+    Args:
+        x, y, degree, p, weights, domain, ridge: As in `jaxreg.fit`.
+        basis: One of the bases of `Polynomial.coefficients`.
+        noise_variance: The variance of a sample of weight 1: a number, or one per output. Pass 1
+            if the weights are known inverse variances. By default the residuals estimate it.
+    """
+    check_option("basis", basis, BASES)
+    task, indices = read(x, y, degree, p, weights, domain, ridge, dense=True)
+    return _covariance(
+        *_uncertainty(task, indices, p, noise_variance), indices=indices, basis=basis
+    )
+
+
+@compiled("indices", "basis")
+def _covariance(roots: Array, box: Array, noise: Array, *, indices: IndexSet, basis: str) -> Array:
+    roots = jax.vmap(lambda root: from_chebyshev(basis, indices, None, box, root))(roots)
+    matrices = noise.reshape(-1, 1, 1) * matmul(roots, roots.swapaxes(1, 2))
+    return matrices.reshape(*noise.shape, len(indices), len(indices))
+
+
+def standard_error(
+    x: ArrayLike | Grid,
+    y: ArrayLike,
+    degree: ArrayLike | IndexSet,
+    at: ArrayLike | Grid,
+    *,
+    p: float = 2,
+    weights: ArrayLike | None = None,
+    domain: Any = None,
+    ridge: ArrayLike = 0.0,
+    noise_variance: ArrayLike | None = None,
+) -> Array:
+    """The standard deviation of the fit's value at the points ``at``, shaped like ``poly(at)``.
+
+    The other arguments and the assumptions are those of `covariance`. For the spread of a new
+    measurement, add its own variance to the square of this.
+    """
+    task, indices = read(x, y, degree, p, weights, domain, ridge, dense=True)
+    roots, box, noise = _uncertainty(task, indices, p, noise_variance)
+    points = read_points(at, indices.dim, task.samples.elementwise, box)
+    return _standard_error(roots, box, noise, points, indices=indices)
+
+
+@compiled("indices")
+def _standard_error(
+    roots: Array, box: Array, noise: Array, at: Array | Grid, *, indices: IndexSet
+) -> Array:
+    points = as_rows(at)
+    roots, box, noise = (a.astype(points.dtype) for a in (roots, box, noise))
+
+    def part(rows: Array) -> Array:
+        table = chebyshev(max(indices.degrees), to_reference(rows, box).T)
+        spread = matmul(roots.swapaxes(1, 2), products(table, indices.exponents)[None])
+        return safe_sqrt(jnp.square(spread).sum(axis=1).T * noise.reshape(1, -1))
+
+    values = map_rows(part, points, chunk_rows(len(roots) * len(indices)))
+    return values.reshape((at.shape if isinstance(at, Grid) else at.shape[:-1]) + noise.shape)

@@ -1,0 +1,228 @@
+"""Least squares on data that arrives in chunks."""
+
+import dataclasses
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
+
+from jaxreg._core.chunks import alone
+from jaxreg._core.convert import is_traced, static_integer, static_integers, working_dtype
+from jaxreg._core.linalg import matmul
+from jaxreg._core.sharding import compiled
+from jaxreg._fit import faults
+from jaxreg._fit.info import FitInfo, Result, present
+from jaxreg._fit.samples import Samples, read_samples
+from jaxreg._fit.task import check_dense, read_ridge
+from jaxreg._model.polynomial import Form, Polynomial
+from jaxreg._solve import qr
+from jaxreg._solve.problem import Problem
+from jaxreg._space.domain import as_box
+from jaxreg._space.grid import Grid
+from jaxreg._space.index_set import IndexSet, as_index_set, check_p
+
+# Chunks gather in one triangle, which is emptied into a second after this many. Rounding then
+# grows with the length of two short chains and not of one long one.
+_CHAIN = 64
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Accumulator:
+    """A least-squares fit in progress, for data beyond memory. Create one with `start`.
+
+    It is an immutable pytree of fixed size, about ``2 K (K + outputs)`` numbers: the triangular
+    factor of a QR factorisation of all samples so far. It works as the carry of ``lax.scan``. It
+    has no derivatives; `fit` has them.
+
+    Example:
+        >>> state = jaxreg.Accumulator.start(dim=1, degree=1, domain=(0, 10))
+        >>> for x in np.arange(10.0).reshape(5, 2):
+        ...     state = state.add(x, 1 + 2 * x)
+        >>> round(float(state.solve()(4.5)), 3)
+        10.0
+    """
+
+    _recent: qr.Triangle  # each array has a leading axis for the groups of outputs
+    _settled: qr.Triangle
+    _chunks: Array
+    _count: Array  # (G,): samples with weight, as a float so that it cannot wrap
+    _validity: Array  # shaped and typed like one sample of y: 1, or NaN once an output is spoilt
+    _box: Array
+    _indices: IndexSet = dataclasses.field(metadata={"static": True})
+    _p: float = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def start(
+        cls,
+        dim: int,
+        degree: ArrayLike | IndexSet,
+        *,
+        domain: Any,
+        p: float = 2,
+        output_shape: tuple[int, ...] = (),
+        dtype: DTypeLike | None = None,
+        weights_per_output: bool = False,
+    ) -> "Accumulator":
+        """An accumulator without samples.
+
+        Args:
+            dim: The number of variables.
+            degree: An integer, one per axis, or an `IndexSet`.
+            domain: ``(lower, upper)``. It must be known in advance, and should fit the data.
+            p: The norm that measures the degree.
+            output_shape: The shape of one sample of ``y``.
+            dtype: The dtype of the result, complex for complex ``y``; by default JAX's float.
+            weights_per_output: Allow weights shaped like ``y``, at one factor for each output.
+        """
+        indices = as_index_set(degree, static_integer(dim, "dim", minimum=1), p)
+        check_dense(indices)
+        out = tuple(np.atleast_1d(static_integers(output_shape, "output_shape")).tolist())
+        example = np.zeros((), float if dtype is None else dtype)
+        real, parts = working_dtype(example), 2 if np.iscomplexobj(example) else 1
+        groups, size = math.prod(out) if weights_per_output else 1, len(indices)
+        columns = math.prod(out) * parts // groups
+        shapes = (groups, size, size), (groups, size, columns), (groups, columns)
+        empty = qr.Triangle(*(jnp.zeros(shape, real) for shape in shapes))
+        validity = jnp.ones(out, np.result_type(real, np.complex64) if parts == 2 else real)
+        box, count = jnp.asarray(as_box(domain, indices.dim, real)), jnp.zeros(groups, real)
+        return cls(empty, empty, jnp.int32(0), count, validity, box, indices, check_p(p))
+
+    def add(
+        self, x: ArrayLike | Grid, y: ArrayLike, weights: ArrayLike | None = None
+    ) -> "Accumulator":
+        """The accumulator with more samples, given as to `fit`. Weight 0 pads a short chunk."""
+        samples = read_samples(x, y, weights, dtype=self._box.dtype)
+        expected = self._indices.dim, self._validity.shape
+        if (samples.dim, samples.output_shape) != expected:
+            raise ValueError(
+                f"The chunk has dim={samples.dim} and output_shape={samples.output_shape}, but the "
+                f"accumulator was started with dim={expected[0]} and output_shape={expected[1]}."
+            )
+        if jnp.iscomplexobj(samples.y) and not jnp.iscomplexobj(self._validity):
+            raise TypeError("y is complex. Start the accumulator with dtype=complex.")
+        if samples.weights is not None and samples.weights.size > samples.count * len(self._count):
+            raise ValueError(
+                "The outputs have their own weights or masks. Start the accumulator with "
+                "weights_per_output=True."
+            )
+        if not is_traced(samples):
+            faults.check_values(samples, allow_no_weight=True)
+        return _add(self, samples)
+
+    def combine(self, other: "Accumulator") -> "Accumulator":
+        """The accumulator of the samples of both, which must have been started alike."""
+        shapes = [jax.tree.map(lambda a: (a.shape, a.dtype), side) for side in (self, other)]
+        alike = isinstance(other, Accumulator) and vars(shapes[0]) == vars(shapes[1])
+        if not alike or not (is_traced(self, other) or np.array_equal(self._box, other._box)):
+            raise ValueError(
+                "These accumulators differ in degree, domain, outputs or dtype. Start both with "
+                "the same arguments."
+            )
+        return _combine(self, other)
+
+    def solve(self, *, ridge: ArrayLike = 0.0, full: bool = False) -> Any:
+        """The `Polynomial` that `fit` would give for all samples, and with ``full`` its info."""
+        penalty = read_ridge(ridge, self._box.dtype)
+        poly, info = _solve(self, penalty)
+        if not is_traced(info) and not np.asarray(info.ok).all():
+            if not self._count.all():
+                raise ValueError("No sample with weight was added. Call add before solve.")
+            if not penalty:
+                faults.check_enough(int(self._count.min()), self._indices, self._p)
+            if not np.isfinite(np.asarray(self._validity)).all():
+                raise ValueError(
+                    "A chunk added under jit held NaN, inf or a negative weight, or accumulators "
+                    "with different domains were combined. Add chunks outside jit to find it."
+                )
+            if not jnp.isfinite(poly._series).all():
+                raise faults.overflow_error(self._box.dtype)
+            faults.warn_of_lost_rank(None, self._indices, int(info.rank.min()), None)
+        return (poly, info) if full else poly
+
+    def __repr__(self) -> str:
+        return f"Accumulator({self._indices})"
+
+
+@jax.custom_jvp
+def _no_derivative(tree: Any) -> Any:
+    return tree
+
+
+@_no_derivative.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise TypeError("An Accumulator has no derivatives. Use jaxreg.fit, which works in chunks too.")
+
+
+_merge = jax.vmap(qr.merge)
+
+
+@compiled()
+def _add(state: Accumulator, samples: Samples) -> Accumulator:
+    y = samples.y.astype(state._validity.dtype)
+    x, values, weights = _no_derivative(dataclasses.replace(samples, y=y).grouped())
+    groups = len(state._count)
+    values = values.reshape(len(x), groups, -1)
+    w = jnp.broadcast_to(jnp.ones((), x.dtype) if weights is None else weights, values.shape[:2])
+    bad = ~jnp.isfinite(values) | ~jnp.isfinite(x).all(axis=1)[:, None, None]
+    spoilt = ((bad & (w != 0)[..., None]) | ~(jnp.isfinite(w) & (w >= 0))[..., None]).any(axis=0)
+
+    def group(y: Array, w: Array) -> qr.Triangle:
+        problem = Problem(x, y, None if weights is None else w, state._box, jnp.zeros((), x.dtype))
+        return qr.reduce_rows(state._indices, problem)
+
+    recent = _merge(state._recent, jax.vmap(group, in_axes=1)(jnp.where(bad, 0, values), w))
+    recent, settled = lax.cond(
+        (state._chunks + 1) % _CHAIN == 0,
+        lambda: (jax.tree.map(jnp.zeros_like, recent), _merge(state._settled, recent)),
+        lambda: (recent, state._settled),
+    )
+    spoilt = spoilt.reshape(*samples.output_shape, -1).any(axis=-1)
+    return dataclasses.replace(
+        state,
+        _recent=recent,
+        _settled=settled,
+        _chunks=state._chunks + 1,
+        _count=state._count + (w > 0).sum(axis=0, dtype=x.dtype),
+        _validity=jnp.where(spoilt, jnp.nan, state._validity),
+    )
+
+
+@compiled()
+def _combine(first: Accumulator, second: Accumulator) -> Accumulator:
+    validity = jnp.where(
+        (first._box == second._box).all(), first._validity * second._validity, jnp.nan
+    )
+    return dataclasses.replace(
+        first,
+        _settled=_merge(first._settled, second._settled, second._recent),
+        _count=first._count + second._count,
+        _validity=validity,
+    )
+
+
+@compiled()
+def _solve(state: Accumulator, ridge: Array) -> tuple[Polynomial, FitInfo]:
+    def group(item: tuple[qr.Triangle, Array, Array], ridge: Array) -> Result:
+        triangle, count, validity = item
+        solution = qr.solve_triangle(qr.add_ridge(triangle, ridge, alone), alone)
+        columns = solution.coefficients * validity[None]
+        columns = jnp.where((count > 0) & (ridge >= 0), columns, jnp.nan)
+        squares = jnp.square(triangle.rhs - matmul(triangle.matrix, columns)).sum(axis=0)
+        return Result(
+            columns, triangle.squares + squares, solution.rank, solution.condition, solution.route
+        )
+
+    triangles = _merge(state._settled, state._recent)
+    validity = state._validity.real.reshape(len(state._count), -1)
+    validity = jnp.repeat(validity, triangles.squares.shape[1] // validity.shape[1], axis=1)
+    result = lax.map(
+        partial(group, ridge=_no_derivative(ridge)), (triangles, state._count, validity)
+    )
+    return present(result, Form(state._indices, state._validity.ndim), state._box, state._validity)

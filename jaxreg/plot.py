@@ -1,0 +1,166 @@
+"""Pictures of fits. They need the ``plot`` extra.
+
+Each function draws into ``ax``, or into a new figure, and returns the axes.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxreg._adaptive.piecewise import PiecewisePolynomial
+from jaxreg._core.convert import as_numeric
+from jaxreg._core.extras import import_extra
+from jaxreg._fit.samples import read_samples
+from jaxreg._model.polynomial import Polynomial
+from jaxreg._space import lp_ball
+from jaxreg._space.grid import Grid, as_rows
+from jaxreg._space.index_set import check_p
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_mpl = import_extra("matplotlib", "plot")
+
+__all__ = ["coefficient_decay", "degree_curve", "fit", "partition", "residuals"]
+
+_RESOLUTION = {1: 1000, 2: 300}
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def _check(model: Any, kinds: tuple[type, ...], *, flat: bool = True, scalar: bool = True) -> None:
+    if not isinstance(model, kinds):
+        names = " or ".join(kind.__name__ for kind in kinds)
+        raise TypeError(f"This plot takes a {names}, not {type(model).__name__}.")
+    checked: Any = model
+    if checked.batch_shape:
+        raise ValueError("This is a batch. Pick a model with jax.tree.map(lambda a: a[i], batch).")
+    if flat and checked.dim > 2:
+        raise ValueError(f"This plot shows 1 or 2 dimensions, not {checked.dim}. Plot a slice.")
+    if scalar and (np.prod(checked.output_shape) != 1 or checked.dtype.kind == "c"):
+        raise ValueError("This plot shows one real output. Fit the one that you want to see.")
+
+
+def _samples(model: Any, x: Any, y: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The points as given and as rows, and the values, with NaN where a mask hides them."""
+    samples = read_samples(x, y)
+    if samples.dim != model.dim or samples.y.size != samples.count:
+        raise ValueError(
+            f"The samples have {samples.dim} dimensions and outputs of shape "
+            f"{samples.output_shape}. Give {model.dim} dimensions and one output."
+        )
+    return samples.x, np.asarray(as_rows(samples.x)), np.asarray(samples.y).ravel()
+
+
+def _dot_size(count: int) -> float:
+    return float(np.clip(8000 / count, 1, 16))
+
+
+def fit(
+    model: Polynomial | PiecewisePolynomial,
+    x: Any = None,
+    y: Any = None,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A model over its domain, as a curve in 1-D or an image in 2-D, with any samples given."""
+    _check(model, (Polynomial, PiecewisePolynomial))
+    shown = None if x is None and y is None else _samples(model, x, y)
+    ax, (lower, upper) = _axes(ax), np.asarray(model.domain)
+    axes = np.linspace(lower, upper, _RESOLUTION[model.dim]).T
+    values = np.asarray(model(Grid(*axes))).reshape((axes.shape[1],) * model.dim)
+    if model.dim == 1:
+        if shown:
+            ax.scatter(shown[1][:, 0], shown[2], _dot_size(len(shown[2])), "0.55", label="samples")
+        ax.plot(axes[0], values, label="fit")
+        ax.set(xlabel="x", ylabel="y")
+        return ax
+    image = ax.pcolormesh(*axes, values.T, shading="gouraud", rasterized=True)
+    if shown and not isinstance(shown[0], Grid):
+        size = _dot_size(len(shown[2]))
+        ax.scatter(*shown[1].T, size, shown[2], norm=image.norm, edgecolors="k", linewidths=0.2)
+    ax.figure.colorbar(image, ax=ax, label="fit")
+    ax.set(xlabel="x0", ylabel="x1")
+    return ax
+
+
+def residuals(
+    model: Polynomial | PiecewisePolynomial, x: Any, y: Any, *, ax: "Axes | None" = None
+) -> "Axes":
+    """``y - model(x)``, against x in 1-D and as colours in 2-D."""
+    _check(model, (Polynomial, PiecewisePolynomial))
+    given, rows, values = _samples(model, x, y)
+    ax, errors, size = _axes(ax), values - np.asarray(model(given)).ravel(), _dot_size(len(rows))
+    if model.dim == 1:
+        ax.axhline(0, color="0.7", linewidth=1)
+        ax.scatter(rows[:, 0], errors, size)
+        ax.set(xlabel="x", ylabel="residual")
+        return ax
+    style: dict[str, Any] = {
+        "cmap": "RdBu_r",
+        "norm": _mpl.colors.CenteredNorm(),
+        "rasterized": True,
+    }
+    if isinstance(given, Grid):
+        order = [np.argsort(axis) for axis in given.axes]
+        axes = [np.asarray(axis)[i] for axis, i in zip(given.axes, order, strict=True)]
+        table = errors.reshape(given.shape)[np.ix_(*order)]
+        image: Any = ax.pcolormesh(*axes, table.T, shading="nearest", **style)
+    else:
+        image = ax.scatter(rows[:, 0], rows[:, 1], 2 * size, errors, **style)
+    ax.figure.colorbar(image, ax=ax, label="residual")
+    ax.set(xlabel="x0", ylabel="x1")
+    return ax
+
+
+def degree_curve(errors: Any, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Errors against degree, as from `jaxreg.diagnostics.degree_curve`, with minima marked."""
+    table = np.atleast_1d(np.asarray(as_numeric(errors, "errors", real=True), float))
+    ax = _axes(ax)
+    for column in table.reshape(len(table), -1).T:
+        finite = np.isfinite(column)
+        (line,) = ax.semilogy(np.where(finite, column, np.nan), label=label)
+        best = np.argmin(np.where(finite, column, np.inf))
+        ax.plot(best, column[best], "o", color=line.get_color())
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.set(xlabel="degree", ylabel="leave-one-out error")
+    return ax
+
+
+def coefficient_decay(poly: Polynomial, *, p: float = 2, ax: "Axes | None" = None) -> "Axes":
+    """The size of each Chebyshev coefficient against its l_p degree, and the largest per degree.
+
+    With several outputs, the largest coefficient of each term counts.
+    """
+    _check(poly, (Polynomial,), flat=False, scalar=False)
+    degrees = lp_ball.degrees_of(poly.index_set.exponents, check_p(p))
+    sizes = np.abs(np.asarray(poly.coefficients("chebyshev"))).reshape(len(degrees), -1).max(axis=1)
+    ax, envelope = _axes(ax), np.zeros(degrees.max() + 1)
+    np.maximum.at(envelope, degrees, sizes)
+    ax.scatter(degrees, sizes, _dot_size(len(sizes)), "0.6", rasterized=True)
+    ax.plot(np.where(envelope > 0, envelope, np.nan))
+    ax.set(xlabel="degree", ylabel="|Chebyshev coefficient|", yscale="log")
+    return ax
+
+
+def partition(model: PiecewisePolynomial, *, ax: "Axes | None" = None) -> "Axes":
+    """The leaves of a piecewise model, coloured by degree; in 1-D as bars of that height."""
+    _check(model, (PiecewisePolynomial,), scalar=False)
+    ax, (lower, upper), degrees = _axes(ax), np.asarray(model.boxes), np.asarray(model.degrees)
+    if model.dim == 1:
+        lower, upper = np.c_[lower, np.zeros(len(lower)) - 0.2], np.c_[upper, degrees]
+    corners = np.where([[[0, 0], [1, 0], [1, 1], [0, 1]]], upper[:, None], lower[:, None])
+    width = min(0.8, 8 / np.sqrt(len(degrees)))
+    boxes = _mpl.collections.PolyCollection(
+        corners, array=degrees, edgecolors="w", linewidths=width
+    )
+    ax.add_collection(boxes)
+    ax.figure.colorbar(boxes, ax=ax, label="degree", ticks=_mpl.ticker.MaxNLocator(integer=True))
+    ax.margins(0)
+    ax.autoscale_view()
+    ax.set(xlabel="x" if model.dim == 1 else "x0", ylabel="degree" if model.dim == 1 else "x1")
+    return ax

@@ -1,0 +1,83 @@
+"""The point sets of the paper's experiments. They are NumPy data, made on the host.
+
+``domain`` is ``(lower, upper)``, numbers or one per axis, and defaults to [-1, 1].
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.special
+from numpy.typing import ArrayLike
+
+from jaxreg._core import limits
+from jaxreg._core.convert import static_integer, static_integers
+from jaxreg._space.domain import as_box
+from jaxreg._space.grid import Grid
+
+__all__ = ["equispaced", "halton", "legendre", "random", "sobol"]
+
+
+def _grid(shape: ArrayLike, domain: Any, unit_axis: Callable[[int], np.ndarray]) -> Grid:
+    sizes = np.atleast_1d(static_integers(shape, "shape"))
+    if sizes.ndim != 1 or not sizes.size or not sizes.all():
+        raise ValueError(
+            f"shape is {shape!r}. Give the number of points on each axis, as (64, 64)."
+        )
+    limits.check_size("An axis has {} points", int(sizes.max()), limits.MAX_MATRIX_ENTRIES, "")
+    box = np.asarray(as_box(domain, len(sizes), np.dtype(float)))
+    axes = zip(map(unit_axis, sizes.tolist()), box.T, strict=True)
+    return Grid(*(lower * (1 - u) + upper * u for u, (lower, upper) in axes))
+
+
+def _scattered(
+    count: int, dim: int, domain: Any, unit_points: Callable[[int, int], np.ndarray]
+) -> np.ndarray:
+    count, dim = static_integer(count, "count", minimum=1), static_integer(dim, "dim", minimum=1)
+    what, remedy = "The points have {} coordinates", "Draw them in chunks, with different seeds."
+    limits.check_size(what, count * dim, limits.MAX_MATRIX_ENTRIES, remedy)
+    lower, upper = np.asarray(as_box(domain, dim, np.dtype(float)))
+    return lower + (upper - lower) * unit_points(count, dim)
+
+
+def equispaced(shape: ArrayLike, *, domain: Any = None) -> Grid:
+    """An evenly spaced `Grid` that includes the boundary, with ``shape[i]`` points on axis i.
+
+    Example:
+        >>> jaxreg.points.equispaced((3, 2), domain=(0, 1)).axes[0].tolist()
+        [0.0, 0.5, 1.0]
+    """
+    return _grid(shape, domain, lambda size: np.linspace(0, 1, size))
+
+
+def legendre(shape: ArrayLike, *, domain: Any = None) -> Grid:
+    """A `Grid` of Gauss-Legendre nodes, with ``shape[i]`` points on axis i."""
+    return _grid(shape, domain, lambda size: (scipy.special.roots_legendre(size)[0] + 1) / 2)
+
+
+def random(count: int, dim: int, *, domain: Any = None, seed: int = 0) -> np.ndarray:
+    """Independent uniform points, ``(count, dim)``."""
+    return _scattered(count, dim, domain, lambda n, d: np.random.default_rng(seed).random((n, d)))
+
+
+def sobol(count: int, dim: int, *, domain: Any = None, seed: int | None = None) -> np.ndarray:
+    """The first points of the Sobol sequence, ``(count, dim)``; a ``seed`` scrambles them.
+
+    They are most even when ``count`` is a power of 2.
+    """
+
+    def draw(n: int, d: int) -> np.ndarray:
+        return _engine("Sobol", d, seed).random_base2((n - 1).bit_length())[:n]
+
+    return _scattered(count, dim, domain, draw)
+
+
+def halton(count: int, dim: int, *, domain: Any = None, seed: int | None = None) -> np.ndarray:
+    """The first points of the Halton sequence, ``(count, dim)``; a ``seed`` scrambles them."""
+    return _scattered(count, dim, domain, lambda n, d: _engine("Halton", d, seed).random(n))
+
+
+def _engine(name: str, dim: int, seed: int | None) -> Any:
+    from scipy.stats import qmc  # slow to import, and needed only here
+
+    return getattr(qmc, name)(dim, scramble=seed is not None, rng=seed)

@@ -1,0 +1,104 @@
+"""The paper's examples, and whether `converged` can be trusted on others."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy.interpolate import RectBivariateSpline
+from truth import f1, f2, f3, jacksboro, true_error
+
+import jaxreg
+from jaxreg.points import equispaced
+
+
+def on_grid(f, shape, tol, **options):
+    grid = equispaced(shape)
+    return jaxreg.fit_adaptive(grid, f(np.asarray(grid.points)), tol, **options)
+
+
+def test_f1_and_f2():
+    for f, by_residual, by_default in [(f1, 2322, 2800), (f2, 11532, 11000)]:
+        model, paper = (
+            on_grid(f, (200, 200), 1e-7),
+            on_grid(f, (200, 200), 1e-7, criterion="residual"),
+        )
+        assert model.converged
+        assert paper.converged
+        assert model.num_coefficients <= by_default
+        assert paper.num_coefficients <= by_residual
+        assert true_error(model, f) <= 2e-7 < true_error(paper, f) / 50
+        assert true_error(model.merge(100), f, 2500) <= 2e-6
+
+
+@pytest.mark.slow
+def test_f3():
+    model = on_grid(f3, (15, 15, 15), 1e-10)
+    assert model.converged
+    assert model.num_coefficients <= 100
+    assert true_error(model, f3) <= 1e-10
+
+
+def smooth_functions(dim, rng):
+    """Peaks, fronts and oscillations, as sharp as the samples of each dimension can resolve."""
+    s = {1: 30, 2: 4, 3: 1.5, 4: 0.6}[dim]
+    centre, normal = rng.uniform(-0.7, 0.7, dim), rng.normal(size=dim)
+    normal /= np.linalg.norm(normal)
+
+    def squared(x):
+        return np.square(s * (x - centre)).sum(axis=-1)
+
+    return [
+        lambda x: 1 / (1 + squared(x)),
+        lambda x: np.exp(-2 * squared(x)),
+        lambda x: np.sqrt(1 + squared(x)),
+        lambda x: np.tanh(1.5 * s * (x - centre) @ normal),
+        lambda x: np.sin(3 * s * x @ normal + 1) * np.exp(x[..., 0]),
+        lambda x: np.cos(squared(x) / s),
+        lambda x: np.log(1 + 0.3 / s + x[..., 0]) * np.cos(x[..., -1]),
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scattered", [False, True])
+@pytest.mark.parametrize(
+    ("dim", "side", "tols"),
+    [(1, 2000, [1e-3, 1e-6, 1e-9]), (2, 120, [1e-3, 1e-6]), (3, 26, [1e-3]), (4, 12, [1e-2])],
+)
+def test_converged_means_a_true_error_within_five_times_tol(dim, side, tols, scattered, rng):
+    x = rng.uniform(-1, 1, (side**dim, dim)) if scattered else equispaced((side,) * dim)
+    points, converged = x if scattered else np.asarray(x.points), []
+    options = {"max_degree": {3: 10, 4: 5}.get(dim)} if scattered else {}
+    for f in smooth_functions(dim, rng):
+        for tol in tols:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                model = jaxreg.fit_adaptive(x, f(points), tol, **options)
+            converged.append(bool(model.converged))
+            assert converged[-1] != any(w.category is jaxreg.FitWarning for w in caught)
+            assert not converged[-1] or true_error(model, f, 20_000) <= 5 * tol
+    assert np.mean(converged) > 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
+def test_rough_terrain_against_a_bicubic_spline():
+    latitude, longitude, z = jacksboro()
+    rows, columns, z = latitude[-2::-1], longitude, z[-2::-1].astype(float)
+    withheld = np.ones(z.shape, bool)
+    withheld[::2, ::2] = False
+    model = jaxreg.fit_adaptive(jaxreg.Grid(rows[::2], columns[::2]), z[::2, ::2], 20)
+    spline = RectBivariateSpline(rows[::2], columns[::2], z[::2, ::2])
+    predictions = np.asarray(model(jaxreg.Grid(rows, columns))), spline(rows, columns)
+    ours, theirs = (np.sqrt(np.square(values - z)[withheld].mean()) for values in predictions)
+    assert ours <= 1.5 * theirs
+
+
+@pytest.mark.slow
+def test_a_short_grid_axis_limits_only_itself():
+    def easy(x):
+        return np.sin(20 * x[..., 0]) * (1 + x[..., 1])
+
+    model = on_grid(easy, (300, 5), 1e-6)
+    assert model.converged
+    assert true_error(model, easy) < 5e-6
+    with pytest.warns(jaxreg.FitWarning):
+        assert not on_grid(lambda x: np.sin(3 * x[..., 1]), (300, 5), 1e-6).converged

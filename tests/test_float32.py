@@ -1,0 +1,112 @@
+"""JAX's default precision."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from truth import close, f1, runge, true_error
+
+import jaxreg
+from jaxreg import diagnostics
+
+
+def test_importing_changes_no_setting():
+    check = "import jax; a = dict(jax.config.values); import jaxreg; assert a == jax.config.values"
+    assert subprocess.run([sys.executable, "-c", check], timeout=120).returncode == 0
+
+
+def test_runge(x32, rng):
+    x = rng.uniform(-1, 1, (20_000, 2))
+    poly = jaxreg.fit(x, runge(x), 16)
+    assert poly.dtype == np.float32
+    assert true_error(poly, runge) < 2e-5
+
+
+def test_interpolation_at_high_degree(x32):
+    poly = jaxreg.interpolate(runge, 2, 200)
+    assert true_error(poly, runge, 2000) < 2e-5
+    with pytest.raises(ValueError, match="Newton coefficients grow"):
+        poly.coefficients("newton")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["auto", "qr"])
+def test_ten_million_points(solver, x32, rng):
+    x = rng.random(10_000_000, np.float32)
+    poly, info = jaxreg.fit(x, 1 + 2 * x, 1, solver=solver, full=True)
+    assert np.abs(np.asarray(poly.coefficients("monomial")) - [1, 2]).max() < 1e-5
+    assert info.rank == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scattered", [False, True])
+def test_adaptive(scattered, x32, rng):
+    x = rng.uniform(-1, 1, (40_000, 2)) if scattered else jaxreg.points.equispaced((200, 200))
+    y = f1(x if scattered else np.asarray(x.points))
+    model = jaxreg.fit_adaptive(x, y, 1e-4)
+    assert model.dtype == np.float32
+    assert model.converged
+    assert true_error(model, f1) < 5e-4
+    assert true_error(model.merge(100), f1, 2500) < 5e-3
+    with pytest.warns(jaxreg.FitWarning, match="precision of float32.*jax_enable_x64"):
+        assert true_error(jaxreg.fit_adaptive(x, y, 1e-9), f1) < 5e-5
+
+
+def everything(x, y, axis):
+    """A number that depends on all the numerical code."""
+    poly, info = jaxreg.fit(x, y, 3, weights=1 + y * y, ridge=0.1, full=True)
+    pieces = jaxreg.fit_adaptive(x, y, 0.1, max_depth=1, max_degree=2)
+    results = [
+        (poly * poly + 1.0).diff((1, 0)).integrate(),
+        *map(poly.coefficients, ["lagrange", "newton", "legendre", "monomial"]),
+        info.residual_norm,
+        jaxreg.fit(x, y, 3, solver="lstsq")(x),
+        jaxreg.fit(x, x[:, :, None] * x[:, None], 1)(x),
+        jaxreg.fit(jaxreg.Grid(axis, axis), y[:25].reshape(5, 5), 2)(jaxreg.Grid(axis, axis)),
+        pieces.merge(3)(x),
+        pieces.diff((0, 1)).integrate(),
+        pieces.refit(jaxreg.Grid(axis, axis), y[:25].reshape(5, 5))(x),
+        diagnostics.leave_one_out(x, y, 2),
+        diagnostics.degree_curve(x, y, 2),
+        diagnostics.standard_error(x, y, 2, x),
+        diagnostics.condition_number(x, 2),
+        diagnostics.sobol_indices(poly)[0],
+    ]
+    assert {result.dtype for result in results} == {np.dtype("float32")}
+    return sum(result.sum() for result in results)
+
+
+@pytest.fixture(scope="module")
+def traced():
+    """Traced with x64 on, where a stray float64 constant would widen the computation."""
+    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(60, 2), (60,), (5,)]]
+    return jax.jit(jax.value_and_grad(everything, (0, 1, 2))), shapes
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowers_for_accelerators_in_float32_at_full_precision(platform, traced):
+    function, shapes = traced
+    text = jax.export.export(function, platforms=[platform])(*shapes).mlir_module()
+    assert "callback" not in text
+    # A bare scalar is a weakly typed Python number on its way to float32.
+    assert "xf64>" not in text
+    products = [line for line in text.splitlines() if "dot_general " in line and "xf32" in line]
+    assert len(products) > 100
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+
+
+@pytest.mark.slow
+def test_accelerator_chunk_sizes_give_the_same_numbers(monkeypatch, rng):
+    x = rng.uniform(-1, 1, (3001, 2))
+
+    def results():
+        jax.clear_caches()
+        pieces = jaxreg.fit_adaptive(x, runge(x), 1e-4, max_depth=2, max_degree=7)
+        return np.stack([jaxreg.fit(x, runge(x), 30)(x), pieces(x)])
+
+    expected = results()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    close(results(), expected, 1e-10)
+    jax.clear_caches()

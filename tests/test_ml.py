@@ -1,0 +1,98 @@
+"""optax, scikit-learn, plots, and what happens without their extras."""
+
+import importlib
+import pickle
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from truth import close
+
+import jaxreg
+
+
+def test_weight_decay_trains_the_coefficients_and_leaves_the_domain():
+    optax = pytest.importorskip("optax")
+    x = np.linspace(10, 14, 50)
+    poly = jaxreg.fit(x, np.zeros(50), 3).freeze_domain()
+    optimiser = optax.adamw(optax.cosine_decay_schedule(0.1, 500), weight_decay=1e-3)
+
+    def step(carry, _):
+        poly, state = carry
+        gradient = jax.grad(lambda poly: ((poly(x) - (x - 12) ** 2) ** 2).mean())(poly)
+        updates, state = optimiser.update(gradient, state, poly)
+        return (optax.apply_updates(poly, updates), state), None
+
+    with jax.numpy_dtype_promotion("standard"):  # optax's schedules mix int32 and float
+        (trained, _), _ = jax.lax.scan(step, (poly, optimiser.init(poly)), length=500)
+    assert np.ravel(trained.domain).tolist() == [10, 14]
+    close(trained(x), (x - 12) ** 2, 1e-3)
+
+
+@pytest.fixture
+def regressor():
+    pytest.importorskip("sklearn")
+    return importlib.import_module("jaxreg.sklearn").PolynomialRegressor
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
+def test_check_estimator(regressor):
+    from sklearn.utils.estimator_checks import check_estimator
+
+    results = check_estimator(regressor(), on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 50
+
+
+def test_pipeline_and_grid_search_in_float64_with_x64_off(regressor, x32, rng):
+    from sklearn.model_selection import GridSearchCV
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    x = rng.uniform(5, 9, (60, 2))
+    y = x[:, 0] * x[:, 1]
+    pipeline = make_pipeline(StandardScaler(), regressor())
+    search = GridSearchCV(pipeline, {"polynomialregressor__degree": [1, 2]}, cv=2).fit(x, y)
+    assert search.best_params_ == {"polynomialregressor__degree": 2}
+    close(pickle.loads(pickle.dumps(search)).predict(x), y, 1e-13)
+    assert not jax.config.jax_enable_x64
+
+
+@pytest.fixture
+def plot():
+    pytest.importorskip("matplotlib").use("Agg")
+    yield importlib.import_module("jaxreg.plot")
+    importlib.import_module("matplotlib.pyplot").close("all")
+
+
+def test_plots_in_one_dimension(plot):
+    x = np.linspace(0, 2, 9)
+    poly = jaxreg.Polynomial([1.0, 0.0, 0.25], jaxreg.index_set(1, 2), "monomial", domain=(0, 2))
+    ax = plot.fit(poly, x, x)
+    close(ax.lines[0].get_ydata(), 1 + ax.lines[0].get_xdata() ** 2 / 4, 1e-14)
+    assert plot.residuals(poly, x, x, ax=ax) is ax
+    close(ax.collections[-1].get_offsets()[:, 1], x - 1 - x**2 / 4, 1e-14)
+    close(plot.coefficient_decay(poly).lines[0].get_ydata(), [1.375, 0.5, 0.125], 1e-14)
+    assert plot.degree_curve([3, 1, 2, np.inf]).lines[1].get_xydata().tolist() == [[1, 1]]
+    with pytest.raises(TypeError, match="PiecewisePolynomial"):
+        plot.partition(poly)
+
+
+def test_plots_in_two_dimensions(plot):
+    pieces = jaxreg.load(Path(__file__).parent / "data" / "piecewise-v1.jaxreg")
+    grid = jaxreg.Grid([2.0, 0.0, 1.0], [0.0, 3.0])
+    corners = plot.fit(pieces).collections[0].get_array()[[0, -1], [-1, 0]]
+    close(corners, [0, 9], 1e-12)
+    image = plot.residuals(pieces, grid, np.zeros((3, 2))).collections[0]
+    close(image.get_array(), -np.array([[0, 0, 0], [9, 3, 15]]), 1e-12)
+    assert plot.partition(pieces).collections[0].get_array().tolist() == pieces.degrees.tolist()
+
+
+@pytest.mark.parametrize(("extra", "package"), [("plot", "matplotlib"), ("sklearn", "sklearn")])
+def test_a_missing_extra_is_named(extra, package, monkeypatch):
+    monkeypatch.setitem(sys.modules, package, None)
+    monkeypatch.delitem(sys.modules, f"jaxreg.{extra}", raising=False)
+    with pytest.raises(ImportError, match=rf"\[{extra}\]"):
+        importlib.import_module(f"jaxreg.{extra}")

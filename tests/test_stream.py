@@ -1,0 +1,73 @@
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+from truth import close, least_squares, vandermonde
+
+import jaxreg
+from jaxreg import Accumulator
+
+
+def scanned(start, *chunks):
+    return jax.lax.scan(lambda state, chunk: (state.add(*chunk), None), start, chunks)[0]
+
+
+def test_chunks_of_any_size_combine_to_the_whole_fit(rng):
+    x, y, w = rng.uniform(0, 2, (403, 2)), rng.normal(size=(403, 2)), rng.random(403)
+    start = Accumulator.start(2, 4, domain=(0, 2), output_shape=(2,))
+    first = scanned(
+        start, x[:400].reshape(80, 5, 2), y[:400].reshape(80, 5, 2), w[:400].reshape(80, 5)
+    )
+    whole = start.add(x[400:], y[400:], w[400:]).combine(first)
+    assert [a.shape for a in jax.tree.leaves(whole)] == [a.shape for a in jax.tree.leaves(start)]
+    poly, info = whole.solve(ridge=0.3, full=True)
+    expected = least_squares(x, y, poly.index_set.exponents, (0, 2), w, 0.3)
+    close(poly.coefficients("chebyshev"), expected, 1e-13)
+    close(info.residual_norm, np.sqrt(w @ np.square(y - poly(x))), 1e-13)
+
+
+@pytest.mark.parametrize(("dtype", "widths"), [(np.float64, [1, 0.5, 0.2]), (np.float32, [1, 0.7])])
+def test_a_long_stream_is_as_accurate_as_one_qr(dtype, widths, rng):
+    exponents, start = (
+        np.arange(13)[:, None],
+        Accumulator.start(1, 12, domain=(-1, 1), output_shape=(3,), dtype=dtype),
+    )
+    run = jax.jit(lambda x, y: scanned(start, x, y).solve().coefficients("chebyshev"))
+    for width in widths:
+        x, truth = rng.uniform(-width, width, 100_000).astype(dtype), rng.normal(size=(13, 3))
+        matrix = vandermonde(x, exponents)
+        y = (matrix @ truth).astype(dtype)
+        q, r = scipy.linalg.qr(matrix.astype(dtype), mode="economic")
+        theirs = np.linalg.norm(scipy.linalg.solve_triangular(r, q.T @ y) - truth)
+        assert (
+            np.linalg.norm(run(x.reshape(2000, 50), y.reshape(2000, 50, 3)) - truth) <= 10 * theirs
+        )
+
+
+def test_complex_outputs_with_their_own_weights(rng):
+    x, w = rng.uniform(-1, 1, (30, 1)), rng.random((30, 2))
+    y = rng.normal(size=(30, 2)) + 1j * rng.normal(size=(30, 2))
+    options = {"output_shape": (2,), "dtype": complex, "weights_per_output": True}
+    poly = Accumulator.start(1, 3, domain=(-1, 1), **options).add(x, y, w).solve()
+    for k in range(2):
+        close(
+            poly.coefficients("monomial")[::-1, k],
+            np.polyfit(x[:, 0], y[:, k], 3, w=w[:, k] ** 0.5),
+            1e-12,
+        )
+
+
+def test_faults():
+    start, x = Accumulator.start(1, 2, domain=(0, 1)), np.array([0.0, 1.0])
+    with pytest.raises(ValueError, match=r"2 samples .* 3 coefficients"):
+        start.add(x, x).solve()
+    with pytest.warns(jaxreg.FitWarning, match="rank 2"):
+        start.add(x, x).add(x, x).solve()
+    with pytest.raises(ValueError, match="added under jit held NaN"):
+        jax.jit(start.add)(x, x * np.nan).add(x / 3, x).solve()
+    with pytest.raises(ValueError, match="differ in degree, domain"):
+        start.combine(Accumulator.start(1, 2, domain=(0, 2)))
+    with pytest.raises(ValueError, match="output_shape"):
+        start.add(x, np.ones((2, 3)))
+    with pytest.raises(TypeError, match="no derivatives"):
+        jax.grad(lambda y: start.add(x, y).solve(ridge=1.0)(0.5))(x)
