@@ -1,4 +1,4 @@
-"""Adaptive regression of the paper's F1 against a plain SciPy version, and at ten times the samples.
+"""Adaptive regression of the paper's F1 against plain SciPy, and at ten times the samples.
 
 python -m bench.adaptive
 """

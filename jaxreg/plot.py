@@ -81,8 +81,8 @@ def fit(
         return ax
     image = ax.pcolormesh(*axes, values.T, shading="gouraud", rasterized=True)
     if shown and not isinstance(shown[0], Grid):
-        size = _dot_size(len(shown[2]))
-        ax.scatter(*shown[1].T, size, shown[2], norm=image.norm, edgecolors="k", linewidths=0.2)
+        style: dict[str, Any] = {"norm": image.norm, "edgecolors": "k", "linewidths": 0.2}
+        ax.scatter(shown[1][:, 0], shown[1][:, 1], _dot_size(len(shown[2])), shown[2], **style)
     ax.figure.colorbar(image, ax=ax, label="fit")
     ax.set(xlabel="x0", ylabel="x1")
     return ax

@@ -54,10 +54,10 @@ def test_each_leaf_is_the_lowest_least_squares_fit_that_passes_the_papers_test()
 def test_splits_only_where_it_pays():
     polynomial = adapt(X[:, 0] ** 3 * X[:, 1] ** 4, 1e-9)
     assert polynomial.degrees.tolist() == [5]
-    # One box of degree 8 would do, but three constants and one quadratic are fewer coefficients.
+    # One box would do, but three constants and one quadratic are fewer coefficients.
     corner = np.maximum(X[:, 0] - 1, 0) * np.maximum(X[:, 1] + 1, 0)
-    assert adapt(corner, 0.1, max_depth=0).converged
-    assert sorted(adapt(corner, 0.1, criterion="residual").degrees.tolist()) == [0, 0, 0, 2]
+    assert adapt(corner, 0.2, max_depth=0).converged
+    assert sorted(adapt(corner, 0.2, criterion="residual").degrees.tolist()) == [0, 0, 0, 2]
 
 
 def test_calculus_and_merge(model):

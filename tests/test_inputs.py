@@ -108,7 +108,7 @@ def test_timestamps(dtype):
 
 
 @every_entry
-@pytest.mark.parametrize("dtype", [np.int64, np.float64])
+@pytest.mark.parametrize("dtype", [np.int64, np.float64, np.float32])
 def test_timestamps_without_x64_name_the_setting(call, dtype):
     if call is MODELS["refit"]:
         template()

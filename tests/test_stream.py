@@ -40,7 +40,8 @@ def test_a_long_stream_is_as_accurate_as_one_qr(dtype, widths, rng):
         q, r = scipy.linalg.qr(matrix.astype(dtype), mode="economic")
         theirs = np.linalg.norm(scipy.linalg.solve_triangular(r, q.T @ y) - truth)
         assert (
-            np.linalg.norm(run(x.reshape(2000, 50), y.reshape(2000, 50, 3)) - truth) <= 10 * theirs
+            np.linalg.norm(np.asarray(run(x.reshape(2000, 50), y.reshape(2000, 50, 3))) - truth)
+            <= 10 * theirs
         )
 
 

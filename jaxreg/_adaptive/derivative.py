@@ -44,7 +44,7 @@ def _normal_residual(
     """
     terms = ranked_terms(plan.dim, plan.max_degree, plan.p)
     split = terms.split(pool.shape[2])
-    count = state.boxes.count.reshape(plan.boxes, -1).prod(axis=1, dtype=jnp.int32)
+    count = state.boxes.length.reshape(plan.boxes, -1).prod(axis=1, dtype=jnp.int32)
     ends = running_sum(jnp.where(leaves, -(-count // _TILE), 0))
     most = min(plan.fanout + 1, 3 * plan.dim) * plan.samples // _TILE + plan.boxes + 1
     group = min(most, chunk_rows(_TILE * split.floats_per_row(math.prod(pool.shape[1:])), 4))

@@ -94,19 +94,19 @@ class Gridded(NamedTuple):
         lower, upper = open_ended(state.boxes.window, self.outer)
         # One search serves both ends: no coordinate lies between a float and the next.
         ends = self._search(plan, jnp.stack([lower, jnp.nextafter(upper, jnp.inf)]))
-        boxes = state.boxes._replace(start=ends[0], count=ends[1] - ends[0])
+        boxes = state.boxes._replace(start=ends[0], length=ends[1] - ends[0])
         return state._replace(boxes=boxes), jnp.ones_like(new)
 
     def supported_degree(self, plan: Plan, count: Array) -> Array:
         return jnp.minimum(count.max(axis=1) + 1, plan.terms.top)
 
     def listed(self, plan: Plan, rows: Array, box: Boxes, place: Array) -> tuple[Array, Array]:
-        sizes = jnp.maximum(box.count, 1)
+        sizes = jnp.maximum(box.length, 1)
         strides = jnp.cumprod(sizes, dtype=jnp.int32) // sizes
         steps = place[:, None] // strides[None] % sizes[None]
         last = np.array(plan.grid, np.int32)[None] - 1
         row = _along(self.strides, jnp.minimum(box.start[None] + steps, last))
-        return row.sum(axis=1, dtype=jnp.int32), place < box.count.prod(dtype=jnp.int32)
+        return row.sum(axis=1, dtype=jnp.int32), place < box.length.prod(dtype=jnp.int32)
 
     def _side(self, plan: Plan, terms: Terms) -> int:
         wanted = 128 if plan.dim == 1 else terms.top + 1
@@ -119,14 +119,14 @@ class Gridded(NamedTuple):
         self, plan: Plan, terms: Terms, rows: Array, box: Boxes, largest: Largest
     ) -> Operator:
         side, dtype = self._side(plan, terms), self.axes.dtype
-        tiles = jnp.maximum(largest(-(-box.count // side)), 1)
+        tiles = jnp.maximum(largest(-(-box.length // side)), 1)
         strides = jnp.cumprod(tiles, dtype=jnp.int32) // tiles
         lower, upper = open_ended(box.bounds, self.domain)
 
         def read(number: Array) -> tuple[Array, Array, Array, Array]:
             """Tile ``number[i]`` of each axis i. The table is zero on padding."""
             steps = number[None] * side + indices(side)[:, None]
-            real = steps < box.count[None]
+            real = steps < box.length[None]
             place = jnp.where(real, box.start[None] + steps, 0)
             x = _along(self.axes, place)
             table = chebyshev(terms.top, jnp.where(real, to_reference(x, box.window), 0).T)
@@ -159,9 +159,9 @@ class Gridded(NamedTuple):
         # Starting from eps * I keeps the inverse finite past the degrees that an axis supports.
         triangle = lax.fori_loop(jnp.int32(0), tiles.max(), add_rows, eps * identity)
         inverse = solve_triangular(triangle, identity, lower=False).swapaxes(1, 2)
-        rows = jnp.square(inverse).sum(axis=2) * box.count[:, None].astype(dtype)
+        rows = jnp.square(inverse).sum(axis=2) * box.length[:, None].astype(dtype)
         norms = math.prod(take(rows[axis], terms.exponents[:, axis]) for axis in range(plan.dim))
-        spare = (box.count[None] - 1 - terms.exponents).min(axis=1)
+        spare = (box.length[None] - 1 - terms.exponents).min(axis=1)
         resolved, fringe = spare >= 0, (spare >= 0) & (spare < LOOKAHEAD)
         rate = _MARGIN * eps * jnp.sqrt(jnp.cumsum(jnp.where(resolved, norms, 0)))
         rate = jnp.where(resolved[0], rate, jnp.inf)

@@ -42,7 +42,7 @@ def over_groups(f: Any, source: Source, *args: Array) -> Any:
     def one(y: Array, w: Any, *args: Array) -> Any:
         return f(source._replace(y=y, w=w), *args)
 
-    operands = source.y, source.w, *args
+    operands: tuple[Any, ...] = source.y, source.w, *args
     if source.y.shape[1] > 1:
         return jax.vmap(one, in_axes=1)(*operands)
     return jax.tree.map(lambda a: a[None], one(*jax.tree.map(lambda a: a[:, 0], operands)))
@@ -141,12 +141,11 @@ def _without_overlap(bounds: Array) -> Array:
 def _second_attempts(plan: Plan, source: Source, goal: Goal, state: State, level: Array) -> State:
     """Queue boxes to be fitted again without overlap, or settle the attempts just made.
 
-    Where an attempt needs a dense factorisation, only rough boxes get one.
+    Where an attempt needs a dense factorisation, only boxes that converge slowly get one.
     """
     boxes, fits = state.boxes, state.fits
-    suspect = (
-        (fits.rough | bool(plan.grid)) & ~fits.passed & (fits.error > _RETRY_FACTOR * goal.tol)
-    )
+    slow = fits.rough | (fits.predicted > plan.fanout * len(plan.terms)) | bool(plan.grid)
+    suspect = slow & ~fits.passed & (fits.error > _RETRY_FACTOR * goal.tol)
     retry = level & suspect & (boxes.depth > 0) & (state.offset >= 0)
     retry &= goal.validated & ~state.retrying
     # An attempt that failed has left the first fit in place, which needs its window back.
@@ -200,7 +199,7 @@ def advance(plan: Plan, source: Source, goal: Goal, fixed: Tree | None, state: S
     window, wide = select(new, (window, window), (boxes.window, boxes.wide))
     state = state._replace(boxes=boxes._replace(window=window, wide=wide))
     state, listed = source.assign(plan, state, new)
-    limit = jnp.minimum(source.supported_degree(plan, state.boxes.count), cap)
+    limit = jnp.minimum(source.supported_degree(plan, state.boxes.length), cap)
     return state._replace(
         boxes=state.boxes._replace(limit=jnp.where(new, limit, boxes.limit)),
         pending=retry | (wants_fit & listed),

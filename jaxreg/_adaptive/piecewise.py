@@ -172,7 +172,7 @@ class PiecewisePolynomial(Immutable):
     @over_batch
     def integrate(self, box: Any = None) -> Array:
         """The integral over the domain, or over ``box = (lower, upper)``, for each output."""
-        region = self._tree.bounds[0]
+        region: Any = self._tree.bounds[0]
         if box is not None:
             region = as_box(box, self.dim, region.dtype, "box", allow_flat=True)
         return _integral(self._pool, self._tree, region, layout=self._layout)

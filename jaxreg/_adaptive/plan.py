@@ -18,7 +18,7 @@ _DEFAULT_TERMS = {False: 2_500, True: 16_000}
 _DEFAULT_CHECK_ENTRIES = 2**21
 _MAX_CHECK_ENTRIES = 2**27
 # Each size class is compiled separately, so they are few and far apart.
-_CLASS_RATIO = 0.4
+_CLASS_COST_RATIO = 0.06
 _SMALLEST_CLASS = 100
 
 
@@ -47,9 +47,9 @@ class Plan:
     @property
     def classes(self) -> tuple[int, ...]:
         """Top degrees, ascending. A box is fitted in the first class that is high enough."""
-        tops = [self.terms.top]
-        while self.terms.sizes[tops[-1]] > _SMALLEST_CLASS and tops[-1] * _CLASS_RATIO >= LOOKAHEAD:
-            tops.append(round(tops[-1] * _CLASS_RATIO))
+        tops, ratio = [self.terms.top], _CLASS_COST_RATIO ** (1 / (self.dim + 1))
+        while self.terms.sizes[tops[-1]] > _SMALLEST_CLASS and tops[-1] > LOOKAHEAD:
+            tops.append(max(LOOKAHEAD, round(tops[-1] * ratio)))
         return tuple(tops[::-1])
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxreg._adaptive.plan import LOOKAHEAD, Plan
 from jaxreg._adaptive.search import Outcome
-from jaxreg._core.convert import ENABLE_X64
+from jaxreg._core.convert import ENABLE_X64, AnyArray
 from jaxreg._core.extras import import_extra
 from jaxreg._core.warn import warn
 
@@ -30,7 +30,7 @@ def progress_bar(plan: Plan, show: bool) -> Iterator[Callable[[int, int], None]]
         bar.update()
 
 
-def _causes(plan: Plan, outcome: Outcome, tol: float, failed: np.ndarray) -> Iterator[str]:
+def _causes(plan: Plan, outcome: Outcome, tol: float, failed: AnyArray) -> Iterator[str]:
     tree = outcome.tree
     if tol < outcome.finest:
         wider = "" if outcome.pool.dtype == np.float64 else f", or {ENABLE_X64}"
@@ -55,7 +55,7 @@ def _causes(plan: Plan, outcome: Outcome, tol: float, failed: np.ndarray) -> Ite
     elif rough.any() or on_face.any():
         place = tree.bounds[np.argmax(np.where(rough | on_face, tree.error, -1))].mean(axis=0)
         yield (
-            f"errors stay high near x = {np.array2string(place, precision=4)}, as at a jump, a "
+            f"errors stay high near x = {np.array2string(np.asarray(place), precision=4)}, as at a jump, a "
             "kink or local noise: sample more densely there, or raise tol"
         )
     if thin.any():
@@ -69,10 +69,11 @@ def warn_if_short(plan: Plan, outcome: Outcome, tol: float) -> None:
     leaves = outcome.tree.child == 0
     failed = leaves & ~(outcome.tree.error <= tol)
     if failed.any():
+        causes, estimate = "; ".join(_causes(plan, outcome, tol, failed)), outcome.tree.error.max()
         warn(
             f"fit_adaptive did not reach tol={tol:g} in {failed.sum()} of {leaves.sum()} boxes, "
-            "and returns the best stable model it found (error estimate "
-            f"{outcome.tree.error.max():.2g}). Cause: {'; '.join(_causes(plan, outcome, tol, failed))}."
+            f"and returns the best stable model it found (error estimate {estimate:.2g}). "
+            f"Cause: {causes}."
         )
 
 

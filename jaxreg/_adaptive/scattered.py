@@ -38,7 +38,7 @@ def _shifted_cholesky(gram: Array, largest: Largest) -> tuple[Array, Array]:
     """A finite factor of a Gram matrix that may be singular, and the shift that it took."""
     unit = jnp.finfo(gram.dtype).eps * jnp.where(gram[0, 0] > 0, gram[0, 0], 1)
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: Any) -> Any:
         _, shift, failed, tries = carry
         shift = jnp.where(failed, shift * _SHIFT, shift)
         shifted = gram.T + shift * jnp.eye(len(gram), dtype=gram.dtype)
@@ -79,7 +79,7 @@ class Scattered(NamedTuple):
     def assign(self, plan: Plan, state: State, new: Array) -> tuple[State, Array]:
         """List the samples of the ``new`` boxes, and say which lists had room."""
         boxes, group = state.boxes, chunk_rows(64 * _FILTER_TILE, minimum=1)
-        start, count = take(boxes.start, boxes.parent), take(boxes.count, boxes.parent)
+        start, count = take(boxes.start, boxes.parent), take(boxes.length, boxes.parent)
         ends = running_sum(jnp.where(new, -(-count // _FILTER_TILE), 0))
         lower, upper = open_ended(boxes.window, self.outer)
 
@@ -101,7 +101,7 @@ class Scattered(NamedTuple):
         stops = state.rows_used + running_sum(counts)
         boxes = boxes._replace(
             start=jnp.where(new, stops - counts, boxes.start),
-            count=jnp.where(new, counts, boxes.count),
+            length=jnp.where(new, counts, boxes.length),
         )
         return state._replace(boxes=boxes, rows=rows, rows_used=used), stops <= plan.rows
 
@@ -112,11 +112,11 @@ class Scattered(NamedTuple):
 
     def listed(self, plan: Plan, rows: Array, box: Boxes, place: Array) -> tuple[Array, Array]:
         """The rows at ``place`` in one box's list, and whether each is real and in its window."""
-        row = rows.at[box.start + jnp.minimum(place, jnp.maximum(box.count - 1, 0))].get(
+        row = rows.at[box.start + jnp.minimum(place, jnp.maximum(box.length - 1, 0))].get(
             mode="clip"
         )
         inside = _inside(take(self.x, row), *open_ended(box.window, self.outer))
-        return row, inside & (place < box.count)
+        return row, inside & (place < box.length)
 
     def tile_size(self, plan: Plan, terms: Terms) -> int:
         """Samples per tile: about the fewest that a box of this class holds."""
@@ -132,7 +132,7 @@ class Scattered(NamedTuple):
     ) -> Operator:
         """Factor one box's Gram matrix, which comes from the moments of its samples."""
         size, dtype = self.tile_size(plan, terms), self.x.dtype
-        tiles, moments = largest(-(-box.count // size)), gram_plan(terms.indices, 4 * len(terms))
+        tiles, moments = largest(-(-box.length // size)), gram_plan(terms.indices, 4 * len(terms))
 
         def read(number: Array, degree: int) -> tuple[Array, Array, Array]:
             row, real = self.listed(plan, rows, box, number * size + indices(size))
@@ -163,6 +163,8 @@ class Scattered(NamedTuple):
         half = partial(solve_triangular, factor, lower=True)
         # Row norms of L^-1, estimated from random probes and bounded below by the pivots.
         probes = np.random.default_rng(0).standard_normal((len(terms), _PROBES)).astype(dtype)
-        norms = jnp.maximum(jnp.square(half(probes)).mean(axis=1), jnp.diagonal(factor) ** -2)
+        norms = jnp.maximum(
+            jnp.square(half(jnp.asarray(probes))).mean(axis=1), jnp.diagonal(factor) ** -2
+        )
         back, rate = partial(half, transpose=True), shift * jnp.cumsum(norms)
         return Operator(half, back, rate, sweep, jnp.ones(len(terms), bool), None)

@@ -6,7 +6,7 @@ level, so that they compile only the size classes they meet, and can show progre
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxreg._adaptive.scattered import Scattered
 from jaxreg._adaptive.state import Goal, State, indices
 from jaxreg._adaptive.tree import Tree, face_gaps
 from jaxreg._basis.ranked import ranked_terms
-from jaxreg._core.convert import is_traced
+from jaxreg._core.convert import AnyArray, is_traced
 from jaxreg._core.linalg import nan_unless, take
 from jaxreg._core.sharding import compiled
 from jaxreg._fit.samples import Samples, valid_weights
@@ -35,9 +35,9 @@ class Request(NamedTuple):
     """What the user asked for."""
 
     samples: Samples
-    domain: Array | None
-    tol: Array
-    validated: Array
+    domain: Any
+    tol: Any
+    validated: Any
     fixed: Tree | None
 
 
@@ -70,13 +70,14 @@ def _finite_data(samples: Samples, inside: Array) -> tuple[derivative.Data, Arra
     if w is not None:
         valid = valid_weights(w)
         spoilt |= ~valid[:, None]
-        w = jnp.where(valid[None], w, 1)
+        w = jnp.where(valid[None], jnp.where(w > 0, w, 0), 1)
         w = w / lax.stop_gradient(w.max(axis=0, keepdims=True))
         bad |= (w == 0)[..., None]
     x = jnp.where(jnp.isfinite(x), x, inside[None])
     return (x, jnp.where(bad | spoilt[None], 0, y), w), spoilt
 
 
+@compiled("plan")
 def _begin(request: Request, *, plan: Plan) -> tuple[Source, Goal, Array, State]:
     samples, fixed = request.samples, request.fixed
     outer = samples.bounding_box()
@@ -101,6 +102,7 @@ def _parts(samples: Samples) -> float:
     return 2**0.5 if jnp.iscomplexobj(samples.y) else 1.0
 
 
+@compiled("plan")
 def _finish(state: State, fixed: Tree | None, *, plan: Plan) -> Found:
     if fixed is None:
         alive, leaves = prune.leaves_after_pruning(plan, state)
@@ -118,11 +120,13 @@ def _pack(pool: Array, entries: Array) -> Array:
     return packed.reshape(len(packed), -1)
 
 
+@compiled("plan")
 def _gaps(found: Found, pool: Array, *, plan: Plan) -> Array:
     terms = ranked_terms(plan.dim, plan.max_degree, plan.p)
     return face_gaps(terms, plan.max_depth, found.tree, _pack(pool, found.entries))
 
 
+@compiled("parts")
 def _conclude(
     found: Found, state: State, goal: Goal, spoilt: Array, gaps: Array, pool: Array, *, parts: float
 ) -> Outcome:
@@ -136,12 +140,14 @@ def _conclude(
     return Outcome(tree._replace(error=error), pool, rough, own, gaps, state.exhausted, finest)
 
 
+@compiled("plan", "number")
 def _fit_class(
     source: Source, goal: Goal, fixed: Tree | None, state: State, *, plan: Plan, number: int
 ) -> State:
     return levels.fit_class(plan, number, source, goal, fixed, state)
 
 
+@compiled("plan")
 def _advance(source: Source, goal: Goal, fixed: Tree | None, state: State, *, plan: Plan) -> State:
     return levels.advance(plan, source, goal, fixed, state)
 
@@ -170,13 +176,6 @@ def run_traced(request: Request, *, plan: Plan) -> Outcome:
     return _conclude(found, state, goal, spoilt, gaps, pool, parts=_parts(request.samples))
 
 
-_begin_step, _advance_step, _finish_step, _gaps_step = map(
-    compiled("plan"), (_begin, _advance, _finish, _gaps)
-)
-_fit_step = compiled("plan", "number")(_fit_class)
-_conclude_step = compiled("parts")(_conclude)
-
-
 @jax.jit
 def _identity(value: Array) -> Array:
     return value
@@ -189,17 +188,17 @@ def is_staging() -> bool:
 
 def run_concrete(request: Request, plan: Plan, on_round: Callable[[int, int], None]) -> Outcome:
     """The search, level by level. ``on_round`` hears each round's depth and number of boxes."""
-    source, goal, spoilt, state = _begin_step(request, plan=plan)
-    fit = partial(_fit_step, source, goal, request.fixed, plan=plan)
+    source, goal, spoilt, state = _begin(request, plan=plan)
+    fit = partial(_fit_class, source, goal, request.fixed, plan=plan)
     while (level := np.asarray(state.level))[0] < level[1]:
         limits = np.asarray(state.boxes.limit)[np.asarray(state.pending)]
         on_round(int(np.asarray(state.boxes.depth)[level[0]]), len(limits))
         for number in np.unique(np.searchsorted(plan.classes, limits)).tolist():
             state = fit(state, number=number)
-        state = _advance_step(source, goal, request.fixed, state, plan=plan)
-    found = _finish_step(state, request.fixed, plan=plan)
-    gaps = np.zeros(plan.boxes, state.pool.dtype)
+        state = _advance(source, goal, request.fixed, state, plan=plan)
+    found = _finish(state, request.fixed, plan=plan)
+    gaps: AnyArray = np.zeros(plan.boxes, state.pool.dtype)
     if np.asarray(found.tree.bare).any():
-        gaps = _gaps_step(found, state.pool, plan=plan)
+        gaps = _gaps(found, state.pool, plan=plan)
     parts = _parts(request.samples)
-    return _conclude_step(found, state, goal, spoilt, gaps, state.pool, parts=parts)
+    return _conclude(found, state, goal, spoilt, gaps, state.pool, parts=parts)

@@ -26,7 +26,7 @@ class Boxes(NamedTuple):
     child: Array  # the first child, or 0
     depth: Array
     start: Array  # where the samples begin: in the list of rows, or (C, dim) on the axes
-    count: Array  # how many samples the window holds, shaped like start
+    length: Array  # how many samples the window holds, shaped like start
     limit: Array  # the highest degree worth trying
     bare: Array  # whether the overlap was given up
     wide: Array  # the window before that

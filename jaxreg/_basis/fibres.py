@@ -6,6 +6,7 @@ triangular maps on fibres compose to the exact multivariate map, and no K x K ma
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +51,7 @@ def along_axes(
     """
     columns = coefficients.shape[1]
 
-    def step(values: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def step(values: Array, item: Any) -> tuple[Array, None]:
         matrix, there, back = item
         fibres = take(jnp.pad(values, [(0, 1), (0, 0)]), there)
         mapped = operation(matrix, fibres.reshape(len(there), there.shape[1] * columns))

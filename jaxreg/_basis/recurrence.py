@@ -42,10 +42,10 @@ def tabulate(recurrence: Recurrence, t: Array) -> Array:
     return lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), _steps(recurrence, t.dtype))[1]
 
 
-def _steps(recurrence: Recurrence, dtype: np.dtype) -> np.ndarray:
+def _steps(recurrence: Recurrence, dtype: np.dtype) -> Array:
     """The terms as ``(degree + 1, 3, dim)``; the last step's result is not used."""
     terms = np.stack(np.broadcast_arrays(*recurrence), axis=1)
-    return np.pad(terms, [(0, 1), (0, 0), (0, 0)]).astype(dtype)
+    return jnp.asarray(np.pad(terms, [(0, 1), (0, 0), (0, 0)]), dtype)
 
 
 def _chebyshev(degree: int, t: Array) -> Array:

@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
-F = TypeVar("F", bound=Callable[..., Any])
+R = TypeVar("R")
 
 
-def compiled(*static: str, layout: Callable[..., Any] | None = None) -> Callable[[F], F]:
+def compiled(
+    *static: str, layout: Callable[..., Any] | None = None
+) -> Callable[[Callable[..., R]], Callable[..., R]]:
     """Like ``jax.jit``, for a function with array arguments and ``static`` keyword arguments.
 
     On a mesh with explicit axes, JAX wants a sharding spelled out for each ambiguous operation.
@@ -18,7 +20,7 @@ def compiled(*static: str, layout: Callable[..., Any] | None = None) -> Callable
     ``layout``, called with the results' shapes and the arguments, gives their specs.
     """
 
-    def decorate(f: F) -> F:
+    def decorate(f: Callable[..., R]) -> Callable[..., R]:
         @functools.wraps(f)
         def on_any_mesh(*args: Any, **options: Any) -> Any:
             meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
@@ -38,7 +40,7 @@ def compiled(*static: str, layout: Callable[..., Any] | None = None) -> Callable
                 shardings = jax.tree.map(place, specs)
                 return jax.sharding.auto_axes(kernel, out_sharding=shardings)(*args)
 
-        return cast(F, jax.jit(on_any_mesh, static_argnames=static))
+        return jax.jit(on_any_mesh, static_argnames=static)
 
     return decorate
 

@@ -41,7 +41,7 @@ def mean(poly: Polynomial) -> Array:
 
 def variance(poly: Polynomial) -> Array:
     """The variance of each output, for inputs uniform on the domain."""
-    varying = _require_polynomial(poly).index_set.exponents.any(axis=1)
+    varying = _require_polynomial(poly).index_set.exponents.max(axis=1) > 0
     return _variance_of(poly, varying[None]).squeeze(len(poly.batch_shape))
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxreg._basis.transform import from_chebyshev, to_chebyshev
 from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.convert import as_numeric, cast, is_traced
-from jaxreg._core.linalg import matmul, solve_triangular
+from jaxreg._core.linalg import matmul, singular_values, solve_triangular
 from jaxreg._core.sharding import compiled
 from jaxreg._diagnostics import lebesgue
 from jaxreg._diagnostics.factor import read, triangle, whiten
@@ -30,7 +30,7 @@ def _condition(task: Task, *, indices: IndexSet) -> Array:
         change = to_chebyshev("lagrange", indices, None, problem.box, identity)
         matrix = matmul(triangle(indices, problem).matrix, change)
         finite = jnp.isfinite(matrix).all()
-        s = jnp.linalg.svd(jnp.where(finite, matrix, 0), compute_uv=False)
+        s = singular_values(jnp.where(finite, matrix, 0))
         return jnp.where(finite, s[0] / s[-1], jnp.nan)
 
     return task.over_groups(group, task.box())[0]

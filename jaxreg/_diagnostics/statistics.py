@@ -142,7 +142,8 @@ def _spread(task: Task, *, indices: IndexSet) -> tuple[Array, Array, Array]:
         root = solve_triangular(factor, half, lower=True, transpose=True) / jnp.sqrt(scale)
         return root, jnp.where(freedom > 0.01, freedom, jnp.nan)
 
-    return *task.over_groups(group, box), box
+    roots, freedom = task.over_groups(group, box)
+    return roots, freedom, box
 
 
 def _uncertainty(task: Task, indices: IndexSet, p: float, given: Any) -> tuple[Array, Array, Array]:

@@ -89,6 +89,6 @@ def choose_degree(task: Task, p: float) -> IndexSet:
     if cut_short and best == len(score) - 1:
         warn(
             f'degree="auto" stopped at degree {best}, where its search becomes costly, and a '
-            "higher one may be better. Try diagnostics.degree_curve with a max_degree, or fit_adaptive."
+            "higher one may be better. Give diagnostics.degree_curve a max_degree to go on."
         )
     return from_sorted(indices.exponents[lp_ball.degrees_of(indices.exponents, p) <= best])

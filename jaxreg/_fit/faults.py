@@ -36,14 +36,14 @@ def _used(samples: Samples) -> np.ndarray:
     """Which samples count for at least one output."""
     if samples.weights is None:
         return np.ones(samples.shape, bool)
-    return np.asarray(samples.weights).reshape(*samples.shape, -1).any(axis=-1)
+    return np.asarray(samples.weights != 0).reshape(*samples.shape, -1).max(axis=-1)
 
 
 def check_values(samples: Samples, *, allow_no_weight: bool = False) -> None:
     """Raise for bad weights, and for NaN or infinity in a sample that has weight."""
     if not on_this_host(samples):
         return
-    y, counted = np.asarray(samples.y), np.True_
+    y, counted = np.asarray(samples.y), np.array(True)
     if samples.weights is not None:
         weights = np.asarray(samples.weights)
         if (bad := ~np.isfinite(weights) | (weights < 0)).any():

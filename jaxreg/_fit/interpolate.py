@@ -101,7 +101,9 @@ def design_matrix(
     indices = require_index_set(A, "A")
     check_option("basis", basis, BASES)
     points = as_query(x, indices.dim)
-    if not isinstance(points, Grid) and points.shape == (1,) and np.ndim(x):
+    if not (isinstance(points, Grid) or isinstance(x, Grid)) and points.shape == np.shape(x) == (
+        1,
+    ):
         points = points[None]  # one sample in one dimension still makes a matrix
     shape = points.shape if isinstance(points, Grid) else points.shape[:-1]
     limits.check_size(

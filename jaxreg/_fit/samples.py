@@ -158,7 +158,7 @@ def _apply_masks(given: Any, x: Any, y: Any, weights: Any, shape: tuple[int, ...
     """Give weight zero to whatever a NumPy masked array hides."""
     masks = [np.ma.getmaskarray(a) for a in (y, weights) if _has_mask(a)]
     if _has_mask(x):
-        masks.append(np.ma.getmaskarray(x).reshape(*shape, -1).any(axis=-1))
+        masks.append(np.ma.getmaskarray(x).reshape(*shape, -1).max(axis=-1))
     for mask in masks:
         by_sample = mask.reshape(*shape, -1)
         if (by_sample == by_sample[..., :1]).all():

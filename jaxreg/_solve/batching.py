@@ -7,6 +7,7 @@ of its own problems needs it. Nested batches are flattened into one.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +27,7 @@ def solve_batchable(solver: Solver, floats: int, problem: Problem) -> Solution:
         return _solve_stack(solver, floats, stack)
 
     @solve_stack.def_vmap
-    def _(size: int, batched: list[Problem], stack: Problem) -> tuple[Solution, Solution]:
+    def _(size: int, batched: list[Any], stack: Problem) -> tuple[Solution, Solution]:
         (mapped,) = batched
         if not any(jax.tree.leaves(mapped._replace(y=False))):
             _, inner, rows, columns = stack.y.shape

@@ -24,11 +24,13 @@ def solution_tangent(
     nothing differentiates a factorisation, which would give NaN at repeated singular values.
     """
     leaves, structure = jax.tree.flatten(data)
-    dots = structure.flatten_up_to(tangents)
+    dots = jax.tree.leaves(tangents)
     moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
 
     def partial_residual(values: dict[int, Array]) -> Array:
-        return residual(structure.unflatten([values.get(i, a) for i, a in enumerate(leaves)]))
+        return residual(
+            jax.tree.unflatten(structure, [values.get(i, a) for i, a in enumerate(leaves)])
+        )
 
     rhs = jax.jvp(partial_residual, ({i: leaves[i] for i in moving},), (moving,))[1]
     return lax.custom_linear_solve(gram, rhs, lambda _, b: solve(b), symmetric=True)

@@ -39,7 +39,9 @@ def curve_on_points(terms: Terms, problem: Problem) -> Array:
 
     def part(chunk: Chunk) -> Array:
         rows = products(chebyshev(max(indices.degrees), chunk.t), terms.exponents)
-        q = jnp.where(members.any(axis=0)[:, None], solve_triangular(upper.T, rows, lower=True), 0)
+        q = jnp.where(
+            jnp.any(members, axis=0)[:, None], solve_triangular(upper.T, rows, lower=True), 0
+        )
         w = jnp.ones_like(chunk.t[:1]) if chunk.w is None else chunk.w[None]
         residual = chunk.y.T[None] - matmul(series, q).reshape(len(members), columns, -1)
         errors = left_out(residual, (matmul(members.astype(q.dtype), q * q) * w)[:, None])
@@ -60,7 +62,7 @@ def curve_on_grid(terms: Terms, grid: Grid, y: Array, box: Array) -> Array:
     z = contract_axes([q.T for q in factor.qs], y)
 
     def one(degree: Array) -> Array:
-        members = (degrees <= degree) & factor.kept
+        members = factor.kept & (degree >= degrees)
         fitted = contract_axes(factor.qs, jnp.where(members[..., None], z, 0))
         errors = left_out(y - fitted, separable.grid_leverages(factor, members))
         usable = (members.sum(dtype=jnp.int32) == terms.size(degree)) | ~factor.finite

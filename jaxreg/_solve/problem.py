@@ -44,6 +44,7 @@ class Chunk(NamedTuple):
     t: Array  # (dim, n), mapped to the reference box
     y: Array  # (n, M)
     w: Array | None  # (n,)
+    missing: Array | None  # (n, M): values that were NaN or infinite, at weight zero
 
     def weigh(self, values: Array) -> Array:
         """Multiply ``(n, M)`` values by the weights."""
@@ -56,7 +57,7 @@ def read_chunk(indices: IndexSet, box: Array, rows: Any, real: Array | None) -> 
     Zero times NaN or infinity is NaN, so such entries are replaced. Harmless rows of weight zero
     are kept as they are, because the derivative in their weight depends on them.
     """
-    x, y, w = rows
+    (x, y, w), missing = rows, None
     if w is not None:
         ignored = w == 0
         largest = math.log(float(jnp.finfo(x.dtype).max)) / 4
@@ -70,7 +71,7 @@ def read_chunk(indices: IndexSet, box: Array, rows: Any, real: Array | None) -> 
     t = to_reference(x, box).T
     if min(indices.degrees) == 0:  # No term reads such an axis, yet a NaN in it must show.
         t = jnp.where(jnp.isfinite(t).all(axis=0, keepdims=True), t, jnp.nan)
-    return Chunk(t, y, w)
+    return Chunk(t, y, w, missing)
 
 
 def sum_chunks(indices: IndexSet, problem: Problem, f: Callable[[Chunk], Any], size: int) -> Any:
@@ -89,6 +90,8 @@ def _sum_residuals(
     def part(chunk: Chunk) -> Array:
         factors = split.factors(chebyshev(degree, chunk.t))
         residual = chunk.y - split.apply(factors, coefficients)
+        if chunk.missing is not None:
+            residual = jnp.where(chunk.missing, 0, residual)
         return f(residual, chunk.weigh(residual), lambda values: split.adjoint(factors, values))
 
     size = chunk_rows(split.floats_per_row(columns) + (degree + 1) * indices.dim)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import Largest, chunk_rows, fold_rows
-from jaxreg._core.linalg import matmul, safe_sqrt, solve_triangular
+from jaxreg._core.linalg import matmul, qr, qr_triangle, safe_sqrt, solve_triangular, svd
 from jaxreg._solve.problem import QR, SVD, Problem, Solution, read_chunk
 from jaxreg._solve.triangular import estimate_condition, rank_cutoff
 from jaxreg._space.index_set import IndexSet
@@ -33,11 +33,11 @@ def triangularise(rows: Triangle) -> Triangle:
     (count, size), columns = rows.matrix.shape, rows.rhs.shape[1]
     matrix, rhs = (jnp.pad(a, [(0, max(0, size - count)), (0, 0)]) for a in rows[:2])
     if 4 * columns > size:
-        q, r = jnp.linalg.qr(matrix)
+        q, r = qr(matrix)
         projected = matmul(q.T, rhs)
         rest = rhs - matmul(q, projected)
     else:
-        both = jnp.linalg.qr(jnp.concatenate([matrix, rhs], axis=1), mode="r")
+        both = qr_triangle(jnp.concatenate([matrix, rhs], axis=1))
         r, projected, rest = both[:size, :size], both[:size, size:], both[size:, size:]
     return Triangle(r, projected, rows.squares + jnp.square(rest).sum(axis=0))
 
@@ -86,12 +86,12 @@ def solve_triangle(triangle: Triangle, largest: Largest) -> Solution:
     regular = Solution(coefficients, matrix.T, condition, jnp.int32(len(matrix)), jnp.int32(QR))
 
     def truncated() -> Solution:
-        u, s, vt = jnp.linalg.svd(jnp.where(finite, matrix, 0))
+        u, s, vt = svd(jnp.where(finite, matrix, 0))
         kept = s > cutoff * s[0]
         # Derivatives need an invertible factor; lost directions get the largest stiffness.
         stiffness = jnp.where(kept, s, s[0])
         weights = jnp.where(kept, 1 / stiffness, 0)[:, None]
-        factor = jnp.linalg.qr(stiffness[:, None] * vt, mode="r").T
+        factor = qr_triangle(stiffness[:, None] * vt).T
         least_norm = matmul(vt.T, weights * matmul(u.T, rhs))
         rank = kept.sum(dtype=jnp.int32)
         return Solution(least_norm, factor, s[0] / s[-1], rank, jnp.int32(SVD))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis.evaluate import axis_tables, contract_axes
-from jaxreg._core.linalg import solve_triangular, take
+from jaxreg._core.linalg import qr, solve_triangular, take
 from jaxreg._solve.triangular import leading_conditions, rank_cutoff
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
@@ -29,12 +29,12 @@ def suits(indices: IndexSet, grid: Grid) -> bool:
 
 def _factor_axis(table: Array) -> tuple[Array, Array, Array]:
     """Q, R and the condition number of each leading block of R."""
-    q, r = jnp.linalg.qr(lax.stop_gradient(table.T))
+    q, r = qr(lax.stop_gradient(table.T))
     condition = leading_conditions(r)
     # Columns that the axis cannot resolve are swapped for independent ones, whose coefficients
     # are dropped later. That keeps R invertible and the derivative of QR finite.
     usable = condition * rank_cutoff(r.dtype) < 1
-    q, r = jnp.linalg.qr(jnp.where(usable[None], table.T, q))
+    q, r = qr(jnp.where(usable[None], table.T, q))
     return q, r, condition
 
 
@@ -51,7 +51,7 @@ class GridFactor(NamedTuple):
 def in_box(indices: IndexSet, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Whether each term lies in a dense box of this shape, and its flat position there."""
     position = np.ravel_multi_index(tuple(indices.exponents.T), shape, mode="clip")
-    return (indices.exponents < np.array(shape)).all(axis=1), position.astype(np.int32)
+    return (indices.exponents < np.array(shape)).min(axis=1), position.astype(np.int32)
 
 
 def factor_grid(indices: IndexSet, grid: Grid, box: Array) -> GridFactor:
@@ -63,7 +63,7 @@ def factor_grid(indices: IndexSet, grid: Grid, box: Array) -> GridFactor:
     member = np.zeros(shape, bool)
     member.flat[position[inside]] = True
     condition = reduce(jnp.multiply, jnp.meshgrid(*conditions, indexing="ij", sparse=True))
-    kept = member & (condition * rank_cutoff(box.dtype) < 1)
+    kept = jnp.asarray(member) & (condition * rank_cutoff(box.dtype) < 1)
     worst = jnp.where(member, condition, 1).max() * (1 if inside.all() else np.inf)
     finite = jnp.stack([jnp.isfinite(table).all() for table in tables]).all()
     return GridFactor(qs, rs, kept, worst, finite)

@@ -33,7 +33,8 @@ def count(degrees: tuple[int, ...], p: float) -> tuple[int, bool]:
     """The size of the set, and whether it is exact or only a (large) lower bound."""
     if math.isinf(p):
         return math.prod(n + 1 for n in degrees), True
-    used, ways, work = np.zeros(1), np.ones(1), 0
+    ways: np.ndarray = np.ones(1)
+    used, work = np.zeros(1), 0
     for degree in degrees[:-1]:
         costs = _costs(degree, p)
         choices = _choices(used, costs)
@@ -43,7 +44,7 @@ def count(degrees: tuple[int, ...], p: float) -> tuple[int, bool]:
             return int(total), False
         sums = np.repeat(used, choices) + costs[count_up(choices)]
         used, state = np.unique(sums, return_inverse=True)
-        ways = np.bincount(state, np.repeat(ways, choices))
+        ways = np.bincount(state, np.repeat(ways, choices)).astype(float)
     return int(ways @ _choices(used, _costs(degrees[-1], p))), True
 
 
