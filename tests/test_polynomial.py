@@ -114,6 +114,7 @@ def test_arithmetic_across_domains_and_index_sets(poly, x, rng):
 
 def test_is_an_immutable_pytree(poly, x):
     close(jax.jit(lambda p: p)(poly)(x), poly(x), 0)
+    close(jax.jit(poly)(x), poly(x), 1e-15)
     close(pickle.loads(pickle.dumps(poly))(x), poly(x), 0)
     with pytest.raises(AttributeError, match="immutable"):
         poly.domain = (0, 1)

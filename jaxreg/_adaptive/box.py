@@ -13,13 +13,13 @@ from jaxreg._adaptive.tiles import Operator, Tile
 from jaxreg._basis.evaluate import contract_axes
 from jaxreg._basis.ranked import Terms
 from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import Largest
+from jaxreg._core.chunks import largest
 from jaxreg._core.linalg import take
 from jaxreg._space.domain import from_reference, to_reference
 
 # A degree is stable in a box if refinement converges there at least this fast.
-_SLOWEST_RATE = 0.05
-_EXTRA_STEP_RATES = (1e-8, 1e-5, 1e-3)
+_SLOWEST_RATE = 0.2
+_EXTRA_STEP_RATES = (1e-8, 1e-5, 1e-3, 0.01, 0.04, 0.1)
 # The price of a coefficient, in noise variances. Mallows' 2 would be unbiased for one comparison,
 # but the best of very many partitions is picked.
 _PENALTY = 4
@@ -47,9 +47,7 @@ def stable_degree(operator: Operator, terms: Terms, limit: Array) -> Array:
     return jnp.minimum(good.sum(dtype=jnp.int32) - 1, limit)
 
 
-def project(
-    operator: Operator, terms: Terms, degree: Array, rhs: Array, data: float, largest: Largest
-) -> Array:
+def project(operator: Operator, terms: Terms, degree: Array, rhs: Array, data: float) -> Array:
     """``L^-1 (rhs + data * R^T W y)`` on the terms up to ``degree``, refined on the samples.
 
     These are coefficients in an orthonormal basis, so a lower degree's are the leading ones.
@@ -90,12 +88,11 @@ def measure(
     degrees: Array,
     outputs: int,
     goal: Goal,
-    largest: Largest,
 ) -> tuple[Array, Measures]:
     """The coefficients ``(K, D, M)`` and measures of the fits of D consecutive ``degrees``."""
     dtype, count = operator.rate.dtype, len(degrees)
     stable = stable_degree(operator, terms, box.limit)
-    z = project(operator, terms, stable, jnp.zeros((len(terms), outputs), dtype), 1.0, largest)
+    z = project(operator, terms, stable, jnp.zeros((len(terms), outputs), dtype), 1.0)
     members = (terms.degree[:, None] <= degrees[None]) & operator.resolved[:, None]
     parts = members if operator.fringe is None else jnp.c_[members, operator.fringe]
     expanded = operator.back(jnp.where(parts[..., None], z[:, None], 0).reshape(len(terms), -1))

@@ -14,7 +14,7 @@ from jaxreg._adaptive.plan import Plan
 from jaxreg._adaptive.state import State, in_blocks, indices, owner, pick, running_sum
 from jaxreg._basis.ranked import Terms, ranked_terms
 from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import Largest, chunk_rows, side_by_side
+from jaxreg._core.chunks import chunk_rows, side_by_side
 from jaxreg._core.linalg import nan_unless, take
 from jaxreg._solve.implicit import solution_tangent
 from jaxreg._space.domain import to_reference
@@ -85,13 +85,11 @@ def _solve(plan: Plan, source: Source, state: State, leaves: Array, rhs: Array) 
     result, classes = jnp.zeros_like(rhs), size_class(plan, state.fits.degree)
 
     def step(terms: Terms, boxes: Array, _: Array, result: Array) -> Array:
-        def one(index: Array, largest: Largest) -> tuple[Array, Array]:
+        def one(index: Array) -> tuple[Array, Array]:
             def group(source: Source, b: Array) -> Array:
-                operator = source.operator(
-                    plan, terms, state.rows, pick(state.boxes, index), largest
-                )
+                operator = source.operator(plan, terms, state.rows, pick(state.boxes, index))
                 degree = take(state.fits.degree, index)
-                return operator.back(project(operator, terms, degree, b, 0.0, largest))
+                return operator.back(project(operator, terms, degree, b, 0.0))
 
             entries = _entries(plan, terms, state, index)
             return entries, over_groups(group, source, _read(rhs, entries)).swapaxes(0, 1)

@@ -18,7 +18,7 @@ from jaxreg._adaptive.tiles import Operator, Tile, open_ended
 from jaxreg._basis.evaluate import contract_axes
 from jaxreg._basis.ranked import Terms
 from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import Largest
+from jaxreg._core.chunks import largest
 from jaxreg._core.linalg import solve_triangular, take
 from jaxreg._space.domain import to_reference
 
@@ -115,9 +115,7 @@ class Gridded(NamedTuple):
     def floats_per_box(self, plan: Plan, terms: Terms) -> int:
         return 2 * (terms.top + 1) * self._side(plan, terms) ** plan.dim
 
-    def operator(
-        self, plan: Plan, terms: Terms, rows: Array, box: Boxes, largest: Largest
-    ) -> Operator:
+    def operator(self, plan: Plan, terms: Terms, rows: Array, box: Boxes) -> Operator:
         side, dtype = self._side(plan, terms), self.axes.dtype
         tiles = jnp.maximum(largest(-(-box.length // side)), 1)
         strides = jnp.cumprod(tiles, dtype=jnp.int32) // tiles

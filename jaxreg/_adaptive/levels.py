@@ -27,7 +27,7 @@ from jaxreg._adaptive.state import (
 from jaxreg._adaptive.tiles import open_ended
 from jaxreg._adaptive.tree import Tree, middle
 from jaxreg._basis.ranked import Terms, ranked_terms
-from jaxreg._core.chunks import Largest, chunk_rows, side_by_side
+from jaxreg._core.chunks import chunk_rows, side_by_side
 from jaxreg._core.linalg import take
 
 Source: TypeAlias = Scattered | Gridded
@@ -87,15 +87,15 @@ def fit_class(
     """Fit all waiting boxes of one size class, a block at a time under ``vmap``."""
     terms = ranked_terms(plan.dim, plan.classes[number], plan.p)
 
-    def fit_box(index: Array, largest: Largest) -> tuple[Array, Fit]:
+    def fit_box(index: Array) -> tuple[Array, Fit]:
         box, degrees = pick(state.boxes, index), indices(terms.top + 1)
         if fixed is not None:
             wanted = jnp.clip(box.limit, 0, take(fixed.degree, index))
             degrees = jnp.maximum(wanted - LOOKAHEAD, 0) + indices(2 * LOOKAHEAD + 1)
 
         def group(source: Source) -> tuple[Array, Measures]:
-            operator = source.operator(plan, terms, state.rows, box, largest)
-            return measure(operator, terms, box, degrees, source.y.shape[1], goal, largest)
+            operator = source.operator(plan, terms, state.rows, box)
+            return measure(operator, terms, box, degrees, source.y.shape[1], goal)
 
         series, groups = over_groups(group, source)
         measures = oracle.merge_groups(groups)

@@ -55,7 +55,7 @@ def _causes(plan: Plan, outcome: Outcome, tol: float, failed: AnyArray) -> Itera
     elif rough.any() or on_face.any():
         place = tree.bounds[np.argmax(np.where(rough | on_face, tree.error, -1))].mean(axis=0)
         yield (
-            f"errors stay high near x = {np.array2string(np.asarray(place), precision=4)}, as at a jump, a "
+            f"errors stay high near x = ({', '.join(f'{c:.6g}' for c in place)}), as at a jump, a "
             "kink or local noise: sample more densely there, or raise tol"
         )
     if thin.any():

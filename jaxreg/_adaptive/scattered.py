@@ -16,7 +16,7 @@ from jaxreg._adaptive.state import Boxes, State, indices, owner, running_sum
 from jaxreg._adaptive.tiles import Operator, Tile, open_ended
 from jaxreg._basis.ranked import Terms
 from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import Largest, chunk_rows
+from jaxreg._core.chunks import chunk_rows, largest
 from jaxreg._core.linalg import solve_triangular, take
 from jaxreg._solve.gram import gram_plan
 from jaxreg._space.domain import to_reference
@@ -26,15 +26,15 @@ _FILTER_TILE = 16
 _PROBES = 8
 # Shifting the diagonal by this many eps lets Cholesky run on past the degrees that a box
 # supports. The fits of those it does support are unharmed, once refined.
-_SHIFT = 16
-_SHIFT_RETRIES = 4
+_SHIFT = 4
+_SHIFT_RETRIES = 8
 
 
 def _inside(points: Array, lower: Array, upper: Array) -> Array:
     return ((points >= lower[..., None, :]) & (points <= upper[..., None, :])).all(axis=-1)
 
 
-def _shifted_cholesky(gram: Array, largest: Largest) -> tuple[Array, Array]:
+def _shifted_cholesky(gram: Array) -> tuple[Array, Array]:
     """A finite factor of a Gram matrix that may be singular, and the shift that it took."""
     unit = jnp.finfo(gram.dtype).eps * jnp.where(gram[0, 0] > 0, gram[0, 0], 1)
 
@@ -127,9 +127,7 @@ class Scattered(NamedTuple):
         """The working space of one box."""
         return 2 * len(terms) ** 2 + 8 * self.tile_size(plan, terms) * (terms.top + 1)
 
-    def operator(
-        self, plan: Plan, terms: Terms, rows: Array, box: Boxes, largest: Largest
-    ) -> Operator:
+    def operator(self, plan: Plan, terms: Terms, rows: Array, box: Boxes) -> Operator:
         """Factor one box's Gram matrix, which comes from the moments of its samples."""
         size, dtype = self.tile_size(plan, terms), self.x.dtype
         tiles, moments = largest(-(-box.length // size)), gram_plan(terms.indices, 4 * len(terms))
@@ -159,7 +157,7 @@ class Scattered(NamedTuple):
             return lax.fori_loop(jnp.int32(0), tiles, step, initial)
 
         total = lax.fori_loop(jnp.int32(0), tiles, add_moments, jnp.zeros(moments.shape, dtype))
-        factor, shift = _shifted_cholesky(moments.finish(total, terms.order), largest)
+        factor, shift = _shifted_cholesky(moments.finish(total, terms.order))
         half = partial(solve_triangular, factor, lower=True)
         # Row norms of L^-1, estimated from random probes and bounded below by the pivots.
         probes = np.random.default_rng(0).standard_normal((len(terms), _PROBES)).astype(dtype)

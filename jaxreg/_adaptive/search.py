@@ -89,9 +89,9 @@ def _begin(request: Request, *, plan: Plan) -> tuple[Source, Goal, Array, State]
     source: Source = Scattered(x, y, w, domain, outer)
     if plan.grid:
         source = Gridded(*sort_axes(samples.x.axes), y, None, domain, outer)
-    largest = jnp.abs(y).max()
-    tol = jnp.fmax(request.tol / _parts(samples), FINEST_TOL * jnp.finfo(y.dtype).eps * largest)
-    goal = Goal(tol, request.validated, jnp.maximum(largest, jnp.finfo(y.dtype).tiny))
+    scale = jnp.maximum(jnp.abs(y).max(), jnp.finfo(y.dtype).tiny)
+    tol = jnp.fmax(request.tol / _parts(samples), FINEST_TOL * jnp.finfo(y.dtype).eps * scale)
+    goal = Goal(tol, request.validated, scale)
     state = levels.start(plan, source, fixed)
     state = state._replace(level=jnp.where(spoilt.all(), 0, state.level))
     return source, goal, spoilt, state

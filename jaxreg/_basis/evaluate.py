@@ -10,7 +10,7 @@ from jax import Array
 from jaxreg._basis.products import best_split
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, map_rows
-from jaxreg._core.linalg import matmul, take
+from jaxreg._core.linalg import einsum, take
 from jaxreg._space.domain import to_reference
 from jaxreg._space.grid import Grid, as_rows
 from jaxreg._space.index_set import IndexSet
@@ -57,7 +57,6 @@ def to_dense(exponents: np.ndarray, coefficients: Array) -> Array:
 
 def contract_axes(matrices: Sequence[Array], tensor: Array) -> Array:
     """Multiply ``tensor`` along its axis i by ``matrices[i]``; its last axis is left alone."""
-    columns = tensor.shape[-1]
     for matrix in matrices:  # Each product consumes the first axis and appends its image.
-        tensor = matmul(tensor.reshape(matrix.shape[1], tensor.size // matrix.shape[1]).T, matrix.T)
-    return jnp.moveaxis(tensor.reshape(columns, *map(len, matrices)), 0, -1)
+        tensor = einsum("j...,ij->...i", tensor, matrix)
+    return jnp.moveaxis(tensor, 0, -1)

@@ -7,7 +7,6 @@ and only the lanes' results meet.
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -19,22 +18,26 @@ _CPU_SCRATCH = 2**18
 _ACCELERATOR_SCRATCH = 2**25
 
 
-# The maximum of a count over the problems that are solved side by side. Loop bounds and branch
-# conditions pass through it, which keeps them unbatched: ``vmap`` would run every branch.
-Largest = Callable[[Array], Array]
+@jax.custom_batching.custom_vmap
+def largest(count: Array) -> Array:
+    """``count``, or under ``vmap`` its maximum over the batch.
 
-
-def alone(count: Array) -> Array:
-    """`Largest` for a problem that is solved by itself."""
+    Loop bounds and branch conditions pass through it wherever doing more is harmless. That keeps
+    them unbatched, so ``vmap`` does not run every branch or copy every loop state.
+    """
     return count
 
 
-def side_by_side(f: Callable[[Any, Largest], Any], block: Any) -> Any:
-    """``vmap`` of ``f(item, largest)`` over the first axis of ``block``."""
+@largest.def_vmap
+def _(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return largest(count.max(axis=0) if batched[0] else count), False
+
+
+def side_by_side(f: Callable[[Any], Any], block: Any) -> Any:
+    """``vmap(f)(block)``. A block of one skips the batch axis, which slows products on a CPU."""
     if len(jax.tree.leaves(block)[0]) == 1:
-        return jax.tree.map(lambda a: a[None], f(jax.tree.map(lambda a: a[0], block), alone))
-    name = "jaxreg_block"
-    return jax.vmap(lambda item: f(item, partial(lax.pmax, axis_name=name)), axis_name=name)(block)
+        return jax.tree.map(lambda a: a[None], f(jax.tree.map(lambda a: a[0], block)))
+    return jax.vmap(f)(block)
 
 
 def scratch_size() -> int:
@@ -47,12 +50,12 @@ def chunk_rows(floats_per_row: float, minimum: int = 256) -> int:
     return max(minimum, int(scratch_size() // max(floats_per_row, 1)))
 
 
-def count_lanes(array: Array) -> int:
-    """The number of lanes for the rows of ``array``: a multiple of its shards."""
+def count_lanes(array: Array, axis: int = 0) -> int:
+    """The number of lanes along an axis of ``array``: a multiple of its shards there."""
     mesh = jax.typeof(array).sharding.mesh
-    if mesh.manual_axes:
+    if mesh.manual_axes or not array.shape[axis]:
         return 1
-    return math.gcd(max(len(array), 1), jax.device_count() if mesh.empty else mesh.size)
+    return math.gcd(array.shape[axis], jax.device_count() if mesh.empty else mesh.size)
 
 
 def _layout(arrays: Any, size: int) -> tuple[int, int, int, int]:
@@ -70,8 +73,8 @@ def _deal(array: Array, lanes: int, rows: int, steps: int, size: int) -> Array:
     """(N, ...) to (steps, lanes, size, ...). Padding repeats a real row, so it stays finite."""
     array = array.reshape(lanes, rows, *array.shape[1:])
     if steps * size > rows:
-        widths = [(0, 0), (0, steps * size - rows)] + [(0, 0)] * (array.ndim - 2)
-        array = jnp.pad(array, widths, mode="edge")
+        padding = jnp.repeat(lax.stop_gradient(array[:, :1]), steps * size - rows, axis=1)
+        array = jnp.concatenate([array, padding], axis=1)
     return array.reshape(lanes, steps, size, *array.shape[2:]).swapaxes(0, 1)
 
 
@@ -117,11 +120,13 @@ def map_rows(f: Callable[[Any], Any], arrays: Any, size: int) -> Any:
     lanes, rows, steps, size = _layout(arrays, size)
     if steps == 1:
         return f(arrays)
-    chunks = jax.tree.map(lambda a: _deal(a, lanes, rows, steps, size), arrays)
+
+    def deal(array: Array) -> Array:
+        return _deal(array, lanes, rows, steps, size).reshape(steps, lanes * size, *array.shape[1:])
 
     def collect(array: Array) -> Array:
-        tail = array.shape[3:]
-        by_lane = array.swapaxes(0, 1).reshape(lanes, steps * size, *tail)
-        return by_lane[:, :rows].reshape(lanes * rows, *tail)
+        tail = array.shape[2:]
+        by_lane = array.reshape(steps, lanes, size, *tail).swapaxes(0, 1)
+        return by_lane.reshape(lanes, steps * size, *tail)[:, :rows].reshape(lanes * rows, *tail)
 
-    return jax.tree.map(collect, lax.map(jax.checkpoint(_in_lanes(f, lanes)), chunks))
+    return jax.tree.map(collect, lax.map(jax.checkpoint(f), jax.tree.map(deal, arrays)))

@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import alone
 from jaxreg._core.convert import is_traced
 from jaxreg._core.linalg import solve_triangular
 from jaxreg._fit import faults
@@ -39,7 +38,7 @@ def triangle(indices: IndexSet, problem: Problem) -> qr.Triangle:
 
 def gram_factor(plain: qr.Triangle, ridge: Array) -> Array:
     """An invertible lower factor of the Gram matrix with its ridge, even where rank is lost."""
-    return qr.solve_triangle(qr.add_ridge(plain, ridge, alone), alone).factor
+    return qr.solve_triangle(qr.add_ridge(plain, ridge)).factor
 
 
 def whiten(indices: IndexSet, factor: Array, t: Array) -> Array:

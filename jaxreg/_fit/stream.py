@@ -12,7 +12,6 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from jaxreg._core.chunks import alone
 from jaxreg._core.convert import is_traced, static_integer, static_integers, working_dtype
 from jaxreg._core.linalg import matmul
 from jaxreg._core.sharding import compiled
@@ -211,7 +210,7 @@ def _combine(first: Accumulator, second: Accumulator) -> Accumulator:
 def _solve(state: Accumulator, ridge: Array) -> tuple[Polynomial, FitInfo]:
     def group(item: tuple[qr.Triangle, Array, Array], ridge: Array) -> Result:
         triangle, count, validity = item
-        solution = qr.solve_triangle(qr.add_ridge(triangle, ridge, alone), alone)
+        solution = qr.solve_triangle(qr.add_ridge(triangle, ridge))
         columns = solution.coefficients * validity[None]
         columns = jnp.where((count > 0) & (ridge >= 0), columns, jnp.nan)
         squares = jnp.square(triangle.rhs - matmul(triangle.matrix, columns)).sum(axis=0)

@@ -17,7 +17,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 class Immutable:
     """Refuses attribute assignment once built."""
 
-    __slots__ = ()
+    __slots__ = ("__weakref__",)  # jax.jit(model) refers to the model weakly
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable; its methods return new models.")

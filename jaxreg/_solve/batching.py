@@ -5,6 +5,7 @@ Any other batch is solved in cache-sized blocks, and a block takes a slower rout
 of its own problems needs it. Nested batches are flattened into one.
 """
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,15 +13,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import PartitionSpec
 
-from jaxreg._core.chunks import Largest, alone, chunk_rows, map_rows, side_by_side
+from jaxreg._core.chunks import chunk_rows, count_lanes, map_rows, side_by_side
 from jaxreg._solve.problem import Problem, Solution
 
-Solver = Callable[[Problem, Largest], Solution]
+Solver = Callable[[Problem], Solution]
+
+
+_SMALL_PROBLEM = 2**16  # samples
 
 
 def solve_batchable(solver: Solver, floats: int, problem: Problem) -> Solution:
-    """``solver(problem, largest)``, where one problem needs ``floats`` of working space."""
+    """``solver(problem)``, where one problem needs ``floats`` of working space."""
 
     @jax.custom_batching.custom_vmap
     def solve_stack(stack: Problem) -> Solution:
@@ -56,9 +61,21 @@ def _solve_stack(solver: Solver, floats: int, stack: Problem) -> Solution:
     own = {name: a for name, a in stack._asdict().items() if a is not None and len(a) != 1}
     shared = Problem(*(None if a is None or len(a) != 1 else a[0] for a in stack))  # type: ignore[arg-type]
     if not own:
-        return jax.tree.map(lambda a: a[None], solver(shared, alone))
+        return jax.tree.map(lambda a: a[None], solver(shared))
 
-    def one(fields: dict[str, Array], largest: Largest) -> Solution:
-        return solver(shared._replace(**fields), largest)
+    def solve_all(own: dict[str, Array], shared: Problem) -> Solution:
+        def one(fields: dict[str, Array]) -> Solution:
+            return solver(shared._replace(**fields))
 
-    return map_rows(partial(side_by_side, one), own, chunk_rows(floats / 2, minimum=1))
+        return map_rows(partial(side_by_side, one), own, chunk_rows(floats / 2, minimum=1))
+
+    # On a mesh, small problems are dealt out whole, so that devices need not agree on routes.
+    first, mesh = next(iter(own.values())), jax.typeof(stack.y).sharding.mesh
+    on_mesh = not mesh.empty and count_lanes(first) == mesh.size > 1
+    if on_mesh and stack.x.shape[1] <= _SMALL_PROBLEM:
+        spread, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+        options: dict[str, Any] = {"in_specs": (spread, whole), "out_specs": spread}
+        # JAX refuses while vmap holds an explicit mesh axis; devices then share their route flags.
+        with contextlib.suppress(ValueError):
+            return jax.shard_map(solve_all, mesh=mesh, check_vma=False, **options)(own, shared)
+    return solve_all(own, shared)

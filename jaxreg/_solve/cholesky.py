@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxreg._basis.products import best_split, products
 from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import Largest, chunk_rows
+from jaxreg._core.chunks import chunk_rows, largest
 from jaxreg._core.linalg import matmul, solve_triangular
 from jaxreg._solve.gram import gram_plan
 from jaxreg._solve.problem import CHOLESKY, Chunk, Problem, Solution, normal_residual, sum_chunks
@@ -34,7 +34,7 @@ def refinement_steps(condition: Array, target: Array | float) -> Array:
     return jnp.where(converges(condition), jnp.clip(steps, 0, _MAX_STEPS), 0).astype(jnp.int32)
 
 
-def solve_cholesky(indices: IndexSet, problem: Problem, largest: Largest) -> tuple[Solution, Array]:
+def solve_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array]:
     """The solution, valid where `converges` holds, and whether the Gram matrix was finite."""
     size, (samples, columns) = len(indices), problem.y.shape
     plan, split = gram_plan(indices, samples), best_split(indices, columns)

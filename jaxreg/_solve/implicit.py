@@ -4,8 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -34,13 +32,3 @@ def solution_tangent(
 
     rhs = jax.jvp(partial_residual, ({i: leaves[i] for i in moving},), (moving,))[1]
     return lax.custom_linear_solve(gram, rhs, lambda _, b: solve(b), symmetric=True)
-
-
-def no_tangent(tree: Any) -> Any:
-    """Zero tangents for results that count as constant."""
-
-    def zero(leaf: Array) -> Any:
-        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
-
-    return jax.tree.map(zero, tree)

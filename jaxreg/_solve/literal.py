@@ -5,16 +5,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._basis.transform import basis_values, to_chebyshev
-from jaxreg._core.chunks import Largest
 from jaxreg._solve.problem import LSTSQ, Problem, Solution, read_chunk
 from jaxreg._solve.qr import solve_qr
 from jaxreg._solve.triangular import rank_cutoff
 from jaxreg._space.index_set import IndexSet
 
 
-def solve_literal(
-    indices: IndexSet, problem: Problem, largest: Largest, *, ridged: bool
-) -> Solution:
+def solve_literal(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solution:
     """Solve for the Lagrange coefficients, and convert them."""
     chunk = read_chunk(indices, problem.box, problem[:3], None)
     reference = jnp.ones_like(problem.box).at[0].set(-1)
@@ -36,5 +33,5 @@ def solve_literal(
         )
     coefficients = jnp.where(finite, chebyshev(lagrange), jnp.nan)
     # Only derivatives use the factor; without them the compiler drops this call.
-    factor = solve_qr(indices, problem, largest).factor
+    factor = solve_qr(indices, problem).factor
     return Solution(coefficients, factor, s[0] / s[-1], rank.astype(jnp.int32), jnp.int32(LSTSQ))

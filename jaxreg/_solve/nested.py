@@ -12,7 +12,7 @@ from jaxreg._basis.evaluate import contract_axes
 from jaxreg._basis.products import products
 from jaxreg._basis.ranked import Terms
 from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import alone, chunk_rows
+from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.linalg import matmul, solve_triangular, take
 from jaxreg._solve import separable
 from jaxreg._solve.problem import Chunk, Problem, sum_chunks
@@ -31,7 +31,7 @@ def left_out(residual: Array, leverage: Array) -> Array:
 def curve_on_points(terms: Terms, problem: Problem) -> Array:
     """The weighted mean square of the leave-one-out residuals: ``(top + 1, M)``."""
     indices, columns = terms.indices, problem.y.shape[1]
-    upper, z, _ = add_ridge(reduce_rows(indices, problem, terms.order), problem.ridge, alone)
+    upper, z, _ = add_ridge(reduce_rows(indices, problem, terms.order), problem.ridge)
     conditions = leading_conditions(lax.stop_gradient(upper))
     usable = take(conditions, terms.sizes - 1) * rank_cutoff(upper.dtype) < 1
     members = (terms.degree[None] <= np.arange(terms.top + 1)[:, None]) & usable[:, None]

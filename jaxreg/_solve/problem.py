@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg._basis.products import best_split
 from jaxreg._basis.recurrence import chebyshev
@@ -64,7 +64,7 @@ def read_chunk(indices: IndexSet, box: Array, rows: Any, real: Array | None) -> 
         reach = math.cosh(largest / max(1, 2 * int(indices.exponents.sum(axis=1).max())))
         near = (jnp.abs(to_reference(x, box)) <= reach).all(axis=1)
         lost, missing = ignored & ~near, ignored[:, None] & ~jnp.isfinite(y)
-        x, y = jnp.where(lost[:, None], box[:1], x), jnp.where(missing, 0, y)
+        x, y = jnp.where(lost[:, None], lax.stop_gradient(box[:1]), x), jnp.where(missing, 0, y)
         w = jnp.where(lost, 0, w)
     if real is not None:
         w = real.astype(x.dtype) if w is None else jnp.where(real, w, 0)

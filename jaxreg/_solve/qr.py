@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import Largest, chunk_rows, fold_rows
-from jaxreg._core.linalg import matmul, qr, qr_triangle, safe_sqrt, solve_triangular, svd
+from jaxreg._core.chunks import chunk_rows, count_lanes, fold_rows, largest
+from jaxreg._core.linalg import matmul, qr, qr_triangle, safe_sqrt, svd
 from jaxreg._solve.problem import QR, SVD, Problem, Solution, read_chunk
-from jaxreg._solve.triangular import estimate_condition, rank_cutoff
+from jaxreg._solve.triangular import estimate_condition, rank_cutoff, substitute
 from jaxreg._space.index_set import IndexSet
 
 # The estimate of the condition number errs low, so the SVD takes over this much early.
@@ -32,7 +32,7 @@ def triangularise(rows: Triangle) -> Triangle:
     """An equivalent problem with a square, upper triangular matrix."""
     (count, size), columns = rows.matrix.shape, rows.rhs.shape[1]
     matrix, rhs = (jnp.pad(a, [(0, max(0, size - count)), (0, 0)]) for a in rows[:2])
-    if 4 * columns > size:
+    if 4 * columns > size or count_lanes(rhs, axis=1) > 1:  # many columns, or maybe sharded ones
         q, r = qr(matrix)
         projected = matmul(q.T, rhs)
         rest = rhs - matmul(q, projected)
@@ -69,7 +69,7 @@ def reduce_rows(
     return _merge_stack(fold_rows(part, merge, problem[:3], size))
 
 
-def add_ridge(triangle: Triangle, ridge: Array, largest: Largest) -> Triangle:
+def add_ridge(triangle: Triangle, ridge: Array) -> Triangle:
     """The triangle with the rows of the ridge penalty."""
     identity = jnp.eye(len(triangle.matrix), dtype=ridge.dtype)
     penalty = jax.tree.map(jnp.zeros_like, triangle)._replace(matrix=safe_sqrt(ridge) * identity)
@@ -77,12 +77,12 @@ def add_ridge(triangle: Triangle, ridge: Array, largest: Largest) -> Triangle:
     return lax.cond(needed, merge, lambda rows, _: rows, triangle, penalty)
 
 
-def solve_triangle(triangle: Triangle, largest: Largest) -> Solution:
+def solve_triangle(triangle: Triangle) -> Solution:
     """Back-substitute, or take the solution of least norm where rank is lost."""
     matrix, rhs, _ = triangle
     cutoff, finite = rank_cutoff(matrix.dtype), jnp.isfinite(matrix).all()
     condition = estimate_condition(matrix.T)
-    coefficients = solve_triangular(matrix, rhs, lower=False)
+    coefficients = substitute(matrix.T, rhs, transpose=True)
     regular = Solution(coefficients, matrix.T, condition, jnp.int32(len(matrix)), jnp.int32(QR))
 
     def truncated() -> Solution:
@@ -96,23 +96,24 @@ def solve_triangle(triangle: Triangle, largest: Largest) -> Solution:
         rank = kept.sum(dtype=jnp.int32)
         return Solution(least_norm, factor, s[0] / s[-1], rank, jnp.int32(SVD))
 
-    return replace_where(finite & (condition * cutoff * _MARGIN > 1), truncated, regular, largest)
+    return replace_where(finite & (condition * cutoff * _MARGIN > 1), truncated, regular)
 
 
 def replace_where(
     needed: Array,
     compute: Callable[[], Solution],
     solution: Solution,
-    largest: Largest,
 ) -> Solution:
     """``compute()`` where ``needed``. It does not run unless a problem in the block needs it."""
 
     def replaced(old: Solution) -> Solution:
         return jax.tree.map(lambda new, kept: jnp.where(needed, new, kept), compute(), old)
 
+    # Inside shard_map, both branches must vary over the devices as ``needed`` does.
+    solution = jax.tree.map(lambda a: jnp.where(needed, a, a), solution)
     return lax.cond(largest(needed.astype(jnp.int32)) > 0, replaced, lambda old: old, solution)
 
 
-def solve_qr(indices: IndexSet, problem: Problem, largest: Largest) -> Solution:
+def solve_qr(indices: IndexSet, problem: Problem) -> Solution:
     """Solve a problem of any condition."""
-    return solve_triangle(add_ridge(reduce_rows(indices, problem), problem.ridge, largest), largest)
+    return solve_triangle(add_ridge(reduce_rows(indices, problem), problem.ridge))

@@ -5,11 +5,12 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
-from jaxreg._core.chunks import Largest
+from jaxreg._core.chunks import largest
 from jaxreg._solve.batching import solve_batchable
 from jaxreg._solve.cholesky import converges, refinement_steps, solve_cholesky
-from jaxreg._solve.implicit import no_tangent, solution_tangent
+from jaxreg._solve.implicit import solution_tangent
 from jaxreg._solve.literal import solve_literal
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution, normal_residual
 from jaxreg._solve.qr import replace_where, solve_qr
@@ -17,18 +18,18 @@ from jaxreg._solve.triangular import solve_gram
 from jaxreg._space.index_set import IndexSet
 
 
-def _route(indices: IndexSet, method: str, problem: Problem, largest: Largest) -> Solution:
+def _route(indices: IndexSet, method: str, problem: Problem) -> Solution:
     if method == "qr":
-        return solve_qr(indices, problem, largest)
+        return solve_qr(indices, problem)
     if method.startswith("lstsq"):
-        return solve_literal(indices, problem, largest, ridged=method == "lstsq+ridge")
-    solution, finite = solve_cholesky(indices, problem, largest)
+        return solve_literal(indices, problem, ridged=method == "lstsq+ridge")
+    solution, finite = solve_cholesky(indices, problem)
     good = converges(solution.condition)
     solution = solution._replace(coefficients=jnp.where(good, solution.coefficients, jnp.nan))
     if method == "cholesky":
         return solution
-    careful = partial(solve_qr, indices, problem, largest)
-    return replace_where(finite & ~good, careful, solution, largest)
+    careful = partial(solve_qr, indices, problem)
+    return replace_where(finite & ~good, careful, solution)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -59,11 +60,12 @@ def _solve_jvp(
         def refine(_: Array, z: Array) -> Array:
             return z + solve_gram(solution.factor, rhs - gram(z))
 
-        return lax.fori_loop(0, steps, refine, solve_gram(solution.factor, rhs))
+        return lax.fori_loop(0, largest(steps), refine, solve_gram(solution.factor, rhs))
 
     residual = partial(normal_residual, indices, coefficients=solution.coefficients)
     tangent = solution_tangent(residual, gram, solve_refined, problem, tangents[0])
-    return solution, no_tangent(solution)._replace(coefficients=tangent)
+    constant = zero_from_primal(solution, symbolic_zeros=True)
+    return solution, constant._replace(coefficients=tangent)
 
 
 solve.defjvp(_solve_jvp, symbolic_zeros=True)

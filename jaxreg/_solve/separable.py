@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis.evaluate import axis_tables, contract_axes
-from jaxreg._core.linalg import qr, solve_triangular, take
-from jaxreg._solve.triangular import leading_conditions, rank_cutoff
+from jaxreg._core.linalg import qr, take
+from jaxreg._solve.triangular import leading_conditions, rank_cutoff, substitute
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 
@@ -73,9 +73,10 @@ def solve_grid(indices: IndexSet, factor: GridFactor, y: Array) -> Array:
     """Coefficients ``(K, M)`` for values ``(*grid.shape, M)``; 0 for terms that are not kept."""
     dense = jnp.where(factor.kept[..., None], contract_axes([q.T for q in factor.qs], y), 0)
     for axis, r in enumerate(factor.rs):
-        moved = jnp.moveaxis(dense, axis, 0)
-        solved = solve_triangular(r, moved.reshape(len(r), moved.size // len(r)), lower=False)
-        dense = jnp.moveaxis(solved.reshape(moved.shape), 0, axis)
+        # Outputs come first among the columns, which keeps a sharding of them contiguous.
+        moved = jnp.moveaxis(dense, (axis, -1), (0, 1))
+        solved = substitute(r.T, moved.reshape(len(r), -1), transpose=True)
+        dense = jnp.moveaxis(solved.reshape(moved.shape), (0, 1), (axis, -1))
     inside, position = in_box(indices, factor.kept.shape)
     coefficients = jnp.where(inside[:, None], take(dense.reshape(-1, y.shape[-1]), position), 0)
     return jnp.where(factor.finite, coefficients, jnp.nan)

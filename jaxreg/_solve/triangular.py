@@ -4,15 +4,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._core.chunks import count_lanes
 from jaxreg._core.linalg import solve_triangular
 
 _PROBES = 3
 
 
+def substitute(factor: Array, rhs: Array, *, transpose: bool = False) -> Array:
+    """Solve with ``L`` or ``L^T``, without gathering columns that are sharded over devices.
+
+    The compiler splits a triangular solve only along batch axes, so lanes of columns become one.
+    """
+    lanes = count_lanes(rhs, axis=1)
+    if lanes == 1:
+        return solve_triangular(factor, rhs, lower=True, transpose=transpose)
+    factors = jnp.broadcast_to(factor, (lanes, *factor.shape))
+    blocks = rhs.reshape(len(rhs), lanes, -1).swapaxes(0, 1)
+    solved = solve_triangular(factors, blocks, lower=True, transpose=transpose)
+    return solved.swapaxes(0, 1).reshape(rhs.shape)
+
+
 def solve_gram(factor: Array, rhs: Array) -> Array:
     """Solve ``L L^T z = rhs``."""
-    half = solve_triangular(factor, rhs, lower=True)
-    return solve_triangular(factor, half, lower=True, transpose=True)
+    return substitute(factor, substitute(factor, rhs), transpose=True)
 
 
 def probes(size: int, dtype: np.dtype) -> np.ndarray:

@@ -62,11 +62,11 @@ def bounding_box(points: Array, used: Array | None, rounded: bool) -> Array:
 
 def to_reference(points: Array, box: Array) -> Array:
     """Map ``(..., dim)`` points from ``box`` to [-1, 1]; the bounds map to -1 and 1."""
-    lower, upper = (jnp.broadcast_to(side, points.shape) for side in box)
+    lower, upper = jnp.expand_dims(box, range(1, points.ndim + 2 - box.ndim))
     return ((points - lower) - (upper - points)) / (upper - lower)
 
 
 def from_reference(points: Array, box: Array) -> Array:
     """Map ``(..., dim)`` points from [-1, 1] to ``box``; -1 and 1 map to the bounds exactly."""
-    lower, upper = (jnp.broadcast_to(side, points.shape) for side in box)
+    lower, upper = jnp.expand_dims(box, range(1, points.ndim + 2 - box.ndim))
     return lower * ((1 - points) / 2) + upper * ((1 + points) / 2)

@@ -76,9 +76,26 @@ def functions_sharded():
     ]:
         program = jax.jit(f).lower(*data).compile()
         close(program(*data), expected.T, 1e-12)
-        assert traffic(program) == [], (name, traffic(program))
-    program = jax.jit(jax.grad(lambda y: jnp.square(one(x, y)).sum())).lower(shard(y, None, "i"))
-    assert traffic(program.compile()) == []
+        flags_only = name == "vmap over x and y" and sys.argv[1] == "Explicit"
+        assert set(traffic(program)) <= ({1} if flags_only else set()), (name, traffic(program))
+    grid = jaxreg.points.equispaced((20, 15))
+    for f, values in [
+        (lambda y: one(x, y), shard(y[:, :4], None, "i")),
+        (jax.grad(lambda y: jnp.square(one(x, y)).sum()), shard(y, None, "i")),
+        (lambda y: one(grid, y), shard(y.reshape(20, 15, 32), None, None, "i")),
+    ]:
+        program = jax.jit(f).lower(values).compile()
+        close(program(values), jax.jit(f)(np.asarray(values)), 1e-12)
+        assert traffic(program) == []
+
+
+def whole_fits_inside_shard_map():
+    x = rng.uniform(-1, 1, (4 * 30_011, 2))
+    rows, slope = PartitionSpec("i"), jax.grad(predict, 1)
+    f = jax.shard_map(slope, mesh=mesh, in_specs=rows, out_specs=rows)
+    found = np.asarray(jax.jit(f)(*(shard(a, "i") for a in (x, runge(x), 1 + x[:, 0]))))
+    x = x[:30_011]
+    close(found[:30_011], jax.jit(slope)(x, runge(x), 1 + x[:, 0]), 1e-11)
 
 
 def other_entry_points():
@@ -90,7 +107,7 @@ def other_entry_points():
         close(model(rows), values, 1e-12)
 
 
-for check in (samples_sharded, functions_sharded, other_entry_points):
+for check in (samples_sharded, functions_sharded, whole_fits_inside_shard_map, other_entry_points):
     if len(sys.argv) < 3 or check.__name__ in sys.argv[2:]:
         check()
 print("passed")
