@@ -5,7 +5,7 @@ import json
 import tempfile
 from pathlib import Path
 
-from bench.paper import experiments
+from bench.paper import experiments, figures, page
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 
@@ -31,7 +31,6 @@ def main():
     parser.add_argument("--cache", type=Path, help="a folder that keeps measurements between runs")
     options = parser.parse_args()
     results = measure(experiments.QUICK if options.quick else experiments.FULL, options.cache)
-    from bench.paper import figures, page
 
     folder = Path(tempfile.mkdtemp()) if options.quick else DOCS
     figures.draw(results, folder / "figures")

@@ -50,6 +50,11 @@ QUICK = Sizes(
 )
 
 
+def select(records, **wanted):
+    """The records with the given values."""
+    return [r for r in records if all(r[key] == value for key, value in wanted.items())]
+
+
 def cases(sizes, degrees):
     """Every dimension, norm and degree; in one dimension all norms give the same index set."""
     for dim, listed in degrees.items():

@@ -1,0 +1,74 @@
+"""The documentation runs, and says what the code does."""
+
+import ast
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from truth import ROOT
+
+import jaxreg
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["_core", "_space", "_basis", "_model", "_solve", "_fit", "_adaptive", "_diagnostics"]
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.fixture
+def default_jax(tmp_path, monkeypatch):
+    """The settings of a new process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    jax.config.update("jax_enable_x64", False)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_examples_in_pages(page, default_jax):
+    code = "\n".join(examples(page))
+    assert "assert " in code
+    exec(compile(code, page.name, "exec"), {})
+
+
+@pytest.mark.slow
+def test_examples_in_docstrings(default_jax):
+    names = {"jax": jax, "jnp": jnp, "np": np, "jaxreg": jaxreg}
+    modules = [m.name for m in pkgutil.walk_packages(jaxreg.__path__, "jaxreg.")]
+    results = [doctest.testmod(importlib.import_module(m), extraglobs=names) for m in modules]
+    assert sum(result.failed for result in results) == 0
+    assert sum(result.attempted for result in results) > 25
+
+
+def test_the_api_reference_is_current():
+    maker = runpy.run_path(ROOT / "docs" / "make_api.py")
+    assert maker["PAGE"].read_text() == maker["render"](), "run python docs/make_api.py"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_layers_import_only_from_above(layer):
+    allowed = {f"jaxreg.{name}" for name in LAYERS[: LAYERS.index(layer) + 1]}
+    for path in (ROOT / "jaxreg" / layer).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxreg"):
+                assert ".".join(node.module.split(".")[:2]) in allowed, path
