@@ -56,6 +56,8 @@ class PolynomialRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "PolynomialRegressor":
         """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``."""
         X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        if np.isscalar(sample_weight):
+            sample_weight = np.full(len(X), sample_weight)
         options = {name: getattr(self, name) for name in ("p", "ridge", "domain", "solver")}
         with _double_precision():
             self.polynomial_ = fit(X, y, self.degree, weights=sample_weight, **options)

@@ -1,4 +1,4 @@
-"""Execute notebooks, all of them by default: ``python notebooks/run.py [--save] [NOTEBOOK ...]``."""
+"""Execute notebooks, by default all: ``python notebooks/run.py [--save] [NOTEBOOK ...]``."""
 
 import argparse
 import tempfile

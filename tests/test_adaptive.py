@@ -148,6 +148,40 @@ def test_clusters_leave_no_wild_leaf(rng):
     assert np.abs(model(X)).max() <= 3
 
 
+@pytest.mark.parametrize("levels", [1, 2])
+def test_a_column_with_few_values(levels):
+    x = np.c_[X[:, 0], np.arange(len(X)) % levels]
+    y = x[:, 0] ** 3 * (1 + x[:, 1])
+    with pytest.warns(jaxreg.FitWarning, match=f"column 1 of x has only {levels} distinct"):
+        close(adapt(y, 1e-6, x)(x), y, 1e-9)
+
+
+def test_samples_far_outside_the_domain_are_ignored():
+    x = np.concatenate([X[:5000], X[5000:] + 3])
+    model = adapt(np.where(x[:, 0] > 2, 99, smooth(x)), 1e-4, x)
+    assert true_error(model, smooth) < 5e-4
+    with pytest.raises(ValueError, match="No sample with weight lies in the domain"):
+        adapt(smooth(X), 1e-4, X + 9)
+
+
+@pytest.mark.slow
+def test_gaps_in_one_output_leave_the_others_alone():
+    x = np.linspace(-1, 1, 400)
+    y = np.ma.masked_array(np.c_[np.sin(5 * x), np.exp(x)], np.c_[x > 9, x > 0])
+    with pytest.warns(jaxreg.FitWarning):
+        values = np.asarray(jaxreg.fit_adaptive(x, y, 1e-5, max_degree=6)(x))
+    assert np.abs(values - y).max() < 1e-5
+    assert 0.3 < values[:, 1].min() <= values[:, 1].max() < 3
+
+
+@pytest.mark.slow
+def test_refit_with_many_more_samples_than_the_windows_were_made_for():
+    model = jaxreg.fit_adaptive(X[:400], smooth(X[:400]), 0.1, max_depth=2, max_degree=4)
+    x = jaxreg.points.random(30_000, 2, domain=DOMAIN)
+    assert model.num_leaves > 1
+    assert true_error(model.refit(x, smooth(x)), smooth) < 0.1
+
+
 def test_a_tolerance_below_rounding():
     with pytest.warns(jaxreg.FitWarning, match="below the precision of float64"):
         model = adapt(X[:, 0] ** 2, 1e-20)

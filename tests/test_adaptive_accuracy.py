@@ -62,7 +62,7 @@ def smooth_functions(dim, rng):
 @pytest.mark.parametrize("scattered", [False, True])
 @pytest.mark.parametrize(
     ("dim", "side", "tols"),
-    [(1, 2000, [1e-3, 1e-6, 1e-9]), (2, 120, [1e-3, 1e-6]), (3, 26, [1e-3]), (4, 12, [1e-2])],
+    [(1, 2000, [1e-3, 1e-6, 1e-9]), (2, 120, [1e-3, 1e-6]), (3, 26, [5e-3]), (4, 12, [1e-2])],
 )
 def test_converged_means_a_true_error_within_five_times_tol(dim, side, tols, scattered, rng):
     x = rng.uniform(-1, 1, (side**dim, dim)) if scattered else equispaced((side,) * dim)

@@ -219,6 +219,18 @@ def test_the_automatic_degree_is_near_the_best(kind, noise, rng):
         assert chosen <= 3 * max(best, 1e-15)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("as_rows", [False, True])
+def test_the_automatic_degree_sees_swings_between_grid_lines(as_rows):
+    def f(x):
+        return np.abs(x[..., 0] - 0.2) ** 3
+
+    grid = points.equispaced((26, 26))
+    rows = np.asarray(grid.points).reshape((676, 2) if as_rows else (26, 26, 2))
+    best, chosen = best_and_chosen_errors(rows if as_rows else grid, f(rows), f, 2, range(25))
+    assert chosen <= 3 * best
+
+
 def test_the_automatic_degree_respects_columns_with_few_values(rng):
     x = np.stack([rng.uniform(-1, 1, 30), rng.integers(0, 2, 30), np.ones(30)], axis=1)
     y = x[:, 0] ** 3 * (1 + x[:, 1])
@@ -254,3 +266,54 @@ def test_point_sets():
     assert x.min() >= 2
     close(x.mean(axis=0), [3, 3], 0.02)
     assert not np.array_equal(x, points.random(4000, 2, domain=(2, 4), seed=1))
+
+
+def test_points_of_shape_n(rng):
+    x, y = rng.uniform(-1, 1, (2, 20))
+    expected = brute_leave_one_out(x, y, jaxreg.index_set(1, 3), np.ones(20))
+    close(diagnostics.leave_one_out(x, y, 3), expected, 1e-12)
+    close(
+        diagnostics.error_bound(x, y, 3, 0.1), diagnostics.error_bound(x[:, None], y, 3, 0.1), 1e-14
+    )
+
+
+@pytest.mark.slow
+def test_the_automatic_degree_on_tables_with_dependent_or_rare_columns():
+    x, level = np.linspace(-1, 1, 40), np.arange(40) % 3
+    for table, y in [
+        (np.c_[x, np.eye(3)[level]], x**2 + level),
+        (np.c_[x, 1.8 * x + 32], x**3),
+        (np.c_[x, np.arange(40) == 7], 3 * x),
+    ]:
+        close(jaxreg.fit(table, y, "auto")(table), y, 1e-12)
+
+
+@pytest.mark.slow
+def test_one_output_does_not_hold_back_the_automatic_degree(rng):
+    x = np.linspace(-1, 1, 40)
+    y = np.c_[np.exp(x) * np.sin(3 * x), np.ones(40), rng.normal(size=40)]
+    close(jaxreg.fit(x, y, "auto")(x)[:, 0], y[:, 0], 1e-10)
+
+
+@pytest.mark.slow
+def test_squares_stay_in_range_in_float32(x32, rng):
+    x = rng.uniform(-1, 1, (40, 2))
+    y = x[:, 0] + x[:, 1] ** 2 + rng.normal(0, 0.01, 40)
+
+    def results(unit):
+        poly, info = jaxreg.fit(x, y * unit, 2, full=True)
+        sizes = (
+            diagnostics.degree_curve(x, y * unit, 2),
+            diagnostics.standard_error(x, y * unit, 2, x),
+        )
+        return [np.asarray(a) / unit for a in (info.residual_norm, *sizes)] + [
+            diagnostics.sobol_indices(poly)[0]
+        ]
+
+    for unit in (1e-25, 1e25):
+        for found, expected in zip(results(unit), results(1), strict=True):
+            close(found, expected, 1e-4)
+
+
+def test_a_fitted_constant_has_no_sobol_indices(data):
+    assert np.isnan(diagnostics.sobol_indices(jaxreg.fit(data[0], np.full(40, 3.3), 2))).all()

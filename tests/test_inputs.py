@@ -29,8 +29,8 @@ def template():
     return adaptive(X, Y)
 
 
-def streamed(x, y, weights=None):
-    return jaxreg.Accumulator.start(1, 1, domain=(0, 11)).add(x, y, weights).solve()
+def streamed(x, y, weights=None, domain=(0, 11)):
+    return jaxreg.Accumulator.start(1, 1, domain=domain).add(x, y, weights).solve()
 
 
 MODELS = {
@@ -112,6 +112,8 @@ def test_timestamps(dtype):
 def test_timestamps_without_x64_name_the_setting(call, dtype):
     if call is MODELS["refit"]:
         template()
+    if call is streamed:  # A chunk may be narrow; the domain is what must be resolved.
+        call = functools.partial(streamed, domain=STAMPS[[0, -1]])
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         call(STAMPS.astype(dtype), Y)
 

@@ -112,6 +112,15 @@ def test_arithmetic_across_domains_and_index_sets(poly, x, rng):
         poly + np.ones(3)
 
 
+def test_arithmetic_keeps_the_domain_of_the_higher_degree():
+    line = jaxreg.Polynomial([0.0, 1.0], jaxreg.index_set(1, 1), "monomial")
+    wave = jaxreg.interpolate(lambda x: np.sin(x[:, 0] / 10), 1, 30, domain=(0, 100))
+    close((line * wave)(50.0), 50 * np.sin(5), 1e-13)
+    narrow = jaxreg.Polynomial(np.ones(31), wave.index_set, "chebyshev")
+    with pytest.warns(jaxreg.FitWarning, match="Fit both on one domain"):
+        wave + narrow
+
+
 def test_is_an_immutable_pytree(poly, x):
     close(jax.jit(lambda p: p)(poly)(x), poly(x), 0)
     close(jax.jit(poly)(x), poly(x), 1e-15)

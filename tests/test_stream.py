@@ -58,6 +58,13 @@ def test_complex_outputs_with_their_own_weights(rng):
         )
 
 
+def test_a_sorted_stream_in_float32_may_have_narrow_chunks(x32):
+    state = Accumulator.start(1, 1, domain=(0, 1000))
+    for x in (np.linspace(0, 0.1, 9), np.linspace(999.9, 1000, 9)):
+        state = state.add(x, 2 * x)
+    close(state.solve()(400.0), 800, 1e-6)
+
+
 def test_faults():
     start, x = Accumulator.start(1, 2, domain=(0, 1)), np.array([0.0, 1.0])
     with pytest.raises(ValueError, match=r"2 samples .* 3 coefficients"):

@@ -19,7 +19,13 @@ def _panels(rows, columns, sharey="row"):
 def _lines(ax, records, key, style="o-", x="degree"):
     for p, colour in COLOURS.items():
         rows = [r for r in select(records, p=p) if key in r]
-        ax.semilogy([r[x] for r in rows], [r[key] for r in rows], style, color=colour, ms=9 if style == "+" else 4)
+        ax.semilogy(
+            [r[x] for r in rows],
+            [r[key] for r in rows],
+            style,
+            color=colour,
+            ms=9 if style == "+" else 4,
+        )
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     ax.grid(alpha=0.25)
 
@@ -27,7 +33,9 @@ def _lines(ax, records, key, style="o-", x="degree"):
 def _legend(figure, **styles):
     entries = [Line2D([], [], color=colour, label=f"p = {p}") for p, colour in COLOURS.items()]
     for label, (line, marker) in styles.items():
-        entries.append(Line2D([], [], color="0.3", ls=line, marker=marker, label=label.replace("_", " ")))
+        entries.append(
+            Line2D([], [], color="0.3", ls=line, marker=marker, label=label.replace("_", " "))
+        )
     figure.legend(handles=entries, loc="outside upper center", ncols=len(entries), frameon=False)
     return figure
 
@@ -60,9 +68,14 @@ def partitions(records):
     for name, row in zip(("F1", "F2"), axes, strict=True):
         found = select(records, function=name)
         for record, ax in zip(found, row, strict=False):
-            (lower, upper), degrees = np.array(record["residual"]["boxes"]), record["residual"]["degrees"]
+            (lower, upper), degrees = (
+                np.array(record["residual"]["boxes"]),
+                record["residual"]["degrees"],
+            )
             corners = np.where([[[0, 0], [1, 0], [1, 1], [0, 1]]], upper[:, None], lower[:, None])
-            ax.add_collection(PolyCollection(corners, array=degrees, clim=(-10, 90), cmap="Blues", ec="w"))
+            ax.add_collection(
+                PolyCollection(corners, array=degrees, clim=(-10, 90), cmap="Blues", ec="w")
+            )
             for centre, degree in zip((lower + upper) / 2, degrees, strict=True):
                 ax.text(*centre, degree, ha="center", va="center", size=8)
             ax.set(title=f"{name}, p = {record['p']}", xlim=(-1, 1), ylim=(-1, 1), aspect="equal")
@@ -75,7 +88,13 @@ def merging(records):
         for record in select(records, function=name):
             curves = record["global"], record["residual"]["merged"], record["validated"]["merged"]
             for errors, style in zip(curves, ("x:", "--", "o-"), strict=True):
-                ax.semilogy(record["degrees"][: len(errors)], errors, style, color=COLOURS[record["p"]], ms=4)
+                ax.semilogy(
+                    record["degrees"][: len(errors)],
+                    errors,
+                    style,
+                    color=COLOURS[record["p"]],
+                    ms=4,
+                )
         ax.set(title=name, xlabel="degree")
         ax.grid(alpha=0.25)
     axes[0].set_ylabel("largest error")
@@ -88,11 +107,19 @@ def draw(results, folder):
     factors = [(dim, "factor", "approximation factor", "degree") for dim in (2, 3)]
     figures = {
         "lebesgue": lebesgue(results["lebesgue"]),
-        "factors": by_point_set(regression, [*factors, (3, "product", "times interpolation error", "degree")]),
-        "conditions": by_point_set(regression, [(dim, "condition", "condition number", "degree") for dim in (2, 3)]),
+        "factors": by_point_set(
+            regression, [*factors, (3, "product", "times interpolation error", "degree")]
+        ),
+        "conditions": by_point_set(
+            regression, [(dim, "condition", "condition number", "degree") for dim in (2, 3)]
+        ),
         "runge": by_point_set(
             regression,
-            [(2, "error", error, "degree"), (3, "error", error, "degree"), (3, "error", error, "terms")],
+            [
+                (2, "error", error, "degree"),
+                (3, "error", error, "degree"),
+                (3, "error", error, "terms"),
+            ],
             [("interpolation", "--"), ("literal", "+")],
             Chebyshev_regression=("-", "o"),
             Lagrange_regression=("", "+"),

@@ -52,7 +52,7 @@ def project(operator: Operator, terms: Terms, degree: Array, rhs: Array, data: f
 
     These are coefficients in an orthonormal basis, so a lower degree's are the leading ones.
     """
-    active = ((terms.degree <= degree) & operator.resolved)[:, None]
+    active = ((terms.degree <= degree) & (operator.spare >= 0))[:, None]
     rate = jnp.where(active[:, 0], operator.rate, 0).max()
     steps = 2 + (rate > np.array(_EXTRA_STEP_RATES, rate.dtype)).sum(dtype=jnp.int32)
 
@@ -93,8 +93,10 @@ def measure(
     dtype, count = operator.rate.dtype, len(degrees)
     stable = stable_degree(operator, terms, box.limit)
     z = project(operator, terms, stable, jnp.zeros((len(terms), outputs), dtype), 1.0)
-    members = (terms.degree[:, None] <= degrees[None]) & operator.resolved[:, None]
-    parts = members if operator.fringe is None else jnp.c_[members, operator.fringe]
+    resolved = (operator.spare >= 0) & (terms.degree <= stable)
+    fringe = resolved & (operator.spare < LOOKAHEAD)
+    members = (terms.degree[:, None] <= degrees[None]) & resolved[:, None]
+    parts = jnp.c_[members, fringe]
     expanded = operator.back(jnp.where(parts[..., None], z[:, None], 0).reshape(len(terms), -1))
     series = expanded[:, : count * outputs]
 
@@ -133,10 +135,9 @@ def measure(
     q = jnp.where(ahead & (earlier > 0), change / earlier, 0)
     change *= jnp.maximum(_TAIL_SHARE / jnp.maximum(1 - q, _TAIL_SHARE / _LONGEST_TAIL), 1)
     change = jnp.where(ahead | (degrees >= LOOKAHEAD), change, jnp.inf)
-    if operator.fringe is not None:
-        # Higher degrees add nothing along an axis that is used up; its last terms must vanish.
-        blind = (members & operator.fringe[:, None]).any(axis=0)
-        change = jnp.maximum(change, jnp.where(blind, jnp.abs(checked[count]).max(), 0))
+    # Higher degrees add nothing along an axis that is used up; its last terms must vanish.
+    blind = (members & fringe[:, None]).any(axis=0)
+    change = jnp.maximum(change, jnp.where(blind, jnp.abs(checked[count]).max(), 0))
     shares = _check_weights(terms, dtype)[None, None]
     drift = (jnp.square(near / goal.scale) * shares).sum(axis=(1, 2))
 

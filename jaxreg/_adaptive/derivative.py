@@ -24,13 +24,14 @@ Data = tuple[Array, Array, Array | None]  # points (N, dim), values (N, G, M), w
 _TILE = 64
 
 
-def _entries(plan: Plan, terms: Terms, state: State, box: Array) -> Array:
-    """Where one box's coefficients are in the pool; past its end for terms that the box lacks."""
-    place = take(state.offset, box) + indices(len(terms))
-    return jnp.where(terms.degree <= take(state.fits.degree, box), place, plan.pool)
+def _entries(plan: Plan, terms: Terms, state: State, box: Array) -> tuple[Array, Array]:
+    """An index ``(K, G)`` of one box's coefficients in the pool; past its end for absent terms."""
+    place, degrees = take(state.offset, box) + indices(len(terms)), take(state.fits.degrees, box)
+    rows = jnp.where(terms.degree[:, None] <= degrees[None], place[:, None], plan.pool)
+    return rows, jnp.broadcast_to(indices(len(degrees))[None], rows.shape)
 
 
-def _read(pool: Array, entries: Array) -> Array:
+def _read(pool: Array, entries: tuple[Array, Array]) -> Array:
     return pool.at[entries].get(mode="fill", fill_value=0)
 
 
@@ -46,7 +47,7 @@ def _normal_residual(
     split = terms.split(pool.shape[2])
     count = state.boxes.length.reshape(plan.boxes, -1).prod(axis=1, dtype=jnp.int32)
     ends = running_sum(jnp.where(leaves, -(-count // _TILE), 0))
-    most = min(plan.fanout + 1, 3 * plan.dim) * plan.samples // _TILE + plan.boxes + 1
+    most = min(plan.fanout + 1, 32) * plan.samples // _TILE + plan.boxes + 1
     group = min(most, chunk_rows(_TILE * split.floats_per_row(math.prod(pool.shape[1:])), 4))
     number = indices(-(-most // group) * group)
     box, tile = owner(ends, number)
@@ -85,14 +86,15 @@ def _solve(plan: Plan, source: Source, state: State, leaves: Array, rhs: Array) 
     result, classes = jnp.zeros_like(rhs), size_class(plan, state.fits.degree)
 
     def step(terms: Terms, boxes: Array, _: Array, result: Array) -> Array:
-        def one(index: Array) -> tuple[Array, Array]:
-            def group(source: Source, b: Array) -> Array:
+        def one(index: Array) -> tuple[tuple[Array, Array], Array]:
+            def group(source: Source, b: Array, degree: Array) -> Array:
                 operator = source.operator(plan, terms, state.rows, pick(state.boxes, index))
-                degree = take(state.fits.degree, index)
-                return operator.back(project(operator, terms, degree, b, 0.0))
+                return operator.back(project(operator, terms, degree[0], b, 0.0))
 
-            entries = _entries(plan, terms, state, index)
-            return entries, over_groups(group, source, _read(rhs, entries)).swapaxes(0, 1)
+            entries, degrees = _entries(plan, terms, state, index), take(state.fits.degrees, index)
+            return entries, over_groups(group, source, _read(rhs, entries), degrees[None]).swapaxes(
+                0, 1
+            )
 
         entries, solved = side_by_side(one, boxes)
         return result.at[entries].set(solved, mode="drop")

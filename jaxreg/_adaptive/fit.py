@@ -49,6 +49,7 @@ def fit_adaptive(
         weights: As in `fit`. They shape each box's fit; ``tol`` applies to the unweighted error at
             every sample that has weight.
         domain: ``(lower, upper)``. The default is the box around the samples that have weight.
+            Samples beyond it by more than 5% of its width are ignored.
         max_depth: How often a box may be halved; static.
         max_degree: The highest degree in a box; static. The default is 60 on a grid of two or
             more axes and 32 otherwise, or less where
@@ -89,9 +90,8 @@ def fit_adaptive(
     faults.check_values(samples)
     with report.progress_bar(plan, progress) as on_round:
         outcome = jax.device_get(search.run_concrete(request, plan, on_round))
-    if not np.isfinite(outcome.pool).all():
-        raise faults.overflow_error(samples.dtype)
-    report.warn_if_short(plan, outcome, float(tolerance))
+    report.check_finite(samples, outcome)
+    report.warn_if_short(plan, samples, outcome, float(tolerance))
     return from_outcome(*_trim(layout, outcome.tree, outcome.pool), tolerance, samples)
 
 
@@ -116,6 +116,8 @@ def _trim(layout: Layout, tree: Tree, pool: Any) -> tuple[Layout, Tree, Any]:
     leaf = tree.child == 0
     entries = np.max(tree.offset[leaf] + layout.terms.sizes[tree.degree[leaf]])
     degree = min(layout.degree, max(4, -(-int(tree.degree.max()) // 4) * 4))
+    widths = np.diff(tree.bounds[leaf, :, 0]) / np.diff(tree.bounds[0, :, 0])
+    depth = min(layout.depth, max(4, -(-round(-np.log2(widths.min())) // 4) * 4))
     boxes = bucket((tree.child >= 0).sum())
     tree = jax.tree.map(lambda a: a[:boxes], tree)
-    return dataclasses.replace(layout, degree=degree), tree, pool[: bucket(entries)]
+    return dataclasses.replace(layout, degree=degree, depth=depth), tree, pool[: bucket(entries)]

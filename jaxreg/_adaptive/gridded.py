@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.plan import Plan
 from jaxreg._adaptive.state import Boxes, State, indices
-from jaxreg._adaptive.tiles import Operator, Tile, open_ended
+from jaxreg._adaptive.tiles import Operator, Tile, open_ended, reach
 from jaxreg._basis.evaluate import contract_axes
 from jaxreg._basis.ranked import Terms
 from jaxreg._basis.recurrence import chebyshev
@@ -69,8 +69,14 @@ class Gridded(NamedTuple):
         sizes = np.broadcast_to(np.array(plan.grid, np.int32), values.shape)
         return jnp.minimum(search(self.axes, values).astype(jnp.int32), sizes)
 
+    def _ranges(self, plan: Plan, windows: Array) -> tuple[Array, Array]:
+        lower, upper = open_ended(windows, self.outer, reach(self.domain))
+        # One search serves both ends: no coordinate lies between a float and the next.
+        ends = self._search(plan, jnp.stack([lower, jnp.nextafter(upper, jnp.inf)]))
+        return ends[0], ends[1] - ends[0]
+
     def root(self, plan: Plan) -> tuple[Array, Array, Array]:
-        return indices(0), jnp.zeros(plan.dim, jnp.int32), jnp.array(plan.grid, jnp.int32)
+        return indices(0), *self._ranges(plan, self.outer)
 
     def widen(self, plan: Plan, bounds: Array, parent_own: Array) -> Array:
         """Windows out to the second grid line on or beyond each face.
@@ -91,10 +97,8 @@ class Gridded(NamedTuple):
         )
 
     def assign(self, plan: Plan, state: State, new: Array) -> tuple[State, Array]:
-        lower, upper = open_ended(state.boxes.window, self.outer)
-        # One search serves both ends: no coordinate lies between a float and the next.
-        ends = self._search(plan, jnp.stack([lower, jnp.nextafter(upper, jnp.inf)]))
-        boxes = state.boxes._replace(start=ends[0], length=ends[1] - ends[0])
+        start, length = self._ranges(plan, state.boxes.window)
+        boxes = state.boxes._replace(start=start, length=length)
         return state._replace(boxes=boxes), jnp.ones_like(new)
 
     def supported_degree(self, plan: Plan, count: Array) -> Array:
@@ -160,13 +164,11 @@ class Gridded(NamedTuple):
         rows = jnp.square(inverse).sum(axis=2) * box.length[:, None].astype(dtype)
         norms = math.prod(take(rows[axis], terms.exponents[:, axis]) for axis in range(plan.dim))
         spare = (box.length[None] - 1 - terms.exponents).min(axis=1)
-        resolved, fringe = spare >= 0, (spare >= 0) & (spare < LOOKAHEAD)
+        resolved = spare >= 0
         rate = _MARGIN * eps * jnp.sqrt(jnp.cumsum(jnp.where(resolved, norms, 0)))
         rate = jnp.where(resolved[0], rate, jnp.inf)
 
         def apply(matrices: Array) -> Any:
             return lambda v: terms.from_dense(contract_axes(list(matrices), terms.to_dense(v)))
 
-        return Operator(
-            apply(inverse), apply(inverse.swapaxes(1, 2)), rate, sweep, resolved, fringe
-        )
+        return Operator(apply(inverse), apply(inverse.swapaxes(1, 2)), rate, sweep, spare)

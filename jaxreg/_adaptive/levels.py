@@ -70,7 +70,11 @@ def start(plan: Plan, source: Source, fixed: Tree | None) -> State:
     )
     boxes, fits, offset = jax.tree.map(
         lambda a: jnp.broadcast_to(a, (plan.boxes, *a.shape)),
-        (root, Fit(zero, no, real, real, no, real, zero), zero - 1),
+        (
+            root,
+            Fit(zero, jnp.zeros(source.y.shape[1], jnp.int32), no, real, real, no, real, zero),
+            zero - 1,
+        ),
     )
     pending = indices(plan.boxes) == 0
     if fixed is not None:
@@ -98,12 +102,11 @@ def fit_class(
             return measure(operator, terms, box, degrees, source.y.shape[1], goal)
 
         series, groups = over_groups(group, source)
-        measures = oracle.merge_groups(groups)
         if fixed is None:
-            choice, fit = oracle.choose(plan, goal, degrees, measures)
+            choice, fit = oracle.choose(plan, goal, degrees, groups)
         else:
-            choice, fit = oracle.hold(goal, degrees, measures, take(fixed.degree, index))
-        return take(series, (slice(None), slice(None), choice)).swapaxes(0, 1), fit
+            choice, fit = oracle.hold(goal, degrees, groups, take(fixed.degree, index))
+        return take(series, (indices(len(choice)), slice(None), choice)).swapaxes(0, 1), fit
 
     def step(index: Array, real: Array, carry: Any) -> Any:
         fits, offset, pool, used = carry

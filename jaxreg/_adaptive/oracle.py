@@ -1,28 +1,18 @@
 """The decisions: which degree a box gets, and whether halving it pays."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._adaptive.box import Measures
 from jaxreg._adaptive.plan import MIN_SAMPLES, Plan
-from jaxreg._adaptive.state import Fit, Goal, State
+from jaxreg._adaptive.state import Fit, Goal, State, indices
+from jaxreg._core.chunks import side_by_side
 from jaxreg._core.linalg import take
 
 # Errors that fall by less than this factor per degree are not those of a resolved function.
 _ROUGH_RHO = 1.15
-
-
-def merge_groups(groups: Measures) -> Measures:
-    """The measures of a box, from those of its groups of outputs."""
-    return Measures(
-        groups.stable.min(axis=0),
-        groups.own.max(axis=0),
-        groups.load.max(axis=0),
-        groups.residual.max(axis=0),
-        groups.change.max(axis=0),
-        groups.tame.all(axis=0),
-        groups.loss.sum(axis=0),
-    )
 
 
 def predict_degree(degrees: Array, errors: Array, used: Array, tol: Array) -> tuple[Array, Array]:
@@ -35,42 +25,56 @@ def predict_degree(degrees: Array, errors: Array, used: Array, tol: Array) -> tu
     return jnp.where(slope < 0, jnp.ceil(mean_k - mean_log / slope), jnp.inf), jnp.exp(-slope)
 
 
-def choose(plan: Plan, goal: Goal, degrees: Array, measures: Measures) -> tuple[Array, Fit]:
-    """Pick a candidate: the lowest degree that passes or, if none does, the one of least loss."""
-    sizes, dtype = plan.terms.size(degrees), goal.tol.dtype
-    highest = jnp.minimum(measures.stable, plan.max_degree)
-    allowed = (degrees <= highest) & measures.tame
+def _best_candidate(
+    plan: Plan, goal: Goal, degrees: Array, measures: Measures
+) -> tuple[Array, ...]:
+    """For one group: which candidates pass, and the first of them or else that of least loss."""
+    allowed = (degrees <= jnp.minimum(measures.stable, plan.max_degree)) & measures.tame
     passes = allowed & (measures.residual <= goal.tol) & (measures.load < 1)
     passes &= ~goal.validated | (measures.change <= goal.tol)
     loss = jnp.where(allowed & ~jnp.isnan(measures.loss), measures.loss, jnp.inf)
-    choice = jnp.where(passes.any(), jnp.argmax(passes), jnp.argmin(loss)).astype(jnp.int32)
+    return passes, jnp.where(passes.any(), jnp.argmax(passes), jnp.argmin(loss)).astype(jnp.int32)
 
+
+def _forecast(plan: Plan, goal: Goal, degrees: Array, measures: Measures) -> tuple[Array, Array]:
+    """For one group that failed: the coefficients that it would need, and its rate of decay."""
     # Residuals say little about the function once a fit comes close to interpolating.
     last = ((degrees <= measures.stable) & (measures.load <= 0.5)).sum(dtype=jnp.int32) - 1
     recent = (degrees <= last) & (2 * degrees >= last - 1)
     needed, rho = predict_degree(degrees, measures.residual, recent, goal.tol)
-    needed = jnp.maximum(needed, (highest + 1).astype(dtype))
-    guess = float(len(plan.terms)) * ((needed + 1) / (plan.terms.top + 1)) ** plan.dim
-    fit = _report(goal, degrees, measures, choice)
-    predicted = jnp.where(passes.any(), take(sizes, choice).astype(dtype), guess)
-    return choice, fit._replace(passed=passes.any(), predicted=predicted, rough=rho < _ROUGH_RHO)
+    tried = jnp.minimum(measures.stable, plan.max_degree).astype(needed.dtype)
+    growth = (jnp.maximum(needed, tried + 1) + 1) / (plan.terms.top + 1)
+    return float(len(plan.terms)) * growth**plan.dim, rho
 
 
-def hold(goal: Goal, degrees: Array, measures: Measures, wanted: Array) -> tuple[Array, Fit]:
+def choose(plan: Plan, goal: Goal, degrees: Array, groups: Measures) -> tuple[Array, Fit]:
+    """A candidate for each group of outputs: the box's degree, if the group passes at it."""
+    passes, choice = side_by_side(partial(_best_candidate, plan, goal, degrees), groups)
+    guess, rho = side_by_side(partial(_forecast, plan, goal, degrees), groups)
+    passed, choice = passes.any(axis=1), jnp.where(passes[:, choice.max()], choice.max(), choice)
+    fit = _report(goal, degrees, groups, choice)
+    size = plan.terms.size(fit.degree).astype(guess.dtype)
+    predicted, rough = jnp.where(passed, size, guess).max(), (~passed & (rho < _ROUGH_RHO)).any()
+    return choice, fit._replace(passed=passed.all(), predicted=predicted, rough=rough)
+
+
+def hold(goal: Goal, degrees: Array, groups: Measures, wanted: Array) -> tuple[Array, Fit]:
     """Pick the ``wanted`` degree, or the highest stable one if the samples do not support it."""
-    degree = jnp.minimum(wanted, measures.stable)
-    choice = jnp.maximum(degree - degrees[0], 0)
-    fit = _report(goal, degrees, measures, choice)
-    return choice, fit._replace(degree=degree, error=jnp.where(degree < wanted, jnp.inf, fit.error))
+    held = jnp.minimum(wanted, groups.stable)
+    choice = jnp.maximum(held - degrees[0], 0)
+    fit = _report(goal, degrees, groups, choice)
+    error = jnp.where((held < wanted).any(), jnp.inf, fit.error)
+    return choice, fit._replace(degree=held.max(), degrees=held, error=error)
 
 
-def _report(goal: Goal, degrees: Array, measures: Measures, choice: Array) -> Fit:
-    """The record of one candidate."""
-    error = jnp.maximum(measures.residual, jnp.where(goal.validated, measures.change, 0))
-    empty, no = measures.stable < 0, jnp.bool_(False)
-    error = jnp.where(empty, jnp.inf, take(error, choice))
-    degree, loss = jnp.where(empty, -1, take(degrees, choice)), take(measures.loss, choice)
-    return Fit(degree, no, error, jnp.zeros_like(error), no, loss, measures.own)
+def _report(goal: Goal, degrees: Array, groups: Measures, choice: Array) -> Fit:
+    """The record of a box, from the chosen candidate of each group."""
+    chosen, empty, no = (indices(len(choice)), choice), groups.stable < 0, jnp.bool_(False)
+    errors = jnp.maximum(groups.residual, jnp.where(goal.validated, groups.change, 0))
+    error = jnp.where(empty, jnp.inf, take(errors, chosen)).max()
+    loss = jnp.where(empty, 0, take(groups.loss, chosen)).sum()
+    held = jnp.where(empty, -1, take(degrees, choice))
+    return Fit(held.max(), held, no, error, jnp.zeros_like(error), no, loss, groups.own.max())
 
 
 def worth_halving(plan: Plan, state: State, level: Array) -> Array:

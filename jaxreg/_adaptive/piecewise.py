@@ -217,10 +217,8 @@ class PiecewisePolynomial(Immutable):
         request = search.Request(samples, tree.bounds[0], tol, np.bool_(layout.validated), tree)
         outcome = search.run_traced(request, plan=plan)
         if not is_traced(outcome) and faults.on_this_host(outcome):
-            if np.isnan(outcome.tree.error).any():
-                faults.check_values(samples)
-                raise faults.overflow_error(samples.dtype)
-            report.warn_if_starved(np.asarray(tree.error), np.asarray(outcome.tree.error))
+            report.check_finite(samples, outcome)
+            report.warn_if_starved(tree, outcome)
         layout = dataclasses.replace(layout, samples=samples.count)
         return from_outcome(layout, outcome.tree, outcome.pool, tol, samples)
 

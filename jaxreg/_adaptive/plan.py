@@ -1,6 +1,5 @@
 """The static side of a search: its limits, its size classes and the room it reserves."""
 
-import math
 from dataclasses import dataclass
 
 from jaxreg._basis.ranked import Terms, ranked_terms
@@ -11,6 +10,8 @@ from jaxreg._space import lp_ball
 LOOKAHEAD = 2
 # A box is halved only if its children get this many samples on average.
 MIN_SAMPLES = 4
+# In widths of a box, how far its window of scattered samples may reach beyond a face.
+MAX_OVERLAP = 0.5
 
 # What keeps a default fit quick, with a dense factorisation (False) and axis by axis (True).
 _DEFAULT_DEGREE = {False: 32, True: 60}
@@ -53,12 +54,27 @@ class Plan:
         return tuple(tops[::-1])
 
     @property
+    def overlap(self) -> float:
+        """How many mean spacings of scattered samples a window reaches beyond a face."""
+        return min(2.5, 10 / self.dim**2)
+
+    def multiplicity(self, depth: int) -> float:
+        """A generous count of the windows at ``depth`` that one scattered sample lies in."""
+        own = self.samples / self.fanout ** (depth - 1)
+        share = min(MAX_OVERLAP, 2 * self.overlap * own ** (-1 / self.dim))
+        if own < MIN_SAMPLES * self.fanout:  # only clusters get this deep
+            share = 0.1
+        if self.refit:  # the windows were made for other samples
+            share = MAX_OVERLAP
+        return min(self.fanout, 1.5 * (1 + 2 * share * (1 - 0.5**depth)) ** self.dim)
+
+    @property
     def rows(self) -> int:
-        """Room for the sample lists of all boxes. Overlap lengthens them, more so with dim."""
+        """Room for the sample lists of all boxes."""
         if self.grid:
             return 0
-        levels = min(self.max_depth, max(12, math.ceil(math.log(self.samples, self.fanout))))
-        return min(2**31 - 2**16, self.samples * (2 + levels * (self.dim + 2)) // 2 + 4096)
+        copies = 1 + sum(map(self.multiplicity, range(1, self.max_depth + 1)))
+        return min(2**31 - 2**16, int(self.samples * copies) + 4096)
 
 
 def _count(dim: int, degree: int, p: float) -> int:

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxreg._adaptive.plan import Plan
 from jaxreg._adaptive.state import State, indices, owner, pick, running_sum, select
 from jaxreg._adaptive.tree import Tree
+from jaxreg._core.chunks import side_by_side
 from jaxreg._core.linalg import take
 
 
@@ -66,13 +67,14 @@ def leaves_after_pruning(plan: Plan, state: State) -> tuple[Array, Array]:
     return alive, alive & ~split
 
 
-def donors(plan: Plan, state: State, leaves: Array) -> Array:
+def donors(plan: Plan, state: State, leaves: Array, degree: Array) -> Array:
     """For each leaf, the leaf whose coefficients it takes: itself, unless it has no samples.
 
-    An empty leaf becomes a constant, the mean level of the best-sampled leaf near it.
+    An empty leaf becomes a constant, the mean level of the best-sampled leaf near it. ``degree``
+    is that of one group of outputs. The result is -1 if no leaf has samples.
     """
     boxes, number = state.boxes, indices(plan.boxes)
-    fitted = leaves & (state.fits.degree >= 0) & (state.offset >= 0)
+    fitted = leaves & (degree >= 0) & (state.offset >= 0)
 
     def rise(children: Array, parents: Array, donor: Array) -> Array:
         target = jnp.where(children, boxes.parent, plan.boxes)
@@ -86,7 +88,7 @@ def donors(plan: Plan, state: State, leaves: Array) -> Array:
         return jnp.where(donor < 0, take(donor, boxes.parent), donor)
 
     donor = _upwards(state, rise, jnp.where(fitted, number, -1))
-    return jnp.maximum(lax.fori_loop(jnp.int32(0), boxes.depth.max(), inherit, donor), 0)
+    return lax.fori_loop(jnp.int32(0), boxes.depth.max(), inherit, donor)
 
 
 def compact(plan: Plan, state: State, alive: Array, leaves: Array) -> tuple[Tree, Array]:
@@ -101,13 +103,19 @@ def compact(plan: Plan, state: State, alive: Array, leaves: Array) -> tuple[Tree
     return Tree(child, boxes.bounds, boxes.window, leaf & boxes.bare, degree, offset, error), old
 
 
-def pool_sources(plan: Plan, state: State, tree: Tree, old: Array, donor: Array) -> Array:
-    """For each entry of the tree's pool, the entry of the search's pool that fills it, or -1."""
+def pool_sources(plan: Plan, state: State, tree: Tree, old: Array, leaves: Array) -> Array:
+    """For each entry and group of the tree's pool, its row in the search's pool: ``(P, G)``.
+
+    It is -1 for an entry that is zero; all are, for a group without samples.
+    """
     size = jnp.where(tree.child == 0, plan.terms.size(tree.degree), 0)
     leaf, term = owner(tree.offset + size, indices(plan.pool))
     box = take(old, leaf)
-    giver = take(donor, box)
-    held = jnp.where(giver == box, plan.terms.size(take(state.fits.degree, box)), 1)
-    return jnp.where(
-        (term < held) & (term < take(size, leaf)), take(state.offset, giver) + term, -1
-    )
+
+    def group(degree: Array) -> Array:
+        giver = take(donors(plan, state, leaves, degree), box)
+        held = jnp.where(giver == box, plan.terms.size(take(degree, box)), 1)
+        used = (term < held) & (term < take(size, leaf)) & (giver >= 0)
+        return jnp.where(used, take(state.offset, jnp.maximum(giver, 0)) + term, -1)
+
+    return side_by_side(group, state.fits.degrees.T).T

@@ -7,9 +7,12 @@ import numpy as np
 
 from jaxreg._adaptive.plan import LOOKAHEAD, Plan
 from jaxreg._adaptive.search import Outcome
+from jaxreg._adaptive.tree import Tree
 from jaxreg._core.convert import ENABLE_X64, AnyArray
 from jaxreg._core.extras import import_extra
 from jaxreg._core.warn import warn
+from jaxreg._fit import faults
+from jaxreg._fit.samples import Samples
 
 
 @contextlib.contextmanager
@@ -64,12 +67,32 @@ def _causes(plan: Plan, outcome: Outcome, tol: float, failed: AnyArray) -> Itera
         yield "the samples are too few for the degree that tol needs: add samples or raise tol"
 
 
-def warn_if_short(plan: Plan, outcome: Outcome, tol: float) -> None:
+def check_finite(samples: Samples, outcome: Outcome) -> None:
+    """Raise with the cause if a search or refit of concrete data gave NaN."""
+    if np.isfinite(np.asarray(outcome.pool)).all():
+        return
+    faults.check_values(samples)
+    if np.asarray(outcome.covered):
+        raise faults.overflow_error(samples.dtype)
+    raise ValueError(
+        "No sample with weight lies in the domain, for one output at least. Give a domain that "
+        "covers x, in the units of x."
+    )
+
+
+def warn_if_short(plan: Plan, samples: Samples, outcome: Outcome, tol: float) -> None:
     """Warn if a search, given as NumPy arrays, did not converge."""
     leaves = outcome.tree.child == 0
     failed = leaves & ~(outcome.tree.error <= tol)
     if failed.any():
-        causes, estimate = "; ".join(_causes(plan, outcome, tol, failed)), outcome.tree.error.max()
+        scarce = [
+            f"column {axis} of x has only {len(values)} distinct value{'s' * (len(values) > 1)}, "
+            "too few to tell the error between them: drop the column, or fit each value by itself"
+            for axis, values in enumerate(faults.distinct_values(samples))
+            if len(values) <= LOOKAHEAD + 1
+        ]
+        causes = "; ".join(scarce or _causes(plan, outcome, tol, failed))
+        estimate = outcome.tree.error.max()
         warn(
             f"fit_adaptive did not reach tol={tol:g} in {failed.sum()} of {leaves.sum()} boxes, "
             f"and returns the best stable model it found (error estimate {estimate:.2g}). "
@@ -77,10 +100,15 @@ def warn_if_short(plan: Plan, outcome: Outcome, tol: float) -> None:
         )
 
 
-def warn_if_starved(before: np.ndarray, after: np.ndarray) -> None:
-    """Warn if a refit's samples do not support the degrees of some leaves, given their errors."""
-    starved = np.isinf(after) & ~np.isinf(before)
-    if starved.any():
+def warn_if_starved(before: Tree, outcome: Outcome) -> None:
+    """Warn if a refit could not give some leaves their degrees."""
+    starved = np.isinf(np.asarray(outcome.tree.error)) & ~np.isinf(np.asarray(before.error))
+    if outcome.exhausted:
+        warn(
+            "The new samples crowd where many boxes overlap, and refit ran out of room for "
+            f"{starved.sum()} boxes, which became constants. Call fit_adaptive again."
+        )
+    elif starved.any():
         warn(
             f"The new samples are too few for the degrees of {starved.sum()} boxes. Those keep the "
             "terms that can be determined, and their error is unknown. Cover the domain as "

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive.plan import Plan
+from jaxreg._adaptive.plan import MAX_OVERLAP, Plan
 from jaxreg._adaptive.state import Boxes, State, indices, owner, running_sum
-from jaxreg._adaptive.tiles import Operator, Tile, open_ended
+from jaxreg._adaptive.tiles import Operator, Tile, open_ended, reach
 from jaxreg._basis.ranked import Terms
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, largest
@@ -21,9 +21,9 @@ from jaxreg._core.linalg import solve_triangular, take
 from jaxreg._solve.gram import gram_plan
 from jaxreg._space.domain import to_reference
 
-_OVERLAP = 2.5  # mean sample spacings
 _FILTER_TILE = 16
 _PROBES = 8
+_FEW_VALUES = 12
 # Shifting the diagonal by this many eps lets Cholesky run on past the degrees that a box
 # supports. The fits of those it does support are unharmed, once refined.
 _SHIFT = 4
@@ -34,14 +34,18 @@ def _inside(points: Array, lower: Array, upper: Array) -> Array:
     return ((points >= lower[..., None, :]) & (points <= upper[..., None, :])).all(axis=-1)
 
 
-def _shifted_cholesky(gram: Array) -> tuple[Array, Array]:
-    """A finite factor of a Gram matrix that may be singular, and the shift that it took."""
+def _shifted_cholesky(gram: Array, resolved: Array) -> tuple[Array, Array]:
+    """A finite factor of a Gram matrix that may be singular, and the shift that it took.
+
+    Terms that are not ``resolved`` are cut loose from the others.
+    """
     unit = jnp.finfo(gram.dtype).eps * jnp.where(gram[0, 0] > 0, gram[0, 0], 1)
 
     def attempt(carry: Any) -> Any:
         _, shift, failed, tries = carry
         shift = jnp.where(failed, shift * _SHIFT, shift)
-        shifted = gram.T + shift * jnp.eye(len(gram), dtype=gram.dtype)
+        shifted = jnp.where(resolved[:, None] & resolved[None], gram.T, 0)
+        shifted += jnp.diag(jnp.where(resolved, shift, gram[0, 0]))
         factor = lax.linalg.cholesky(shifted, symmetrize_input=False)
         return factor, shift, jnp.isnan(factor[0, 0]), tries + 1
 
@@ -50,6 +54,24 @@ def _shifted_cholesky(gram: Array) -> tuple[Array, Array]:
 
     factor, shift, *_ = lax.while_loop(again, attempt, (gram, unit, jnp.bool_(True), jnp.int32(0)))
     return factor, shift
+
+
+def _spare_values(terms: Terms, gram: Array) -> Array:
+    """For each term, how many more distinct values its axes have than it needs; large if many.
+
+    On an axis with n values, the polynomial of degree n abruptly depends on the lower ones.
+    """
+    exponents, count = terms.exponents, min(terms.top + 1, _FEW_VALUES)
+    on_axis = exponents.sum(axis=1) == exponents.T
+    pure = np.stack([np.flatnonzero(row)[:count] for row in on_axis]).astype(np.int32)
+    identity = jnp.tile(jnp.eye(count, dtype=gram.dtype), (len(pure), 1, 1))
+    shift = 16 * _SHIFT * jnp.finfo(gram.dtype).eps * gram[0, 0]
+    blocks = take(gram, (pure[:, :, None], pure[:, None])) + shift * identity
+    factor = lax.linalg.cholesky(blocks, symmetrize_input=False)
+    rate = shift * jnp.square(solve_triangular(factor, identity, lower=True)).sum(axis=2)
+    abrupt = (rate[:, 1:] > 0.2) & (rate[:, :-1] < 2e-3)
+    values = jnp.where(abrupt, indices(count)[None, 1:], 2**30).min(axis=1)
+    return (values[None] - 1 - exponents).min(axis=1)
 
 
 class Scattered(NamedTuple):
@@ -63,7 +85,8 @@ class Scattered(NamedTuple):
 
     def root(self, plan: Plan) -> tuple[Array, Array, Array]:
         """The list of rows, and the root's start and count."""
-        used = jnp.ones(len(self.x), bool) if self.w is None else (self.w > 0).any(axis=1)
+        used = _inside(self.x, *reach(self.domain))
+        used &= True if self.w is None else (self.w > 0).any(axis=1)
         ends = running_sum(used)
         rows = jnp.zeros(plan.rows, jnp.int32)
         rows = rows.at[jnp.where(used, ends - 1, plan.rows)].set(indices(len(used)), mode="drop")
@@ -72,7 +95,7 @@ class Scattered(NamedTuple):
     def widen(self, plan: Plan, bounds: Array, parent_own: Array) -> Array:
         """Windows that reach a little beyond ``bounds``, by the spacing in the parent."""
         own = jnp.maximum(parent_own, 1).astype(bounds.dtype)
-        share = jnp.minimum(2 * _OVERLAP * own ** (-1 / plan.dim), 0.5)
+        share = jnp.minimum(2 * plan.overlap * own ** (-1 / plan.dim), MAX_OVERLAP)
         margin = share[:, None] * (bounds[:, 1] - bounds[:, 0])
         return jnp.stack([bounds[:, 0] - margin, bounds[:, 1] + margin], axis=1)
 
@@ -81,7 +104,7 @@ class Scattered(NamedTuple):
         boxes, group = state.boxes, chunk_rows(64 * _FILTER_TILE, minimum=1)
         start, count = take(boxes.start, boxes.parent), take(boxes.length, boxes.parent)
         ends = running_sum(jnp.where(new, -(-count // _FILTER_TILE), 0))
-        lower, upper = open_ended(boxes.window, self.outer)
+        lower, upper = open_ended(boxes.window, self.outer, reach(self.domain))
 
         def step(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             rows, used, counts = carry
@@ -115,7 +138,7 @@ class Scattered(NamedTuple):
         row = rows.at[box.start + jnp.minimum(place, jnp.maximum(box.length - 1, 0))].get(
             mode="clip"
         )
-        inside = _inside(take(self.x, row), *open_ended(box.window, self.outer))
+        inside = _inside(take(self.x, row), *open_ended(box.window, self.outer, reach(self.domain)))
         return row, inside & (place < box.length)
 
     def tile_size(self, plan: Plan, terms: Terms) -> int:
@@ -157,7 +180,10 @@ class Scattered(NamedTuple):
             return lax.fori_loop(jnp.int32(0), tiles, step, initial)
 
         total = lax.fori_loop(jnp.int32(0), tiles, add_moments, jnp.zeros(moments.shape, dtype))
-        factor, shift = _shifted_cholesky(moments.finish(total, terms.order))
+        gram = moments.finish(total, terms.order)
+        spare = _spare_values(terms, gram)
+        resolved = spare >= 0
+        factor, shift = _shifted_cholesky(gram, resolved)
         half = partial(solve_triangular, factor, lower=True)
         # Row norms of L^-1, estimated from random probes and bounded below by the pivots.
         probes = np.random.default_rng(0).standard_normal((len(terms), _PROBES)).astype(dtype)
@@ -165,4 +191,4 @@ class Scattered(NamedTuple):
             jnp.square(half(jnp.asarray(probes))).mean(axis=1), jnp.diagonal(factor) ** -2
         )
         back, rate = partial(half, transpose=True), shift * jnp.cumsum(norms)
-        return Operator(half, back, rate, sweep, jnp.ones(len(terms), bool), None)
+        return Operator(half, back, rate, sweep, spare)

@@ -19,6 +19,7 @@ from jaxreg._adaptive.levels import Source
 from jaxreg._adaptive.plan import Plan
 from jaxreg._adaptive.scattered import Scattered
 from jaxreg._adaptive.state import Goal, State, indices
+from jaxreg._adaptive.tiles import reach
 from jaxreg._adaptive.tree import Tree, face_gaps
 from jaxreg._basis.ranked import ranked_terms
 from jaxreg._core.convert import AnyArray, is_traced
@@ -60,6 +61,7 @@ class Outcome(NamedTuple):
     gaps: Array
     exhausted: Array
     finest: Array
+    covered: Array  # whether every output has samples in the domain
 
 
 def _finite_data(samples: Samples, inside: Array) -> tuple[derivative.Data, Array]:
@@ -83,7 +85,7 @@ def _begin(request: Request, *, plan: Plan) -> tuple[Source, Goal, Array, State]
     outer = samples.bounding_box()
     domain = outer if request.domain is None else request.domain
     outer = jnp.stack([jnp.minimum(outer[0], domain[0]), jnp.maximum(outer[1], domain[1])])
-    outer = outer if fixed is None else fixed.window[0]
+    outer = jnp.clip(outer, *reach(domain)[:, None]) if fixed is None else fixed.window[0]
     (x, y, w), spoilt = _finite_data(samples, domain[0])
     spoilt |= ~jnp.isfinite(domain).all() | ~(request.tol > 0)
     source: Source = Scattered(x, y, w, domain, outer)
@@ -111,13 +113,12 @@ def _finish(state: State, fixed: Tree | None, *, plan: Plan) -> Found:
         leaves, old = fixed.child == 0, indices(plan.boxes)
         error = jnp.where(state.offset >= 0, state.fits.error, jnp.inf)
         tree = fixed._replace(error=jnp.where(leaves, error, 0))
-    donor = prune.donors(plan, state, leaves)
-    return Found(tree, leaves, old, prune.pool_sources(plan, state, tree, old, donor))
+    return Found(tree, leaves, old, prune.pool_sources(plan, state, tree, old, leaves))
 
 
 def _pack(pool: Array, entries: Array) -> Array:
-    packed = jnp.where(entries[:, None, None] >= 0, take(pool, jnp.maximum(entries, 0)), 0)
-    return packed.reshape(len(packed), -1)
+    packed = take(pool, (jnp.maximum(entries, 0), indices(pool.shape[1])[None]))
+    return jnp.where(entries[..., None] >= 0, packed, 0).reshape(len(packed), -1)
 
 
 @compiled("plan")
@@ -131,13 +132,15 @@ def _conclude(
     found: Found, state: State, goal: Goal, spoilt: Array, gaps: Array, pool: Array, *, parts: float
 ) -> Outcome:
     tree, eps = found.tree, jnp.finfo(pool.dtype).eps
+    spoilt |= found.entries[0, :, None] < 0
     # Where neighbours disagree on a face, one of them is off by at least half the gap.
     error = parts * jnp.maximum(jnp.maximum(tree.error, gaps / 2), _LEAST_ERROR * eps * goal.scale)
     error = jnp.where(tree.child == 0, jnp.where(spoilt.any(), jnp.nan, error), 0)
     pool = nan_unless(~spoilt.ravel(), _pack(pool, found.entries))
     rough, own = take(state.fits.rough, found.old), take(state.fits.own, found.old)
     finest = parts * FINEST_TOL * eps * goal.scale
-    return Outcome(tree._replace(error=error), pool, rough, own, gaps, state.exhausted, finest)
+    tree, covered = tree._replace(error=error), (found.entries[0] >= 0).all()
+    return Outcome(tree, pool, rough, own, gaps, state.exhausted, finest, covered)
 
 
 @compiled("plan", "number")

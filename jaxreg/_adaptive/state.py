@@ -36,6 +36,7 @@ class Fit(NamedTuple):
     """The best polynomial found for each box."""
 
     degree: Array  # -1 where the box has no samples
+    degrees: Array  # (C, G): of each group of outputs, which may bear less than the box's degree
     passed: Array
     error: Array
     predicted: Array  # the oracle's number of coefficients for reaching the tolerance

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+_BEYOND_DOMAIN = 0.05  # in widths of the domain
+
 
 class Tile(NamedTuple):
     """A fixed number of a box's samples, some of them padding, and a polynomial's values there."""
@@ -24,16 +26,19 @@ class Operator(NamedTuple):
     back: Callable[[Array], Array]  # L^-T
     rate: Array  # (K,): how slowly refinement converges on each leading block
     sweep: Callable[[Array, Callable[[Any, Tile], Any], Any], Any]  # fold over the tiles
-    # A short grid axis lacks the lines for high exponents, while other axes may go on.
-    resolved: Array  # (K,): the terms that have enough lines
-    fringe: Array | None  # (K,): those of them that use up an axis's last lines
+    # An axis with few distinct values cannot have high exponents, while other axes may go on.
+    spare: Array  # (K,): the values to spare on a term's scarcest axis; negative if it lacks some
 
 
-def open_ended(bounds: Array, outer: Array) -> tuple[Array, Array]:
-    """Lower and upper bounds, made infinite where they reach those of ``outer``.
+def reach(domain: Array) -> Array:
+    """The box of the samples that count. Boxes at the boundary take those just beyond it."""
+    margin = _BEYOND_DOMAIN * (domain[1] - domain[0])
+    return jnp.stack([domain[0] - margin, domain[1] + margin])
 
-    Samples beyond the domain then belong to the boxes at its boundary.
-    """
+
+def open_ended(bounds: Array, outer: Array, ends: Array | None = None) -> tuple[Array, Array]:
+    """Lower and upper bounds, moved out to ``ends`` or infinity where they reach ``outer``."""
     lower, upper = bounds[..., 0, :], bounds[..., 1, :]
-    first, last = (jnp.broadcast_to(side, lower.shape) for side in outer)
-    return jnp.where(lower <= first, -jnp.inf, lower), jnp.where(upper >= last, jnp.inf, upper)
+    ends = jnp.full_like(outer, jnp.inf).at[0].set(-jnp.inf) if ends is None else ends
+    first, last, low, high = (jnp.broadcast_to(side, lower.shape) for side in (*outer, *ends))
+    return jnp.where(lower <= first, low, lower), jnp.where(upper >= last, high, upper)

@@ -77,3 +77,16 @@ def safe_sqrt(values: Array) -> Array:
     """The square root, with derivative 0 in place of infinity at 0."""
     zero = values == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, values)))
+
+
+def magnitude(values: Array, axis: Any) -> Array:
+    """A constant unit that keeps squares in range: the largest finite size along ``axis``, or 1."""
+    sizes = jnp.abs(lax.stop_gradient(values))
+    size = jnp.where(jnp.isfinite(sizes), sizes, 0).max(axis=axis, keepdims=True, initial=0)
+    return jnp.where(size > 0, size, 1)
+
+
+def norm(values: Array, axis: Any) -> Array:
+    """The 2-norm of real values, free of overflow and underflow, with derivative 0 at 0."""
+    unit = magnitude(values, axis)
+    return unit.squeeze(axis) * safe_sqrt(jnp.square(values / unit).sum(axis=axis))

@@ -125,7 +125,7 @@ def error_bound(
             f"for each output, shape {out}."
         )
     poly = fit_task(task, indices, p, "auto", False)[0]
-    residual = jnp.abs(samples.y - poly(samples.x))
+    residual = jnp.abs(samples.y - poly(samples.query))
     if samples.weights is not None:
         counts = jnp.expand_dims(samples.weights > 0, range(samples.weights.ndim, residual.ndim))
         residual = jnp.where(counts, residual, 0)

@@ -13,7 +13,7 @@ from jaxreg._basis.recurrence import chebyshev
 from jaxreg._basis.transform import BASES, from_chebyshev
 from jaxreg._core.chunks import chunk_rows, map_rows
 from jaxreg._core.convert import as_numeric, cast, check_option, is_traced
-from jaxreg._core.linalg import matmul, safe_sqrt, solve_triangular
+from jaxreg._core.linalg import matmul, norm, solve_triangular
 from jaxreg._core.sharding import compiled
 from jaxreg._diagnostics.factor import gram_factor, read, triangle, whiten
 from jaxreg._fit import degree as degrees
@@ -93,7 +93,7 @@ def leave_one_out(
     samples, leverage = task.samples, _leverages(task, indices=indices)
     out = samples.output_shape if leverage.shape[-1] > 1 else (1,) * len(samples.output_shape)
     poly = fit_task(task, indices, p, "auto", False)[0]
-    return left_out(samples.y - poly(samples.x), leverage.reshape(samples.shape + out))
+    return left_out(samples.y - poly(samples.query), leverage.reshape(samples.shape + out))
 
 
 def degree_curve(
@@ -118,13 +118,14 @@ def degree_curve(
     Returns:
         Shape ``(max_degree + 1, *out)``. Entry n is the weighted root mean square of
         `leave_one_out` at degree n, and infinite where the samples do not determine that fit.
+        Samples that even the linear fit cannot do without are left out of every mean.
     """
     task = read_task(x, y, weights, domain, ridge)
     if max_degree is None:
-        return degrees.curve(task, degrees.candidates(task, p)[0], p)
+        return degrees.search(task, p)[1]
     if not is_traced(task):
         faults.check_values(task.samples)
-    return degrees.curve(task, as_index_set(max_degree, task.samples.dim, p), p)
+    return degrees.curve(task, as_index_set(max_degree, task.samples.dim, p), p)[0].left_out
 
 
 @compiled("indices")
@@ -147,7 +148,7 @@ def _spread(task: Task, *, indices: IndexSet) -> tuple[Array, Array, Array]:
 
 
 def _uncertainty(task: Task, indices: IndexSet, p: float, given: Any) -> tuple[Array, Array, Array]:
-    """The roots and box from `_spread`, and the noise variance of each output."""
+    """The roots and box from `_spread`, and the noise level of each output."""
     samples, (roots, freedom, box) = task.samples, _spread(task, indices=indices)
     out, info = samples.output_shape, fit_task(task, indices, p, "auto", True)[1]
     if given is None:
@@ -156,7 +157,7 @@ def _uncertainty(task: Task, indices: IndexSet, p: float, given: Any) -> tuple[A
                 "The fit interpolates the samples, so its residuals say nothing about the noise. "
                 "Lower the degree, add samples, or pass noise_variance."
             )
-        noise = info.residual_norm**2 / freedom.reshape(out if freedom.size > 1 else ())
+        noise = info.residual_norm / jnp.sqrt(freedom.reshape(out if freedom.size > 1 else ()))
     else:
         known = as_numeric(given, "noise_variance", real=True)
         if known.shape not in ((), out) or not (is_traced(known) or (np.asarray(known) >= 0).all()):
@@ -164,7 +165,7 @@ def _uncertainty(task: Task, indices: IndexSet, p: float, given: Any) -> tuple[A
                 f"noise_variance is {given!r}. Give a number of at least 0, or one for each "
                 f"output, shape {out}; variances of single samples go in weights."
             )
-        noise = jnp.broadcast_to(cast(known, samples.dtype, "noise_variance"), out)
+        noise = jnp.broadcast_to(jnp.sqrt(cast(known, samples.dtype, "noise_variance")), out)
     return roots, box, jnp.where(info.ok, noise, jnp.nan)
 
 
@@ -200,7 +201,7 @@ def covariance(
 @compiled("indices", "basis")
 def _covariance(roots: Array, box: Array, noise: Array, *, indices: IndexSet, basis: str) -> Array:
     roots = jax.vmap(lambda root: from_chebyshev(basis, indices, None, box, root))(roots)
-    matrices = noise.reshape(-1, 1, 1) * matmul(roots, roots.swapaxes(1, 2))
+    matrices = noise.reshape(-1, 1, 1) ** 2 * matmul(roots, roots.swapaxes(1, 2))
     return matrices.reshape(*noise.shape, len(indices), len(indices))
 
 
@@ -237,7 +238,7 @@ def _standard_error(
     def part(rows: Array) -> Array:
         table = chebyshev(max(indices.degrees), to_reference(rows, box).T)
         spread = matmul(roots.swapaxes(1, 2), products(table, indices.exponents)[None])
-        return safe_sqrt(jnp.square(spread).sum(axis=1).T * noise.reshape(1, -1))
+        return norm(spread, 1).T * noise.reshape(1, -1)
 
     values = map_rows(part, points, chunk_rows(len(roots) * len(indices)))
     return values.reshape((at.shape if isinstance(at, Grid) else at.shape[:-1]) + noise.shape)

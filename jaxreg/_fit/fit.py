@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxreg._basis.evaluate import evaluate
 from jaxreg._core import limits
 from jaxreg._core.convert import check_option, is_traced
-from jaxreg._core.linalg import to_columns
+from jaxreg._core.linalg import norm, to_columns
 from jaxreg._core.sharding import compiled, spec_of
 from jaxreg._fit import faults
 from jaxreg._fit.degree import choose_degree
@@ -22,7 +22,7 @@ from jaxreg._fit.samples import Samples
 from jaxreg._fit.task import Task, check_dense, read_task
 from jaxreg._model.polynomial import Form, Polynomial
 from jaxreg._solve import scattered, separable
-from jaxreg._solve.problem import SEPARABLE, Problem, residual_squares
+from jaxreg._solve.problem import SEPARABLE, Problem, residual_norms
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 
@@ -81,8 +81,8 @@ def fit(
     Args:
         x: Points ``(N, dim)``, ``(N,)`` in one dimension, or a `Grid`.
         y: Values ``(N, *out)``, or ``(n0, n1, ..., *out)`` on a grid; real or complex.
-        degree: An integer, one per axis, an `IndexSet` or, outside ``jit``, ``"auto"`` for the
-            degree with the least leave-one-out error; see `diagnostics.degree_curve`.
+        degree: An integer, one per axis, an `IndexSet` or, outside ``jit``, ``"auto"`` to
+            choose it by the leave-one-out error; see `diagnostics.degree_curve`.
         p: The norm that measures the degree: 1 total, 2 Euclidean, infinity maximum.
         weights: Factors of the squared residuals (1 / variance), one per sample or shaped like
             ``y``. A sample of weight 0 is ignored, even if it is NaN.
@@ -169,8 +169,10 @@ def _fit(
     def on_points(problem: Problem, scale: Array) -> Result:
         solution = scattered.solve(indices, method, problem)
         columns = solution.coefficients
-        squares = scale * residual_squares(indices, problem, columns) if full else 0 * columns[0]
-        return Result(columns, squares, solution.rank, solution.condition, solution.route)
+        norms = residual_norms(indices, problem, columns) if full else 0 * columns[0]
+        return Result(
+            columns, norms * jnp.sqrt(scale), solution.rank, solution.condition, solution.route
+        )
 
     if method == "separable":
         result = jax.tree.map(lambda a: a[None], _on_grid(samples, box, indices, full))
@@ -185,9 +187,8 @@ def _on_grid(samples: Samples, box: Array, indices: IndexSet, full: bool) -> Res
     values = to_columns(samples.y, samples.dim)
     factor = separable.factor_grid(indices, samples.x, box)
     columns = separable.solve_grid(indices, factor, values)
-    squares = 0 * columns[0]
+    norms = 0 * columns[0]
     if full:
-        residual = values - evaluate(indices, columns, box, samples.x)
-        squares = jnp.square(residual).sum(axis=range(samples.dim))
+        norms = norm(values - evaluate(indices, columns, box, samples.x), tuple(range(samples.dim)))
     rank = factor.kept.sum(dtype=jnp.int32)
-    return Result(columns, squares, rank, factor.condition, jnp.int32(SEPARABLE))
+    return Result(columns, norms, rank, factor.condition, jnp.int32(SEPARABLE))

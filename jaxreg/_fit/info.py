@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.linalg import from_columns, nan_unless, safe_sqrt
+from jaxreg._core.linalg import from_columns, nan_unless, norm
 from jaxreg._model.polynomial import Form, Polynomial, assemble
 from jaxreg._solve.problem import ROUTES
 
@@ -45,7 +45,7 @@ class Result(NamedTuple):
     """A solver's answer for one group of outputs, or stacked for all G groups."""
 
     columns: Array  # (K, M)
-    squares: Array  # (M,)
+    norms: Array  # (M,), of the weighted residuals
     rank: Array
     condition: Array
     route: Array
@@ -58,7 +58,6 @@ def present(result: Result, form: Form, box: Array, value: Array) -> tuple[Polyn
     finite = jnp.isfinite(series).all(axis=0)
     series = nan_unless(finite, series)
     rank, condition, route = (a.reshape(out if a.size > 1 else ()) for a in result[2:])
-    norm = jnp.where(finite, safe_sqrt(result.squares.reshape(*out, -1).sum(axis=-1)), jnp.nan)
-    return assemble(form, series, box), FitInfo(
-        norm, rank, condition, finite & (rank == size), route
-    )
+    norms = jnp.where(finite, norm(result.norms.reshape(*out, -1), -1), jnp.nan)
+    info = FitInfo(norms, rank, condition, finite & (rank == size), route)
+    return assemble(form, series, box), info

@@ -113,7 +113,7 @@ def design_matrix(
         "Build it for fewer points at a time; jaxreg.fit does not need it.",
     )
     rows = points if isinstance(points, Grid) else points.reshape(-1, indices.dim)
-    samples = read_samples(rows, NO_VALUES)
+    samples = read_samples(rows, NO_VALUES, whole=False)
     if not is_traced(samples):
         faults.check_values(samples)
     box = as_box(domain, indices.dim, samples.dtype)

@@ -59,6 +59,11 @@ class Samples:
     def output_shape(self) -> tuple[int, ...]:
         return self.y.shape[len(self.shape) :]
 
+    @property
+    def query(self) -> Any:
+        """The points in the form that a model fitted to them takes."""
+        return self.x[:, 0] if self.elementwise else self.x
+
     def grouped(self) -> tuple[Array, Array, Array | None]:
         """Points ``(N, dim)``, real values ``(N, G, M)`` and weights ``(N, G)``.
 
@@ -84,12 +89,19 @@ class Samples:
 
 
 def read_samples(
-    x: Any, y: Any, weights: Any = None, like: AnyArray | None = None, dtype: np.dtype | None = None
+    x: Any,
+    y: Any,
+    weights: Any = None,
+    *,
+    like: AnyArray | None = None,
+    dtype: np.dtype | None = None,
+    whole: bool = True,
 ) -> Samples:
     """Check shapes and kinds, turn masks into weights, and settle the dtype.
 
     ``like`` is an array of an existing model, which takes part in the promotion; a ``dtype``
-    overrules the promotion.
+    overrules the promotion. Unless the points are a ``whole`` data set, their range means nothing,
+    and rounding is not measured against it.
     """
     points = x if isinstance(x, Grid) else as_numeric(x, "x", real=True)
     if y is NO_VALUES:
@@ -100,13 +112,20 @@ def read_samples(
     if not isinstance(points, Grid) and points.ndim == 1:
         points, elementwise = points[:, None], True
     given = None if weights is None else _read_weights(weights, shape, values.shape)
-    widest = working_dtype() if dtype is None else dtype
     if dtype is None:
         dtype = working_dtype(*jax.tree.leaves(points), values, given, like)
     given = _apply_masks(given, x, y, weights, shape)
     arrived = {leaf.dtype for leaf in jax.tree.leaves(points)}
-    rounded = working_dtype() == np.float32 and working_dtype() in arrived
-    points, dtype = _cast_points(points, dtype, widest, given)
+    rounded = (
+        whole
+        and math.prod(shape) > 1
+        and working_dtype() == np.float32
+        and np.dtype("f4") in arrived
+    )
+    if whole:
+        points, dtype = _cast_points(points, dtype, given)
+    else:
+        points = jax.tree.map(lambda leaf: cast(leaf, dtype, "x"), points)
     if isinstance(given, np.ndarray):
         _check_no_underflow(given, dtype)
     given = None if given is None else cast(given, dtype, "weights")
@@ -179,10 +198,8 @@ def _check_no_underflow(weights: np.ndarray, dtype: np.dtype) -> None:
         raise ValueError(f"weights are too small for {dtype}. Divide them by their maximum.")
 
 
-def _cast_points(
-    points: Any, dtype: np.dtype, widest: np.dtype, weights: Any
-) -> tuple[Any, np.dtype]:
-    """Cast the points, to ``widest`` after all if only that can tell them apart."""
+def _cast_points(points: Any, dtype: np.dtype, weights: Any) -> tuple[Any, np.dtype]:
+    """Cast the points, in float64 after all if only that can tell them apart."""
     grid = isinstance(points, Grid)
     hosts = []
     for leaf in jax.tree.leaves(points):
@@ -192,7 +209,7 @@ def _cast_points(
                 host = host[np.asarray(weights).reshape(len(host), -1).any(axis=1)]
             hosts.append(host)
     if any(len(coarse_columns(host, dtype)) for host in hosts):
-        dtype = widest
+        dtype = working_dtype()
         for host in hosts:
             check_resolved(host, dtype, "a Grid axis" if grid else "x")
 

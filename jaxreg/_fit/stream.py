@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from jaxreg._core.convert import is_traced, static_integer, static_integers, working_dtype
-from jaxreg._core.linalg import matmul
+from jaxreg._core.linalg import matmul, norm
 from jaxreg._core.sharding import compiled
 from jaxreg._fit import faults
 from jaxreg._fit.info import FitInfo, Result, present
@@ -97,7 +97,7 @@ class Accumulator:
         self, x: ArrayLike | Grid, y: ArrayLike, weights: ArrayLike | None = None
     ) -> "Accumulator":
         """The accumulator with more samples, given as to `fit`. Weight 0 pads a short chunk."""
-        samples = read_samples(x, y, weights, dtype=self._box.dtype)
+        samples = read_samples(x, y, weights, dtype=self._box.dtype, whole=False)
         expected = self._indices.dim, self._validity.shape
         if (samples.dim, samples.output_shape) != expected:
             raise ValueError(
@@ -213,14 +213,13 @@ def _solve(state: Accumulator, ridge: Array) -> tuple[Polynomial, FitInfo]:
         solution = qr.solve_triangle(qr.add_ridge(triangle, ridge))
         columns = solution.coefficients * validity[None]
         columns = jnp.where((count > 0) & (ridge >= 0), columns, jnp.nan)
-        squares = jnp.square(triangle.rhs - matmul(triangle.matrix, columns)).sum(axis=0)
-        return Result(
-            columns, triangle.squares + squares, solution.rank, solution.condition, solution.route
-        )
+        misfit = triangle.rhs - matmul(triangle.matrix, columns)
+        norms = norm(jnp.concatenate([triangle.rest[None], misfit]), 0)
+        return Result(columns, norms, solution.rank, solution.condition, solution.route)
 
     triangles = _merge(state._settled, state._recent)
     validity = state._validity.real.reshape(len(state._count), -1)
-    validity = jnp.repeat(validity, triangles.squares.shape[1] // validity.shape[1], axis=1)
+    validity = jnp.repeat(validity, triangles.rest.shape[1] // validity.shape[1], axis=1)
     result = lax.map(
         partial(group, ridge=_no_derivative(ridge)), (triangles, state._count, validity)
     )

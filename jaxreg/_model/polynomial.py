@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxreg._basis.transform import BASES
 from jaxreg._core.convert import as_numeric, cast, check_option, is_traced, working_dtype
+from jaxreg._core.warn import warn
 from jaxreg._model import series
 from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders, read_points
 from jaxreg._space import index_set as sets
@@ -37,8 +38,9 @@ class Polynomial(Immutable):
 
     It is an immutable pytree whose leaves are its Chebyshev coefficients and its domain. `fit` and
     `interpolate` return one. ``+``, ``-`` and ``*`` combine it with numbers, with arrays that
-    broadcast against its outputs, and with other polynomials; the result has the domain of the
-    left polynomial. ``/`` divides by a number.
+    broadcast against its outputs, and with other polynomials; ``/`` divides it by a number. If two
+    polynomials have different domains, the result has that of the one with the higher degree, or
+    of the left one where degrees are equal.
 
     Args:
         coefficients: Shape ``(K, *out)``, in the order of ``index_set.exponents``.
@@ -231,6 +233,11 @@ class Polynomial(Immutable):
             return jax.vmap(lambda left, right: left._combine(right, multiply))(self, other)
         if self.batch_shape:
             return jax.vmap(lambda left: left._combine(other, multiply))(self)
+        if isinstance(other, Polynomial) and max(other.index_set.degrees) > max(
+            self.index_set.degrees
+        ):
+            result = other._combine(self, multiply)  # Moving the lower degree loses fewer digits.
+            return result._with(result._series, elementwise=self._form.elementwise)
         left, (right, second) = self.index_set, self._operand(other)
         try:
             np.broadcast_shapes(self.output_shape, second.shape[1:])
@@ -263,7 +270,17 @@ class Polynomial(Immutable):
         indices, old, new = other.index_set, other._box, self._box
         if old is new or (not is_traced(old, new) and np.array_equal(old, new)):
             return indices, other._series
-        return indices, series.rebased(other._series, old, new, indices=indices)
+        moved = series.rebased(other._series, old, new, indices=indices)
+        if not is_traced(moved):
+            growth = np.abs(moved).max() / max(
+                np.abs(other._series).max(), np.finfo(moved.dtype).tiny
+            )
+            if growth**2 * np.finfo(moved.dtype).eps > 1:
+                warn(
+                    f"One polynomial grows {growth:.0e} times on the domain of the other, so the "
+                    "result loses that much accuracy on the smaller domain. Fit both on one domain."
+                )
+        return indices, moved
 
     def __add__(self, other: Any) -> "Polynomial":
         return self._combine(other, multiply=False)

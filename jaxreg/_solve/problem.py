@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxreg._basis.products import best_split
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, sum_rows
+from jaxreg._core.linalg import magnitude, safe_sqrt
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
 
@@ -106,8 +107,17 @@ def normal_residual(indices: IndexSet, problem: Problem, coefficients: Array) ->
     return total - problem.ridge * coefficients
 
 
-def residual_squares(indices: IndexSet, problem: Problem, coefficients: Array) -> Array:
-    """``sum(w * (y - R c) ** 2)`` for each column."""
-    return _sum_residuals(
-        indices, problem, coefficients, lambda plain, weighted, _: (plain * weighted).sum(axis=0)
+def in_units(problem: Problem) -> tuple[Problem, Array]:
+    """The problem with each column of y divided by its size, and those sizes ``(1, M)``."""
+    counted = problem.y if problem.w is None else jnp.where(problem.w[:, None] > 0, problem.y, 0)
+    unit = magnitude(counted, 0)
+    return problem._replace(y=problem.y / unit), unit
+
+
+def residual_norms(indices: IndexSet, problem: Problem, coefficients: Array) -> Array:
+    """``sqrt(sum(w * (y - R c) ** 2))`` for each column."""
+    scaled, unit = in_units(problem)
+    squares = _sum_residuals(
+        indices, scaled, coefficients / unit, lambda r, weighted, _: (r * weighted).sum(axis=0)
     )
+    return unit[0] * safe_sqrt(squares)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, count_lanes, fold_rows, largest
-from jaxreg._core.linalg import matmul, qr, qr_triangle, safe_sqrt, svd
+from jaxreg._core.linalg import matmul, norm, qr, qr_triangle, safe_sqrt, svd
 from jaxreg._solve.problem import QR, SVD, Problem, Solution, read_chunk
 from jaxreg._solve.triangular import estimate_condition, rank_cutoff, substitute
 from jaxreg._space.index_set import IndexSet
@@ -21,11 +21,11 @@ _MARGIN = 30
 
 
 class Triangle(NamedTuple):
-    """Rows of a least-squares problem: minimise ``|matrix c - rhs|^2 + squares`` by column."""
+    """Rows of a least-squares problem: minimise ``|matrix c - rhs|^2 + rest^2`` by column."""
 
     matrix: Array
     rhs: Array
-    squares: Array
+    rest: Array
 
 
 def triangularise(rows: Triangle) -> Triangle:
@@ -39,13 +39,13 @@ def triangularise(rows: Triangle) -> Triangle:
     else:
         both = qr_triangle(jnp.concatenate([matrix, rhs], axis=1))
         r, projected, rest = both[:size, :size], both[:size, size:], both[size:, size:]
-    return Triangle(r, projected, rows.squares + jnp.square(rest).sum(axis=0))
+    return Triangle(r, projected, norm(jnp.concatenate([rows.rest[None], rest]), 0))
 
 
 def _merge_stack(stack: Triangle) -> Triangle:
     rows = stack.matrix.shape[0] * stack.matrix.shape[1]
     matrix, rhs = (a.reshape(rows, a.shape[-1]) for a in stack[:2])
-    merged = Triangle(matrix, rhs, stack.squares.sum(axis=0))
+    merged = Triangle(matrix, rhs, norm(stack.rest, 0))
     return merged if len(stack.matrix) == 1 else triangularise(merged)
 
 

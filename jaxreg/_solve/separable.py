@@ -69,14 +69,20 @@ def factor_grid(indices: IndexSet, grid: Grid, box: Array) -> GridFactor:
     return GridFactor(qs, rs, kept, worst, finite)
 
 
-def solve_grid(indices: IndexSet, factor: GridFactor, y: Array) -> Array:
-    """Coefficients ``(K, M)`` for values ``(*grid.shape, M)``; 0 for terms that are not kept."""
-    dense = jnp.where(factor.kept[..., None], contract_axes([q.T for q in factor.qs], y), 0)
+def back_substitute(factor: GridFactor, dense: Array) -> Array:
+    """From coefficients of the orthonormal columns to Chebyshev ones, both over the box."""
     for axis, r in enumerate(factor.rs):
         # Outputs come first among the columns, which keeps a sharding of them contiguous.
         moved = jnp.moveaxis(dense, (axis, -1), (0, 1))
         solved = substitute(r.T, moved.reshape(len(r), -1), transpose=True)
         dense = jnp.moveaxis(solved.reshape(moved.shape), (0, 1), (axis, -1))
+    return dense
+
+
+def solve_grid(indices: IndexSet, factor: GridFactor, y: Array) -> Array:
+    """Coefficients ``(K, M)`` for values ``(*grid.shape, M)``; 0 for terms that are not kept."""
+    projected = contract_axes([q.T for q in factor.qs], y)
+    dense = back_substitute(factor, jnp.where(factor.kept[..., None], projected, 0))
     inside, position = in_box(indices, factor.kept.shape)
     coefficients = jnp.where(inside[:, None], take(dense.reshape(-1, y.shape[-1]), position), 0)
     return jnp.where(factor.finite, coefficients, jnp.nan)

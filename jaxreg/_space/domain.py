@@ -33,7 +33,8 @@ def as_box(
             f"finite bounds with lower < upper. {usage}"
         )
     if not allow_flat:
-        check_resolved(host, dtype, name)
+        # An inner point shows rounding that bounds which happen to be exact would hide.
+        check_resolved(np.vstack([host, host[0] + np.diff(host, axis=0) / 3]), dtype, name)
     return cast(host, dtype, name)
 
 

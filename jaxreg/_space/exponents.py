@@ -69,6 +69,14 @@ def maximal(exponents: np.ndarray) -> np.ndarray:
     return exponents[top]
 
 
+def closed_part(exponents: np.ndarray) -> np.ndarray:
+    """The largest downward-closed subset of sorted rows."""
+    find, keep = Lookup(exponents), np.ones(len(exponents), bool)
+    for axis, heights in enumerate(exponents.T):
+        keep[heights > 0] &= find(lowered(exponents, axis)) >= 0
+    return exponents if keep.all() else closed_part(exponents[keep])
+
+
 def sum_set(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """All sums of a row of each of two downward-closed sets: the exponents of products."""
     first, second, dim = maximal(first), maximal(second), first.shape[1]
