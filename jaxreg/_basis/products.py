@@ -29,6 +29,15 @@ def products(table: Array, exponents: np.ndarray, first_axis: int = 0) -> Array:
     count, width = exponents.shape
     if width == 1 and np.array_equal(exponents[:, 0], np.arange(count)):
         return table[:count, first_axis]
+    if (
+        width == 2
+        and count == np.prod(exponents.max(axis=0) + 1)
+        and np.array_equal(exponents, _box(exponents))
+    ):
+        (first, second), axis = exponents[-1] + 1, first_axis
+        return (table[:second, None, axis + 1] * table[None, :first, axis]).reshape(
+            count, table.shape[2]
+        )
     if width == 0:
         return jnp.ones_like(table[0, :1])
     flat = table.reshape(table.shape[0] * table.shape[1], table.shape[2])
@@ -38,6 +47,11 @@ def products(table: Array, exponents: np.ndarray, first_axis: int = 0) -> Array:
     for column in rows.T[1:]:
         result = result * take(flat, column.astype(np.int32))
     return result
+
+
+def _box(exponents: np.ndarray) -> np.ndarray:
+    """All exponents up to the largest on each axis, first coordinate fastest."""
+    return np.indices(exponents.max(axis=0)[::-1] + 1).reshape(exponents.shape[1], -1)[::-1].T
 
 
 def _support(exponents: np.ndarray) -> int:
@@ -52,6 +66,7 @@ class Split:
     right: np.ndarray
     in_left: np.ndarray
     in_right: np.ndarray
+    boxed: bool = False  # whether ``left`` is filled up to a box, whose factor needs no gathers
 
     def factors(self, table: Array) -> tuple[Array, Array]:
         """The left and right factors of the transposed design matrix."""
@@ -63,7 +78,7 @@ class Split:
 
     def cost(self, columns: int) -> int:
         """Multiply-adds per sample for one application."""
-        entries = self.floats_per_row(columns)
+        entries = self.floats_per_row(columns) - self.boxed * len(self.left) // 2
         return len(self.left) * len(self.right) * columns + ENTRY_COST * entries
 
     def apply(self, factors: tuple[Array, Array], coefficients: Array) -> Array:
@@ -97,6 +112,9 @@ def splits(indices: IndexSet) -> tuple[Split, ...]:
     for cut in range(max(1, dim // 2 - 2), min(dim, dim // 2 + 4)):
         (left, in_left), (right, in_right) = sets.unique(rows[:, :cut]), sets.unique(rows[:, cut:])
         found.append(Split(left, right, in_left, in_right))
+        if cut == 2 and np.prod(left.max(axis=0) + 1) <= 2 * len(left):
+            in_box = sets.Lookup(_box(left))(left)[in_left]
+            found.append(Split(_box(left), right, in_box, in_right, boxed=True))
     return tuple(found)
 
 

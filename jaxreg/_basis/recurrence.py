@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from jaxreg._core.linalg import einsum
 
+_UPWARD = {"allow_negative_indices": False}
+
 
 class Recurrence(NamedTuple):
     """``P[k+1] = (slope[k] t - offset[k]) P[k] - lag[k] P[k-1]``, from ``P[0] = 1``.
@@ -49,12 +51,15 @@ def _steps(recurrence: Recurrence, dtype: np.dtype) -> Array:
 
 
 def _chebyshev(degree: int, t: Array) -> Array:
-    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        return (pair[1], 2 * t * pair[1] - pair[0]), pair[1]
+    def step(k: Array, table: Array) -> Array:
+        last, before = (lax.dynamic_index_in_dim(table, k - i, 0, False, **_UPWARD) for i in (1, 2))
+        return lax.dynamic_update_index_in_dim(table, 2 * t * last - before, k, 0, **_UPWARD)
 
-    # T[-1] = T[1] lets one formula serve from the first step. T[0] is NaN at a non-finite t.
+    # T[0] is NaN at a non-finite t. The table is filled in place, which spares copies of a carry.
     one = jnp.where(jnp.isfinite(t), jnp.ones_like(t), jnp.nan)
-    return lax.scan(step, (t, one), length=degree + 1)[1]
+    first = np.arange(degree + 1).reshape(-1, *[1] * t.ndim) == 0
+    table = jnp.where(first, one[None], t[None])
+    return lax.fori_loop(2, degree + 1, step, table) if degree > 1 else table
 
 
 chebyshev = jax.custom_jvp(_chebyshev, nondiff_argnums=(0,))

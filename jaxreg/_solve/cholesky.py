@@ -12,10 +12,10 @@ from jaxreg._solve.problem import CHOLESKY, Chunk, Problem, Solution, normal_res
 from jaxreg._solve.triangular import estimate_condition, solve_gram
 from jaxreg._space.index_set import IndexSet
 
-# A refinement step shrinks the error by about eps * condition^2, times this margin for the
-# rounding in long sums and for an estimate that errs low.
-_MARGIN = 16
-_SLOWEST_RATE = 0.1
+# A refinement step shrinks the error by about eps * condition^2. The margin allows for the rounding
+# in long sums and for an estimate that errs low.
+_MARGIN = 4
+_SLOWEST_RATE = 0.025
 _MAX_STEPS = 8
 
 

@@ -11,7 +11,7 @@ from functools import lru_cache, reduce
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxreg._basis.products import ENTRY_COST, Split, products, splits
 from jaxreg._core.linalg import matmul, take
@@ -79,8 +79,12 @@ class MomentPlan:
         """The Gram matrix of the terms listed in ``order``, from the summed shares."""
         u, p = (a[order].astype(np.int32) for a in (self.split.in_left, self.split.in_right))
         terms, width = len(self.left.pairs) * len(self.right.pairs), self.left.pairs.shape[1]
-        # A reduction, so that the compiler stores it; a chain of sums is redone for every entry.
-        half = take(moments / terms, self.left.pairs.reshape(-1, width**2)).sum(axis=0).T.ravel()
+        # A loop, so that the result is stored; a chain of sums would be redone for every entry.
+        half = lax.scan(
+            lambda total, pairs: (total + take(moments, pairs) / terms, None),
+            jnp.zeros_like(moments, shape=(width**2, moments.shape[1])),
+            self.left.pairs.reshape(-1, width**2),
+        )[0].T.ravel()
         within = jnp.asarray(u * width)[:, None] + jnp.asarray(u)[None]
         parts = (take(half, take(pairs[:, p] * width**2, p) + within) for pairs in self.right.pairs)
         return reduce(jnp.add, parts)
@@ -119,7 +123,7 @@ def _plans(indices: IndexSet) -> list[MomentPlan | DirectPlan]:
     degree = max(indices.degrees)
     plans: list[MomentPlan | DirectPlan] = [DirectPlan(indices.exponents, degree)]
     for split in splits(indices):
-        balanced = -1 <= split.left.shape[1] - split.right.shape[1] <= 2
+        balanced = -1 <= split.left.shape[1] - split.right.shape[1] <= 2 and not split.boxed
         left = _group(split.left) if balanced else None
         right = _group(split.right) if left else None
         if left and right:

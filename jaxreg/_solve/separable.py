@@ -8,13 +8,16 @@ along each axis.
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis.evaluate import axis_tables, contract_axes
+from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.linalg import qr, take
 from jaxreg._solve.triangular import leading_conditions, rank_cutoff, substitute
+from jaxreg._space.domain import to_reference
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 
@@ -57,15 +60,20 @@ def in_box(indices: IndexSet, shape: tuple[int, ...]) -> tuple[np.ndarray, np.nd
 def factor_grid(indices: IndexSet, grid: Grid, box: Array) -> GridFactor:
     """Factor each axis, up to its degree or its number of lines."""
     shape = tuple(min(n + 1, size) for n, size in zip(indices.degrees, grid.shape, strict=True))
-    tables = axis_tables([size - 1 for size in shape], box, grid)
-    qs, rs, conditions = zip(*map(_factor_axis, tables), strict=True)
+    if len(set(zip(shape, grid.shape, strict=True))) == 1:  # Equal axes share every operation.
+        tables = chebyshev(shape[0] - 1, to_reference(jnp.stack(grid.axes, axis=1), box).T)
+        qs, rs, conditions = map(tuple, jax.vmap(_factor_axis, in_axes=1)(tables))
+        finite = jnp.isfinite(tables).all()
+    else:
+        each = axis_tables([size - 1 for size in shape], box, grid)
+        qs, rs, conditions = zip(*map(_factor_axis, each), strict=True)
+        finite = jnp.stack([jnp.isfinite(table).all() for table in each]).all()
     inside, position = in_box(indices, shape)
     member = np.zeros(shape, bool)
     member.flat[position[inside]] = True
     condition = reduce(jnp.multiply, jnp.meshgrid(*conditions, indexing="ij", sparse=True))
     kept = jnp.asarray(member) & (condition * rank_cutoff(box.dtype) < 1)
     worst = jnp.where(member, condition, 1).max() * (1 if inside.all() else np.inf)
-    finite = jnp.stack([jnp.isfinite(table).all() for table in tables]).all()
     return GridFactor(qs, rs, kept, worst, finite)
 
 

@@ -136,6 +136,8 @@ def index_set(dim: int, degree: ArrayLike, p: float = 2) -> IndexSet:
         >>> [len(jaxreg.index_set(2, 4, p)) for p in (1, 2, float("inf"))]
         [15, 17, 25]
     """
+    if type(dim) is type(degree) is int and 0 < dim <= 16 and 0 <= degree <= limits.MAX_DEGREE:
+        return _ball((degree,) * dim, check_p(p))  # The checks below would slow a small fit.
     dim = static_integer(dim, "dim", minimum=1)
     degrees = static_integers(degree, "degree")
     _check_extent(dim, int(degrees.max(initial=0)))
