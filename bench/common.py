@@ -54,6 +54,14 @@ def warm(call, budget=2.0, least=3):
     return result, statistics.median(times)
 
 
+def alternating(*calls, budget=4.0, least=3):
+    """`warm` for calls that take turns, so that drift in the machine's speed affects all alike."""
+    results, rounds = [once(call)[0] for call in calls], []
+    while len(rounds) < least or sum(map(sum, rounds)) < budget:
+        rounds.append([once(call)[1] for call in calls])
+    return list(zip(results, np.median(rounds, axis=0), strict=True))
+
+
 def peak_bytes():
     """The most memory that this process has held so far, on the device if that keeps count."""
     stats = jax.devices()[0].memory_stats()

@@ -14,7 +14,7 @@ import scipy.linalg
 
 import jaxreg
 from bench import common
-from bench.common import max_error, once, runge, seconds, table, verdict, warm
+from bench.common import alternating, max_error, once, runge, seconds, table, verdict, warm
 
 # (dim, samples, degree), and the least speed-up over minterpy
 SCATTERED = [((2, 4096, 30), 25), ((3, 13_824, 16), 25), ((6, 10_000, 4), 2)]
@@ -85,11 +85,13 @@ def scattered(report, case, least):
     report.bound(name, ours, flops)
 
     gradient = jax.jit(jax.grad(lambda x, y: jaxreg.fit(x, y, degree)(new[:8]).sum(), (0, 1)))
-    (_, slope), both = warm(lambda: gradient(*data))
+    (_, alone), ((_, slope), both) = alternating(
+        lambda: jaxreg.fit(*data, degree), lambda: gradient(*data)
+    )
     # The fit is linear in y, so its gradient times y is its value.
     mismatch = abs(float(slope @ data[1] - poly(new[:8]).sum()))
     check_equal_accuracy(mismatch, 1e-6)
-    report.compare("  its gradient in x and y", both, "the fit", ours, 1 / 3, "")
+    report.compare("  its gradient in x and y", both, "the fit", alone, 1 / 3, "")
     extra = 2 * samples * len(poly.index_set) * (2 + 2 * dim)
     report.bound("  its gradient in x and y", both, flops + extra)
     if case != LARGEST:
@@ -108,7 +110,7 @@ def scattered(report, case, least):
 
 def grid(report):
     points = jaxreg.points.equispaced((24, 24, 24))
-    x, new = np.reshape(points.points, (-1, 3)).astype(float), problem(3, 1)[2]
+    x, new = np.array(points.points, float).reshape(-1, 3), problem(3, 1)[2]
     data = jax.device_put((points, runge(x).reshape(points.shape)))
     poly, ours = warm(lambda: jaxreg.fit(*data, 16))
     predict, theirs = once(lambda: minterpy_fit(x, runge(x), 16))
@@ -124,7 +126,7 @@ def many_fits(report):
     fits = jax.jit(jax.vmap(lambda x, y: jaxreg.fit(x, y, 8)))
     matrices = jaxreg.design_matrix(x, indices)
     solves = jax.jit(jax.vmap(lambda matrix, y: jnp.linalg.lstsq(matrix, y)[0]))
-    (polys, ours), (lagrange, theirs) = warm(lambda: fits(x, y)), warm(lambda: solves(matrices, y))
+    (polys, ours), (lagrange, theirs) = alternating(lambda: fits(x, y), lambda: solves(matrices, y))
     peer = jaxreg.Polynomial(lagrange.T, indices, "lagrange")
     errors = max_error(polys, runge, new), max_error(lambda x: peer(x).T, runge, new)
     name = "1,024 fits of 400 points, 2-D, degree 8"
@@ -141,9 +143,8 @@ def many_functions(report):
 
     (x, y), matrix = jax.device_put((x, f(x))), jaxreg.design_matrix(x, indices)
     solve = jax.jit(lambda matrix, y: jnp.linalg.lstsq(matrix, y)[0])
-    (poly, ours), (lagrange, theirs) = (
-        warm(lambda: jaxreg.fit(x, y, 16)),
-        warm(lambda: solve(matrix, y)),
+    (poly, ours), (lagrange, theirs) = alternating(
+        lambda: jaxreg.fit(x, y, 16), lambda: solve(matrix, y)
     )
     errors = (
         max_error(m, f, new) for m in (poly, jaxreg.Polynomial(lagrange, indices, "lagrange"))

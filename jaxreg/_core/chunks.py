@@ -58,55 +58,90 @@ def count_lanes(array: Array, axis: int = 0) -> int:
     return math.gcd(array.shape[axis], jax.device_count() if mesh.empty else mesh.size)
 
 
-def _layout(arrays: Any, size: int) -> tuple[int, int, int, int]:
-    """Lanes, rows per lane, steps, and rows per step."""
-    first = jax.tree.leaves(arrays)[0]
-    lanes = count_lanes(first)
-    rows = len(first) // lanes
-    fewest = max(1, -(-rows // size))
-    # A step count that divides the rows saves a padded copy of the data.
-    steps = next((n for n in range(fewest, 2 * fewest) if rows % n == 0), fewest)
-    return lanes, rows, steps, -(-rows // steps)
+@jax.custom_jvp
+def _with_tangent_of(value: Array, twin: Array) -> Array:
+    """``value``, with the derivative of an equal ``twin`` whose own value is never read."""
+    return value
 
 
-def _deal(array: Array, lanes: int, rows: int, steps: int, size: int) -> Array:
-    """(N, ...) to (steps, lanes, size, ...). Padding repeats a real row, so it stays finite."""
-    array = array.reshape(lanes, rows, *array.shape[1:])
-    if steps * size > rows:
-        padding = jnp.repeat(lax.stop_gradient(array[:, :1]), steps * size - rows, axis=1)
-        array = jnp.concatenate([array, padding], axis=1)
-    return array.reshape(lanes, steps, size, *array.shape[2:]).swapaxes(0, 1)
+_with_tangent_of.defjvp(lambda primals, tangents: (_with_tangent_of(*primals), tangents[1]))
 
 
-def _in_lanes(f: Callable[..., Any], lanes: int) -> Callable[..., Any]:
-    if lanes > 1:
-        return jax.vmap(f)
-    return lambda *args: jax.tree.map(lambda a: a[None], f(*jax.tree.map(lambda a: a[0], args)))
+class _Chunks:
+    """Equal chunks of each lane. The last is moved back to fit, so it repeats some rows.
+
+    Chunks are sliced from the data where it lies. Reverse mode would turn each such slice into a
+    pass over all rows, so derivatives travel through a stacked twin, which is otherwise dead code.
+    """
+
+    def __init__(self, arrays: Any, size: int) -> None:
+        first = jax.tree.leaves(arrays)[0]
+        self.lanes = count_lanes(first)
+        self.rows = len(first) // self.lanes
+        self.steps = max(1, -(-self.rows // size))
+        self.size = -(-self.rows // self.steps)
+        self.steps = -(-self.rows // self.size) if self.rows else 1
+        self.repeated = self.steps * self.size - self.rows
+        self.arrays = jax.tree.map(lambda a: a.reshape(self.lanes, self.rows, *a.shape[1:]), arrays)
+
+    def items(self) -> tuple[Array, Any]:
+        """What to scan over."""
+
+        def stack(array: Array) -> Array:
+            if self.repeated:
+                parts = array[:, : (self.steps - 1) * self.size], array[:, -self.size :]
+                array = jnp.concatenate(parts, axis=1)
+            return array.reshape(self.lanes, self.steps, self.size, *array.shape[2:]).swapaxes(0, 1)
+
+        return jnp.arange(self.steps) * self.size, jax.tree.map(stack, self.arrays)
+
+    def read(self, start: Array, twins: Any) -> Any:
+        """One chunk of every lane: ``(lanes, size, ...)``."""
+
+        def one(array: Array, twin: Array) -> Array:
+            value = lax.dynamic_slice_in_dim(lax.stop_gradient(array), start, self.size, axis=1)
+            return _with_tangent_of(value, twin) if array.dtype.kind == "f" else value
+
+        return jax.tree.map(one, self.arrays, twins)
+
+    def join(self, results: Array) -> Array:
+        """From the results of the chunks, ``(steps, lanes * size, ...)``, to ``(N, ...)``."""
+        tail, whole = results.shape[2:], (self.steps - 1) * self.size
+        results = results.reshape(self.steps, self.lanes, self.size, *tail).swapaxes(0, 1)
+        results = results.reshape(self.lanes, self.steps * self.size, *tail)
+        if self.repeated:
+            results = jnp.concatenate([results[:, :whole], results[:, whole + self.repeated :]], 1)
+        return results.reshape(self.lanes * self.rows, *tail)
 
 
 def fold_rows(
-    f: Callable[[Any, Array | None], Any], merge: Callable[[Any, Any], Any], arrays: Any, size: int
+    f: Callable[[Any, Array | None], Any],
+    merge: Callable[[Any, Any], Any],
+    arrays: Any,
+    size: int,
+    initial: float = 0,
 ) -> Any:
-    """Merge ``f(chunk, real)`` over all chunks, starting from zeros; one result per lane.
+    """Merge ``f(chunk, real)`` over all chunks, from arrays of ``initial``; one result per lane.
 
-    ``real`` is false on padding, or ``None`` when there is none.
+    ``real`` is false on rows that an earlier chunk held, or ``None`` when there are none.
     """
-    lanes, rows, steps, size = _layout(arrays, size)
-    chunks = jax.tree.map(lambda a: _deal(a, lanes, rows, steps, size), arrays)
-    if steps == 1:
-        return _in_lanes(lambda c: f(c, None), lanes)(jax.tree.map(lambda a: a[0], chunks))
+    chunks = _Chunks(arrays, size)
+    if chunks.steps == 1:
+        return side_by_side(lambda rows: f(rows, None), chunks.arrays)
 
     @jax.checkpoint
-    def part(chunk: Any, start: Array) -> Any:
-        real = None if steps * size == rows else jnp.arange(size, dtype=start.dtype) < rows - start
-        return _in_lanes(lambda c: f(c, real), lanes)(chunk)
+    def part(start: Array, twins: Any) -> Any:
+        real = None
+        if chunks.repeated:
+            real = jnp.arange(chunks.size) >= start + chunks.size - chunks.rows
+        return side_by_side(lambda rows: f(rows, real), chunks.read(start, twins))
 
-    def step(total: Any, item: tuple[Any, Array]) -> tuple[Any, None]:
-        return _in_lanes(merge, lanes)(total, part(*item)), None
+    def step(total: Any, item: tuple[Array, Any]) -> tuple[Any, None]:
+        return side_by_side(lambda pair: merge(*pair), (total, part(*item))), None
 
-    items = chunks, jnp.arange(steps) * size
+    items = chunks.items()
     shapes = jax.eval_shape(lambda item: part(*jax.tree.map(lambda a: a[0], item)), items)
-    return lax.scan(step, jax.tree.map(jnp.zeros_like, shapes), items)[0]
+    return lax.scan(step, jax.tree.map(lambda a: jnp.full_like(a, initial), shapes), items)[0]
 
 
 def sum_rows(f: Callable[[Any, Array | None], Any], arrays: Any, size: int) -> Any:
@@ -117,16 +152,12 @@ def sum_rows(f: Callable[[Any, Array | None], Any], arrays: Any, size: int) -> A
 
 def map_rows(f: Callable[[Any], Any], arrays: Any, size: int) -> Any:
     """Apply ``f``, which treats each row by itself, chunk by chunk."""
-    lanes, rows, steps, size = _layout(arrays, size)
-    if steps == 1:
+    chunks = _Chunks(arrays, size)
+    if chunks.steps == 1:
         return f(arrays)
 
-    def deal(array: Array) -> Array:
-        return _deal(array, lanes, rows, steps, size).reshape(steps, lanes * size, *array.shape[1:])
+    @jax.checkpoint
+    def part(item: tuple[Array, Any]) -> Any:
+        return f(jax.tree.map(lambda a: lax.collapse(a, 0, 2), chunks.read(*item)))
 
-    def collect(array: Array) -> Array:
-        tail = array.shape[2:]
-        by_lane = array.reshape(steps, lanes, size, *tail).swapaxes(0, 1)
-        return by_lane.reshape(lanes, steps * size, *tail)[:, :rows].reshape(lanes * rows, *tail)
-
-    return jax.tree.map(collect, lax.map(jax.checkpoint(f), jax.tree.map(deal, arrays)))
+    return jax.tree.map(chunks.join, lax.map(part, chunks.items()))

@@ -38,7 +38,7 @@ def solve_batchable(solver: Solver, floats: int, problem: Problem) -> Solution:
             _, inner, rows, columns = stack.y.shape
             wide = jnp.moveaxis(stack.y, 0, 2).reshape(inner, rows, size * columns)
             solution = solve_stack(stack._replace(y=wide))
-            split = solution.coefficients.reshape(*solution.factor.shape[:2], size, columns)
+            split = solution.coefficients.reshape(*solution.upper.shape[:2], size, columns)
             solution = solution._replace(coefficients=jnp.moveaxis(split, 2, 0))
             return solution, Solution(True, False, False, False, False)  # type: ignore[arg-type]
         inner = max(jax.tree.leaves(jax.tree.map(lambda a, m: a.shape[int(m)], stack, mapped)))

@@ -62,7 +62,7 @@ def solve_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array
             lambda _, c: c + solve_gram(factor, normal_residual(indices, problem, c)),
             solve_gram(factor, rhs),
         )
-    solution = Solution(coefficients, factor, condition, jnp.int32(size), jnp.int32(CHOLESKY))
+    solution = Solution(coefficients, factor.T, condition, jnp.int32(size), jnp.int32(CHOLESKY))
     return solution, jnp.isfinite(shares).all()
 
 

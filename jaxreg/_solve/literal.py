@@ -33,5 +33,5 @@ def solve_literal(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solut
         )
     coefficients = jnp.where(finite, chebyshev(lagrange), jnp.nan)
     # Only derivatives use the factor; without them the compiler drops this call.
-    factor = solve_qr(indices, problem).factor
-    return Solution(coefficients, factor, s[0] / s[-1], rank.astype(jnp.int32), jnp.int32(LSTSQ))
+    upper = solve_qr(indices, problem).upper
+    return Solution(coefficients, upper, s[0] / s[-1], rank.astype(jnp.int32), jnp.int32(LSTSQ))

@@ -33,10 +33,16 @@ class Solution(NamedTuple):
     """The minimiser, and what its derivatives and diagnostics need."""
 
     coefficients: Array  # (K, M)
-    factor: Array  # lower triangular L with L L^T = R^T W R + ridge I
+    # U with U^T U = R^T W R + ridge I. Row by row it is L in the column order that LAPACK wants.
+    upper: Array
     condition: Array
     rank: Array
     route: Array
+
+    @property
+    def factor(self) -> Array:
+        """The lower triangular factor L of the Gram matrix."""
+        return self.upper.T
 
 
 class Chunk(NamedTuple):

@@ -83,7 +83,7 @@ def solve_triangle(triangle: Triangle) -> Solution:
     cutoff, finite = rank_cutoff(matrix.dtype), jnp.isfinite(matrix).all()
     condition = estimate_condition(matrix.T)
     coefficients = substitute(matrix.T, rhs, transpose=True)
-    regular = Solution(coefficients, matrix.T, condition, jnp.int32(len(matrix)), jnp.int32(QR))
+    regular = Solution(coefficients, matrix, condition, jnp.int32(len(matrix)), jnp.int32(QR))
 
     def truncated() -> Solution:
         u, s, vt = svd(jnp.where(finite, matrix, 0))
@@ -91,10 +91,10 @@ def solve_triangle(triangle: Triangle) -> Solution:
         # Derivatives need an invertible factor; lost directions get the largest stiffness.
         stiffness = jnp.where(kept, s, s[0])
         weights = jnp.where(kept, 1 / stiffness, 0)[:, None]
-        factor = qr_triangle(stiffness[:, None] * vt).T
+        upper = qr_triangle(stiffness[:, None] * vt)
         least_norm = matmul(vt.T, weights * matmul(u.T, rhs))
         rank = kept.sum(dtype=jnp.int32)
-        return Solution(least_norm, factor, s[0] / s[-1], rank, jnp.int32(SVD))
+        return Solution(least_norm, upper, s[0] / s[-1], rank, jnp.int32(SVD))
 
     return replace_where(finite & (condition * cutoff * _MARGIN > 1), truncated, regular)
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._core.chunks import chunk_rows, fold_rows
 from jaxreg._core.convert import MAX_ROUNDING, AnyArray, as_numeric, cast, check_resolved, is_traced
 
 
@@ -52,9 +53,16 @@ def bounding_box(points: Array, used: Array | None, rounded: bool) -> Array:
 
     If the points may have been ``rounded`` unseen, it is NaN where they look it.
     """
-    keep = jnp.isfinite(points) if used is None else jnp.isfinite(points) & used[:, None]
-    lower = jnp.where(keep, points, jnp.inf).min(axis=0)
-    upper = jnp.where(keep, points, -jnp.inf).max(axis=0)
+
+    def extremes(rows: tuple[Array, Array | None], real: Array | None) -> Array:
+        x, keep = rows[0].T, jnp.isfinite(rows[0].T)
+        for mask in (rows[1], real):
+            keep &= True if mask is None else mask[None]
+        return jnp.where(keep[None], jnp.stack([-x, x]), -jnp.inf).max(axis=2)
+
+    size = chunk_rows(4 * points.shape[1])
+    negated, upper = fold_rows(extremes, jnp.maximum, (points, used), size, -np.inf).max(axis=0)
+    lower = 0 - negated  # not -negated, which would turn 0 into -0
     margin = jnp.where(lower == upper, jnp.where(lower == 0, 1, jnp.abs(lower) / 2), 0)
     if rounded:
         margin = jnp.where(looks_rounded(lower, upper), jnp.nan, margin)
