@@ -24,7 +24,7 @@ from jaxreg._adaptive.tree import Tree, face_gaps
 from jaxreg._basis.ranked import ranked_terms
 from jaxreg._core.convert import AnyArray, is_traced
 from jaxreg._core.linalg import nan_unless, take
-from jaxreg._core.sharding import compiled
+from jaxreg._core.sharding import compiled, quickly_compiled
 from jaxreg._fit.samples import Samples, valid_weights
 
 # In eps times the largest value: the tolerance a search stops at, and the least error it claims.
@@ -191,17 +191,20 @@ def is_staging() -> bool:
 
 def run_concrete(request: Request, plan: Plan, on_round: Callable[[int, int], None]) -> Outcome:
     """The search, level by level. ``on_round`` hears each round's depth and number of boxes."""
-    source, goal, spoilt, state = _begin(request, plan=plan)
-    fit = partial(_fit_class, source, goal, request.fixed, plan=plan)
+    begin, advance, finish, face_gaps_of = (
+        partial(quickly_compiled(step, "plan"), plan=plan)
+        for step in (_begin, _advance, _finish, _gaps)
+    )
+    fit = partial(quickly_compiled(_fit_class, "plan", "number"), plan=plan)
+    source, goal, spoilt, state = begin(request)
     while (level := np.asarray(state.level))[0] < level[1]:
         limits = np.asarray(state.boxes.limit)[np.asarray(state.pending)]
         on_round(int(np.asarray(state.boxes.depth)[level[0]]), len(limits))
         for number in np.unique(np.searchsorted(plan.classes, limits)).tolist():
-            state = fit(state, number=number)
-        state = _advance(source, goal, request.fixed, state, plan=plan)
-    found = _finish(state, request.fixed, plan=plan)
+            state = fit(source, goal, request.fixed, state, number=number)
+        state = advance(source, goal, request.fixed, state)
+    found = finish(state, request.fixed)
     gaps: AnyArray = np.zeros(plan.boxes, state.pool.dtype)
     if np.asarray(found.tree.bare).any():
-        gaps = _gaps(found, state.pool, plan=plan)
-    parts = _parts(request.samples)
-    return _conclude(found, state, goal, spoilt, gaps, state.pool, parts=parts)
+        gaps = face_gaps_of(found, state.pool)
+    return _conclude(found, state, goal, spoilt, gaps, state.pool, parts=_parts(request.samples))

@@ -45,6 +45,23 @@ def compiled(
     return decorate
 
 
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """XLA's older CPU emitters compile a third faster and run as fast, where they still exist."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options if jax.default_backend() == "cpu" else {}
+
+
+@functools.cache
+def quickly_compiled(f: Callable[..., Any], *static: str) -> Callable[..., Any]:
+    """``jax.jit`` for a large program that is called on concrete arrays only."""
+    return jax.jit(f, static_argnames=static, compiler_options=_quick_options())
+
+
 def spec_of(array: jax.Array) -> tuple[Any, ...]:
     """The explicit mesh axis, or ``None``, that each axis of ``array`` is sharded over."""
     spec = tuple(jax.typeof(array).sharding.spec)

@@ -236,8 +236,8 @@ class Polynomial(Immutable):
         if isinstance(other, Polynomial) and max(other.index_set.degrees) > max(
             self.index_set.degrees
         ):
-            result = other._combine(self, multiply)  # Moving the lower degree loses fewer digits.
-            return result._with(result._series, elementwise=self._form.elementwise)
+            turned = other._combine(self, multiply)  # Moving the lower degree loses fewer digits.
+            return turned._with(turned._series, elementwise=self._form.elementwise)
         left, (right, second) = self.index_set, self._operand(other)
         try:
             np.broadcast_shapes(self.output_shape, second.shape[1:])

@@ -1,11 +1,13 @@
 """The fast route: Cholesky factor of the Gram matrix, and refinement on the true residual."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._basis.products import best_split, products
 from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import chunk_rows, largest
+from jaxreg._core.chunks import chunk_rows, largest, one_at_a_time
 from jaxreg._core.linalg import matmul, solve_triangular
 from jaxreg._solve.gram import gram_plan
 from jaxreg._solve.problem import CHOLESKY, Chunk, Problem, Solution, normal_residual, sum_chunks
@@ -34,6 +36,13 @@ def refinement_steps(condition: Array, target: Array | float) -> Array:
     return jnp.where(converges(condition), jnp.clip(steps, 0, _MAX_STEPS), 0).astype(jnp.int32)
 
 
+@one_at_a_time
+def _factorise(gram: Array) -> tuple[Array, Array]:
+    # The matrix is symmetric, and its transpose is already in LAPACK's column-major layout.
+    factor = lax.linalg.cholesky(gram.T, symmetrize_input=False)
+    return factor.T, estimate_condition(factor)
+
+
 def solve_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array]:
     """The solution, valid where `converges` holds, and whether the Gram matrix was finite."""
     size, (samples, columns) = len(indices), problem.y.shape
@@ -49,11 +58,10 @@ def solve_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array
     floats += 0 if many else split.floats_per_row(columns)
     shares, rhs = sum_chunks(indices, problem, part, chunk_rows(floats, minimum=1024))
     gram = plan.finish(shares) + problem.ridge * jnp.eye(size, dtype=shares.dtype)
-    # The matrix is symmetric, and its transpose is already in LAPACK's column-major layout.
-    factor = lax.linalg.cholesky(gram.T, symmetrize_input=False)
-    condition = estimate_condition(factor)
+    upper, condition = _factorise(gram)
+    factor = upper.T
     if many:
-        coefficients = _solve_orthogonalised(indices, problem, factor)
+        coefficients = one_at_a_time(partial(_solve_orthogonalised, indices))(factor, problem)
     else:
         steps = refinement_steps(condition, jnp.finfo(gram.dtype).eps * condition)
         coefficients = lax.fori_loop(
@@ -62,11 +70,11 @@ def solve_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array
             lambda _, c: c + solve_gram(factor, normal_residual(indices, problem, c)),
             solve_gram(factor, rhs),
         )
-    solution = Solution(coefficients, factor.T, condition, jnp.int32(size), jnp.int32(CHOLESKY))
+    solution = Solution(coefficients, upper, condition, jnp.int32(size), jnp.int32(CHOLESKY))
     return solution, jnp.isfinite(shares).all()
 
 
-def _solve_orthogonalised(indices: IndexSet, problem: Problem, factor: Array) -> Array:
+def _solve_orthogonalised(indices: IndexSet, factor: Array, problem: Problem) -> Array:
     """Solve for many columns in one pass over them, where refinement would take three.
 
     ``R L^-T`` has nearly orthonormal columns, so its own normal equations lose no accuracy.

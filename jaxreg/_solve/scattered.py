@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from jaxreg._core.chunks import largest
+from jaxreg._core.chunks import largest, one_at_a_time
 from jaxreg._solve.batching import solve_batchable
 from jaxreg._solve.cholesky import converges, refinement_steps, solve_cholesky
 from jaxreg._solve.implicit import solution_tangent
@@ -19,17 +19,19 @@ from jaxreg._space.index_set import IndexSet
 
 
 def _route(indices: IndexSet, method: str, problem: Problem) -> Solution:
+    careful = one_at_a_time(partial(solve_qr, indices))
     if method == "qr":
-        return solve_qr(indices, problem)
+        return careful(problem)
     if method.startswith("lstsq"):
-        return solve_literal(indices, problem, ridged=method == "lstsq+ridge")
+        return one_at_a_time(partial(solve_literal, indices, ridged=method == "lstsq+ridge"))(
+            problem
+        )
     solution, finite = solve_cholesky(indices, problem)
     good = converges(solution.condition)
     solution = solution._replace(coefficients=jnp.where(good, solution.coefficients, jnp.nan))
     if method == "cholesky":
         return solution
-    careful = partial(solve_qr, indices, problem)
-    return replace_where(finite & ~good, careful, solution)
+    return replace_where(finite & ~good, partial(careful, problem), solution)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -8,16 +8,13 @@ along each axis.
 from functools import reduce
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis.evaluate import axis_tables, contract_axes
-from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.linalg import qr, take
 from jaxreg._solve.triangular import leading_conditions, rank_cutoff, substitute
-from jaxreg._space.domain import to_reference
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 
@@ -60,14 +57,9 @@ def in_box(indices: IndexSet, shape: tuple[int, ...]) -> tuple[np.ndarray, np.nd
 def factor_grid(indices: IndexSet, grid: Grid, box: Array) -> GridFactor:
     """Factor each axis, up to its degree or its number of lines."""
     shape = tuple(min(n + 1, size) for n, size in zip(indices.degrees, grid.shape, strict=True))
-    if len(set(zip(shape, grid.shape, strict=True))) == 1:  # Equal axes share every operation.
-        tables = chebyshev(shape[0] - 1, to_reference(jnp.stack(grid.axes, axis=1), box).T)
-        qs, rs, conditions = map(tuple, jax.vmap(_factor_axis, in_axes=1)(tables))
-        finite = jnp.isfinite(tables).all()
-    else:
-        each = axis_tables([size - 1 for size in shape], box, grid)
-        qs, rs, conditions = zip(*map(_factor_axis, each), strict=True)
-        finite = jnp.stack([jnp.isfinite(table).all() for table in each]).all()
+    tables = axis_tables([size - 1 for size in shape], box, grid)
+    qs, rs, conditions = zip(*map(_factor_axis, tables), strict=True)
+    finite = jnp.stack([jnp.isfinite(table).all() for table in tables]).all()
     inside, position = in_box(indices, shape)
     member = np.zeros(shape, bool)
     member.flat[position[inside]] = True

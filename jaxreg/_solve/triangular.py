@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.chunks import count_lanes
+from jaxreg._core.chunks import count_lanes, one_at_a_time
 from jaxreg._core.linalg import solve_triangular
 
 _PROBES = 3
@@ -24,6 +24,7 @@ def substitute(factor: Array, rhs: Array, *, transpose: bool = False) -> Array:
     return solved.swapaxes(0, 1).reshape(rhs.shape)
 
 
+@one_at_a_time
 def solve_gram(factor: Array, rhs: Array) -> Array:
     """Solve ``L L^T z = rhs``."""
     return substitute(factor, substitute(factor, rhs), transpose=True)
