@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for xdist's workers, which share the cores
 os.environ["NUMBA_DISABLE_JIT"] = "1"  # minterpy would spend a minute compiling tiny problems
 
 jax.config.update("jax_enable_x64", True)
