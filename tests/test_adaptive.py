@@ -179,7 +179,9 @@ def test_refit_with_many_more_samples_than_the_windows_were_made_for():
     model = jaxreg.fit_adaptive(X[:400], smooth(X[:400]), 0.1, max_depth=2, max_degree=4)
     x = jaxreg.points.random(30_000, 2, domain=DOMAIN)
     assert model.num_leaves > 1
-    assert true_error(model.refit(x, smooth(x)), smooth) < 0.1
+    refitted = model.refit(x, smooth(x))
+    assert np.array_equal(refitted.degrees, model.degrees)
+    assert true_error(refitted, smooth) <= refitted.error_estimate < 2 * model.error_estimate
 
 
 def test_a_tolerance_below_rounding():

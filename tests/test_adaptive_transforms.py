@@ -23,7 +23,8 @@ def adapt(x, y, weights=None):
 
 
 def test_vmap_and_jit_agree_with_eager_calls(tmp_path):
-    y = np.stack([peak(X), peak(X, 0.3), np.abs(X[:, 0]), np.where(X[:, 0] > 0.9, np.nan, 1)])
+    jump, spoilt = np.sign(X[:, 0] - 0.3), np.where(X[:, 0] > 0.9, np.nan, 1)
+    y = np.stack([peak(X), peak(X, 0.3), jump, spoilt])
     batch = jax.jit(jax.vmap(lambda y: adapt(X, y)))(y)
     for i in range(2):
         eager = adapt(X, y[i])
