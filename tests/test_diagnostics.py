@@ -220,6 +220,22 @@ def test_the_automatic_degree_is_near_the_best(kind, noise, rng):
 
 
 @pytest.mark.slow
+def test_the_automatic_degree_on_few_clean_samples():
+    """Leave-one-out alone stops far too early here. Single draws vary, so many are judged."""
+    ratios = []
+    for seed in range(8):
+        x = points.random(60, 1, seed=seed)
+        for f in (
+            lambda x: runge(2 * x),
+            lambda x: 1e3 + np.tanh(3 * x[:, 0]),
+            lambda x: np.abs(x[:, 0] - 0.2) ** 3,
+        ):
+            best, chosen = best_and_chosen_errors(x, f(x), f, 1, range(59))
+            ratios.append(chosen / best)
+    assert np.quantile(ratios, 0.9) <= 3
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("as_rows", [False, True])
 def test_the_automatic_degree_sees_swings_between_grid_lines(as_rows):
     def f(x):
@@ -229,6 +245,13 @@ def test_the_automatic_degree_sees_swings_between_grid_lines(as_rows):
     rows = np.asarray(grid.points).reshape((676, 2) if as_rows else (26, 26, 2))
     best, chosen = best_and_chosen_errors(rows if as_rows else grid, f(rows), f, 2, range(25))
     assert chosen <= 3 * best
+
+
+def test_a_pivot_of_exactly_zero_leaves_the_lower_degrees_on_the_curve(rng):
+    x, y = np.c_[rng.uniform(-1, 1, 30), np.zeros(30)], rng.normal(size=30)
+    curve = diagnostics.degree_curve(x, y, 1, domain=(-1, 1))
+    close(curve[0], y.std() * 30 / 29, 1e-13)
+    assert curve[1] == np.inf
 
 
 def test_the_automatic_degree_respects_columns_with_few_values(rng):

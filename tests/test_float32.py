@@ -99,6 +99,17 @@ def test_lowers_for_accelerators_in_float32_at_full_precision(platform, traced):
 
 
 @pytest.mark.slow
+def test_x64_can_be_switched_within_one_process():
+    """Tables that are cached on the host must not carry one setting's dtypes into the other."""
+    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(61, 2), (61,), (5,)]]
+    programs = []  # kept alive, and with them JAX's record of their constants
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            programs.append(jax.jit(jax.grad(everything)).lower(*shapes))
+    assert "f64" not in programs[-1].as_text()
+
+
+@pytest.mark.slow
 def test_accelerator_chunk_sizes_give_the_same_numbers(monkeypatch, rng):
     x = rng.uniform(-1, 1, (3001, 2))
 

@@ -122,10 +122,10 @@ def degree_curve(
     """
     task = read_task(x, y, weights, domain, ridge)
     if max_degree is None:
-        return degrees.search(task, p)[1]
+        return degrees.survey_candidates(task, p)[1].curves.left_out
     if not is_traced(task):
         faults.check_values(task.samples)
-    return degrees.curve(task, as_index_set(max_degree, task.samples.dim, p), p)[0].left_out
+    return degrees.survey(task, as_index_set(max_degree, task.samples.dim, p), p).curves.left_out
 
 
 @compiled("indices")

@@ -1,21 +1,23 @@
 """Choose the degree from the data, by the leave-one-out error."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._basis.ranked import rank
+from jaxreg._basis.ranked import Terms, rank
 from jaxreg._core.convert import is_traced
 from jaxreg._core.linalg import norm, to_columns
 from jaxreg._core.sharding import compiled
 from jaxreg._core.warn import warn
-from jaxreg._fit import faults
+from jaxreg._fit import faults, reference
 from jaxreg._fit.task import Task, check_dense
 from jaxreg._solve import nested
 from jaxreg._solve.nested import Curves
+from jaxreg._solve.qr import Triangle
 from jaxreg._space import lp_ball
 from jaxreg._space.exponents import closed_part
 from jaxreg._space.index_set import IndexSet, check_p, from_sorted, index_set
@@ -32,24 +34,37 @@ _CLEAR_GAIN = 3
 _SWING_SHARE = 0.1
 
 
+class Survey(NamedTuple):
+    """What one factorisation tells of all degrees."""
+
+    curves: Curves  # each (D, *out)
+    repeats: Array  # the ranked terms that are redundant
+    triangle: Triangle | None  # where one dense factorisation, without a ridge, serves all outputs
+
+
 @compiled("indices", "p")
-def _curve(task: Task, *, indices: IndexSet, p: float) -> tuple[Curves, Array]:
-    samples, terms, box = task.samples, rank(indices, p), task.box()
+def _survey(task: Task, *, indices: IndexSet, p: float) -> Survey:
+    samples, terms, box, shared = task.samples, rank(indices, p), task.box(), None
     if task.separates(indices):
         errors = nested.curve_on_grid(terms, samples.x, to_columns(samples.y, samples.dim), box)
-        repeats = jnp.zeros(len(terms), bool)
+        repeats = jnp.zeros((1, len(terms)), bool)
     else:
-        errors, repeats = task.over_groups(lambda one, _: nested.curve_on_points(terms, one), box)
-        errors, repeats = jax.tree.map(lambda a: a.swapaxes(0, 1), errors), repeats.any(axis=0)
+        errors, repeats, triangles = task.over_groups(
+            lambda one, _: nested.curve_on_points(terms, one), box
+        )
+        errors = jax.tree.map(lambda a: a.swapaxes(0, 1), errors)
+        if len(repeats) == 1 and not task.ridged:
+            shared = jax.tree.map(lambda a: a[0], triangles)
     shape = terms.top + 1, *samples.output_shape, -1
-    return Curves(*(norm(a.reshape(shape), -1) for a in errors)), repeats
+    curves = Curves(*(norm(a.reshape(shape), -1) for a in errors))
+    return Survey(curves, repeats.any(axis=0), shared)
 
 
-def curve(task: Task, indices: IndexSet, p: float) -> tuple[Curves, Array]:
-    """The curves, each ``(D, *out)``, and the ranked terms that are redundant."""
+def survey(task: Task, indices: IndexSet, p: float) -> Survey:
+    """Fit every degree within ``indices``."""
     if not task.separates(indices):
         check_dense(indices)
-    return _curve(task, indices=indices, p=check_p(p))
+    return _survey(task, indices=indices, p=check_p(p))
 
 
 def _candidates(task: Task, p: float) -> tuple[IndexSet, bool]:
@@ -94,57 +109,71 @@ def _scores(task: Task, values: np.ndarray) -> np.ndarray:
     return (np.log(table) - np.log(rounding)).mean(axis=1)
 
 
-def _best(task: Task, sizes: np.ndarray, curves: Curves) -> tuple[int, bool]:
+def _last_gain(noise: np.ndarray, spare: np.ndarray) -> int:
+    """The highest degree worth a look: two past the last real fall of the residual."""
+    doubt = np.log(1 + 2 / np.sqrt(np.maximum(spare, 1)))
+    level = int(np.argmax(noise <= (noise + doubt).min()))
+    return min(level + 2, int(np.isfinite(noise).sum()) - 1)
+
+
+def _best(task: Task, terms: Terms, found: Survey) -> tuple[int, bool]:
     """The best degree, and whether the curves end while its error is still falling.
 
-    Leave-one-out misjudges two cases, which the drift of the coefficients with the degree mends.
-    On a lattice it cannot see swings between the lines, as other samples share each coordinate.
-    On clean data it stops early, as a fit without an outermost sample must extrapolate.
+    Leave-one-out misjudges two cases. On a lattice it cannot see swings between the lines, as other
+    samples share each coordinate. On clean data it stops early, as a fit without an outermost
+    sample must extrapolate. A reference fit mends the second where it is affordable; elsewhere the
+    drift of the coefficients with the degree mends both.
     """
-    loo, residual, step, fringe = (np.asarray(a, float).reshape(len(sizes), -1) for a in curves)
+    loo, residual, step, fringe = (
+        np.asarray(a, float).reshape(terms.top + 1, -1) for a in found.curves
+    )
     later = np.pad(step, [(0, 2), (0, 0)])
     # The second step is for functions of one parity. It counts less, as it amplifies more rounding.
     drift = later[1:-1] + later[2:] / 3 + fringe
     count, lines = faults.fewest_samples(task.samples), faults.distinct_values(task.samples)
     lattice = len(lines) > 1 and math.prod(map(len, lines)) <= 4 * count
     loo = _scores(task, np.maximum(loo, _SWING_SHARE * drift) if lattice else loo)
-    best, spare = int(np.argmax(loo <= loo.min() + np.log(_AS_GOOD))), count - sizes
-    residual = residual * (count / np.maximum(spare, 1))[:, None]
-    drift[-2:] = np.inf
-    noise, error = _scores(task, residual), _scores(task, residual + drift)
-    clean = (noise < noise[best] - np.log(_CLEAR_GAIN)) & (spare >= 5) & (error < error[best])
-    if clean[best:].any():
-        best += int(np.argmin(np.where(clean, error, np.inf)[best:]))
-        return best, bool(noise[best] > 3 and best >= len(loo) - 3)
-    return best, bool(noise[best] > 3 and not np.isfinite(loo[best + 1 :]).any())
+    first, spare = int(np.argmax(loo <= loo.min() + np.log(_AS_GOOD))), count - terms.sizes
+    inflation = (count / np.maximum(spare, 1))[:, None]
+    last = _last_gain(_scores(task, residual * np.sqrt(inflation)), spare)
+    residual = residual * inflation
+    noise = _scores(task, residual)
+    if found.triangle and not lattice and last > first and terms.sizes[last] <= reference.MAX_TERMS:
+        gaps = reference.distances(terms, found.triangle, count, last)
+        gaps = np.hypot.reduce(gaps.reshape(last + 1, residual.shape[1], -1), axis=2)
+        error = _scores(task, gaps)
+    else:
+        drift[-2:] = np.inf
+        error = _scores(task, residual + drift)
+        clean = (noise < noise[first] - np.log(_CLEAR_GAIN)) & (spare >= 5)
+        error = np.where(clean & (error < error[first]), error, np.inf)
+    best = first + int(np.argmin(error[first:]))
+    at_end = best >= len(loo) - 3 if best > first else not np.isfinite(loo[best + 1 :]).any()
+    return best, bool(noise[best] > 3 and at_end)
 
 
-def search(task: Task, p: float) -> tuple[IndexSet, Array, int, bool]:
-    """The terms that ``degree="auto"`` tries, their leave-one-out errors and the best degree.
-
-    The flag says that the samples might have supported a better one.
-    """
+def survey_candidates(task: Task, p: float) -> tuple[Terms, Survey, bool]:
+    """The terms that ``degree="auto"`` tries, their survey, and whether cost bounds them."""
     indices, cut_short = _candidates(task, p)
-    curves, repeats = curve(task, indices, p)
-    if is_traced(curves):
+    found, terms = survey(task, indices, p), rank(indices, check_p(p))
+    if is_traced(found):
         raise TypeError('degree="auto" does not work inside jit. Choose the degree outside it.')
-    terms = rank(indices, check_p(p))
-    best, falling = _best(task, terms.sizes, curves)
-    stop = np.isfinite(_scores(task, np.asarray(curves.residual))).sum()
-    if best >= stop - 3 and (np.asarray(repeats) & (terms.degree == stop)).any():
+    repeats = np.asarray(found.repeats)
+    stop = np.isfinite(_scores(task, np.asarray(found.curves.residual))).sum()
+    if (repeats & (terms.degree == stop)).any() and _best(task, terms, found)[0] >= stop - 3:
         # Columns that depend on each other, as one-hot ones do, ended the curve. Drop such terms.
         keep = np.empty(len(terms), bool)
-        keep[terms.order] = ~np.asarray(repeats)
+        keep[terms.order] = ~repeats
         indices = from_sorted(closed_part(indices.exponents[keep]))
-        curves, terms = curve(task, indices, p)[0], rank(indices, check_p(p))
-        best, falling = _best(task, terms.sizes, curves)
-    return indices, curves.left_out, best, falling and (cut_short or best < terms.top - 2)
+        found, terms = survey(task, indices, p), rank(indices, check_p(p))
+    return terms, found, cut_short
 
 
 def choose_degree(task: Task, p: float) -> IndexSet:
     """The terms that should predict best."""
-    indices, _, best, blocked = search(task, p)
-    if blocked:
+    terms, found, cut_short = survey_candidates(task, p)
+    (best, falling), indices = _best(task, terms, found), terms.indices
+    if falling and (cut_short or best < terms.top - 2):
         warn(
             f'degree="auto" stopped at degree {best}, though a higher one may be better: it is too '
             "costly to search, or it depends on single samples. Pass a degree, or give "

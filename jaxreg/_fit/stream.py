@@ -127,7 +127,11 @@ class Accumulator:
         return _combine(self, other)
 
     def solve(self, *, ridge: ArrayLike = 0.0, full: bool = False) -> Any:
-        """The `Polynomial` that `fit` would give for all samples, and with ``full`` its info."""
+        """The `Polynomial` that `fit` would give for all samples, and with ``full`` its info.
+
+        In one dimension it is the fit to ``x`` of shape ``(N, 1)``, so it takes a last axis of
+        length 1 for the coordinate.
+        """
         penalty = read_ridge(ridge, self._box.dtype)
         poly, info = _solve(self, penalty)
         if not is_traced(info) and not np.asarray(info.ok).all():

@@ -19,7 +19,7 @@ from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.linalg import matmul, nan_unless, norm, safe_sqrt, solve_triangular, take
 from jaxreg._solve import separable
 from jaxreg._solve.problem import Chunk, Problem, in_units, sum_chunks
-from jaxreg._solve.qr import add_ridge, reduce_rows
+from jaxreg._solve.qr import Triangle, add_ridge, reduce_rows
 from jaxreg._solve.triangular import leading_conditions, rank_cutoff
 from jaxreg._space.grid import Grid
 
@@ -52,18 +52,19 @@ def left_out(residual: Array, leverage: Array) -> Array:
     return jnp.where(needed, jnp.inf, residual / slack)
 
 
-def curve_on_points(terms: Terms, problem: Problem) -> tuple[Curves, Array]:
-    """The curves of scattered samples, and which terms repeat earlier ones."""
+def curve_on_points(terms: Terms, problem: Problem) -> tuple[Curves, Array, Triangle]:
+    """The curves of scattered samples, which terms repeat earlier ones, and the factorisation."""
     indices, columns, (problem, unit) = terms.indices, problem.y.shape[1], in_units(problem)
-    upper, z, _ = add_ridge(reduce_rows(indices, problem, terms.order), problem.ridge)
+    upper, z, rest = add_ridge(reduce_rows(indices, problem, terms.order), problem.ridge)
     conditions, cutoff = leading_conditions(lax.stop_gradient(upper)), rank_cutoff(upper.dtype)
     usable = take(conditions, terms.sizes - 1) * cutoff < 1
     members = (terms.degree[None] <= np.arange(terms.top + 1)[:, None]) & usable[:, None]
     series = jnp.where(members[:, None], z.T[None], 0).reshape(-1, len(terms))
+    invertible = jnp.where(jnp.any(members, axis=0)[None], upper, jnp.eye(len(z), dtype=z.dtype))
 
     def part(chunk: Chunk) -> tuple[Array, Array]:
         rows = products(chebyshev(max(indices.degrees), chunk.t), terms.exponents)
-        q = solve_triangular(upper.T, rows, lower=True)
+        q = solve_triangular(invertible.T, rows, lower=True)
         q = jnp.where(jnp.any(members, axis=0)[:, None], q, 0)
         w = jnp.ones_like(chunk.t[:1]) if chunk.w is None else chunk.w[None]
         residual = chunk.y.T[None] - matmul(series, q).reshape(len(members), columns, -1)
@@ -76,14 +77,14 @@ def curve_on_points(terms: Terms, problem: Problem) -> tuple[Curves, Array]:
     size = chunk_rows(len(terms) + len(series), minimum=1024)
     squares, weight = sum_chunks(indices, problem, part, size)
     increments = jnp.diff(series.reshape(len(members), columns, -1), axis=0, prepend=0)
-    invertible = jnp.where(jnp.any(members, axis=0)[None], upper, jnp.eye(len(z), dtype=z.dtype))
     steps = solve_triangular(invertible, increments.reshape(series.shape).T, lower=False)
     steps = steps.reshape(len(terms), -1, columns)
     fringe = jnp.where(_on_fringe(terms)[:, None, None], jnp.cumsum(steps, axis=1), 0)
     table = jnp.concatenate([safe_sqrt(squares / weight), norm(jnp.stack([steps, fringe]), 1)])
     table = jnp.where((usable & (weight > 0))[None, :, None], unit[None] * table, jnp.inf)
     table = nan_unless(jnp.isfinite(z[0]) & jnp.isfinite(upper[0]).all(), table)
-    return Curves(*table), jnp.abs(jnp.diagonal(upper)) <= 8 * cutoff * jnp.abs(upper[0, 0])
+    repeats = jnp.abs(jnp.diagonal(upper)) <= 8 * cutoff * jnp.abs(upper[0, 0])
+    return Curves(*table), repeats, Triangle(upper, unit * z, unit[0] * rest)
 
 
 def curve_on_grid(terms: Terms, grid: Grid, y: Array, box: Array) -> Curves:

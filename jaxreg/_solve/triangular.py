@@ -51,7 +51,11 @@ def estimate_condition(factor: Array) -> Array:
 
 def leading_conditions(upper: Array) -> Array:
     """The condition number of each leading block of a triangle, estimated by column norms."""
-    inverse = solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype), lower=False)
+    identity = jnp.eye(len(upper), dtype=upper.dtype)
+    # A pivot of exactly 0 would turn the zeros of all earlier columns into NaN.
+    least = jnp.finfo(upper.dtype).eps ** 2 * jnp.abs(upper[0, 0])
+    upper = jnp.where((identity > 0) & (jnp.abs(upper) < least), least, upper)
+    inverse = solve_triangular(upper, identity, lower=False)
     norms = [jnp.linalg.norm(jnp.triu(matrix), axis=0) for matrix in (upper, inverse)]
     first, second = (lax.cummax(jnp.where(jnp.isnan(a), jnp.inf, a)) for a in norms)
     return first * second
