@@ -1,5 +1,6 @@
 """JAX's default precision."""
 
+import re
 import subprocess
 import sys
 
@@ -96,6 +97,17 @@ def test_lowers_for_accelerators_in_float32_at_full_precision(platform, traced):
     products = [line for line in text.splitlines() if "dot_general " in line and "xf32" in line]
     assert len(products) > 100
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+
+
+@pytest.mark.slow
+def test_no_lapack_call_is_batched():
+    """Two such calls at once can deadlock jaxlib's thread pool."""
+    shapes = [jax.ShapeDtypeStruct((3, *shape), np.float32) for shape in [(60, 2), (60,), (5,)]]
+    step = jax.jit(jax.vmap(jax.grad(everything, (0, 1, 2))))
+    text = jax.export.export(step, platforms=["cpu"])(*shapes).mlir_module()
+    operands = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf32>", text)
+    assert len(operands) > 20
+    assert {size for shape in operands for size in shape.split("x")[:-2]} <= {"1"}
 
 
 @pytest.mark.slow

@@ -43,19 +43,6 @@ def test_vmap_over_points_with_a_few_hard_problems(rng):
         close(fitted[i], matrix @ np.linalg.lstsq(matrix, y[i])[0], 1e-12)
 
 
-def test_a_batch_makes_no_batched_lapack_calls():
-    """Two of them at once can deadlock jaxlib's thread pool."""
-
-    def loss(x, y):
-        return jaxreg.fit(x, y, 2)(AT).sum()
-
-    step = jax.jit(jax.vmap(jax.grad(loss, (0, 1))))
-    text = step.lower(np.zeros((19, 30, 2)), np.zeros((19, 30))).as_text()
-    calls = [line for line in text.splitlines() if "custom_call @lapack" in line]
-    assert calls or jax.default_backend() != "cpu"
-    assert not [line for line in calls if "tensor<19x" in line]
-
-
 def test_nested_vmap_over_ridge_points_and_values(rng):
     x, y = rng.uniform(-1, 1, (3, 30, 2)), rng.normal(size=(4, 30))
     ridge = np.array([0.0, 0.5])

@@ -19,7 +19,8 @@ from jaxreg._basis.evaluate import contract_axes
 from jaxreg._basis.ranked import Terms
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import largest
-from jaxreg._core.linalg import solve_triangular, take
+from jaxreg._core.lapack import qr_triangle, solve_triangular
+from jaxreg._core.linalg import take
 from jaxreg._space.domain import to_reference
 
 # In sample spacings: how near a face counts as on it, and how far a window reaches past its
@@ -137,7 +138,7 @@ class Gridded(NamedTuple):
 
         def add_rows(number: Array, triangle: Array) -> Array:
             table = read(jnp.broadcast_to(number, plan.dim))[3].transpose(1, 2, 0)
-            return jnp.linalg.qr(jnp.concatenate([triangle, table], axis=1), mode="r")
+            return qr_triangle(jnp.concatenate([triangle, table], axis=1))
 
         def sweep(coefficients: Array, f: Any, initial: Any) -> Any:
             dense = terms.to_dense(coefficients)

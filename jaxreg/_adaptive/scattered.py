@@ -17,7 +17,8 @@ from jaxreg._adaptive.tiles import Operator, Tile, open_ended, reach
 from jaxreg._basis.ranked import Terms
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, largest
-from jaxreg._core.linalg import solve_triangular, take
+from jaxreg._core.lapack import cholesky, solve_triangular
+from jaxreg._core.linalg import take
 from jaxreg._solve.gram import gram_plan
 from jaxreg._space.domain import to_reference
 
@@ -46,7 +47,7 @@ def _shifted_cholesky(gram: Array, resolved: Array) -> tuple[Array, Array]:
         shift = jnp.where(failed, shift * _SHIFT, shift)
         shifted = jnp.where(resolved[:, None] & resolved[None], gram.T, 0)
         shifted += jnp.diag(jnp.where(resolved, shift, gram[0, 0]))
-        factor = lax.linalg.cholesky(shifted, symmetrize_input=False)
+        factor = cholesky(shifted)
         return factor, shift, jnp.isnan(factor[0, 0]), tries + 1
 
     def again(carry: tuple[Array, ...]) -> Array:
@@ -67,7 +68,7 @@ def _spare_values(terms: Terms, gram: Array) -> Array:
     identity = jnp.tile(jnp.eye(count, dtype=gram.dtype), (len(pure), 1, 1))
     shift = 16 * _SHIFT * jnp.finfo(gram.dtype).eps * gram[0, 0]
     blocks = take(gram, (pure[:, :, None], pure[:, None])) + shift * identity
-    factor = lax.linalg.cholesky(blocks, symmetrize_input=False)
+    factor = cholesky(blocks)
     rate = shift * jnp.square(solve_triangular(factor, identity, lower=True)).sum(axis=2)
     abrupt = (rate[:, 1:] > 0.2) & (rate[:, :-1] < 2e-3)
     values = jnp.where(abrupt, indices(count)[None, 1:], 2**30).min(axis=1)

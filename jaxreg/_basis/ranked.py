@@ -56,7 +56,6 @@ class Terms:
 def rank(indices: IndexSet, p: float) -> Terms:
     """Sort terms by their l_p degree; within one degree they keep their usual order."""
     degree = lp_ball.degrees_of(indices.exponents, p).astype(np.int32)
-    # JAX remembers the width of a long-lived 64-bit index array after x64 is switched off.
     order, top = np.argsort(degree, kind="stable").astype(np.int32), int(degree.max())
     return Terms(top, indices, order, degree[order], np.cumsum(np.bincount(degree), dtype=np.int32))
 

@@ -10,7 +10,7 @@ from jaxreg._basis.fibres import along_axes
 from jaxreg._basis.newton import newton_factors
 from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev, classical, expand, tabulate
-from jaxreg._core.linalg import solve_triangular
+from jaxreg._core.lapack import solve_triangular
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
 from jaxreg._space.nodes import Nodes

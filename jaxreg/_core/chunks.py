@@ -40,38 +40,6 @@ def side_by_side(f: Callable[[Any], Any], block: Any) -> Any:
     return jax.vmap(f)(block)
 
 
-def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
-    """``f``, with a loop for any ``vmap`` over its first argument on a single CPU.
-
-    jaxlib hands a batched LAPACK call to its thread pool and blocks a thread of that pool until it
-    is done, so as many independent calls as there are cores deadlock. The result has no derivative.
-    """
-    wrapped = jax.custom_batching.custom_vmap(lambda *args: f(*args))
-
-    @wrapped.def_vmap
-    def _(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        (leaves, structure), mapped = jax.tree.flatten(args), jax.tree.leaves(batched)
-
-        def one(items: list[Array]) -> Any:
-            own = iter(items)
-            merged = [next(own) if m else a for a, m in zip(leaves, mapped, strict=True)]
-            return wrapped(*jax.tree.unflatten(structure, merged))
-
-        items = [a for a, m in zip(leaves, mapped, strict=True) if m]
-        if (
-            any(jax.tree.leaves(batched[0]))
-            and jax.default_backend() == "cpu"
-            and count_lanes(items[0]) == 1
-        ):
-            result = lax.map(one, items)
-        else:
-            axes = jax.tree.unflatten(structure, [0 if m else None for m in mapped])
-            result = jax.vmap(f, axes)(*args)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return wrapped
-
-
 def scratch_size() -> int:
     """How many floats of working space one chunk should take on the default platform."""
     return _CPU_SCRATCH if jax.default_backend() == "cpu" else _ACCELERATOR_SCRATCH

@@ -1,7 +1,6 @@
 """Matrix products at full precision, and the real-column view that all kernels work on."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,31 +11,6 @@ from jax import Array, lax
 # Accelerators round float32 operands to TF32 or bfloat16 unless each product opts out.
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
-
-
-def _precise(f: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """``f`` with full precision in the products of JAX's own derivative rule for it."""
-
-    def rule(primals: tuple[Array], tangents: tuple[Array]) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return jax.jvp(f, primals, tangents)
-
-    wrapped = jax.custom_jvp(lambda matrix: f(matrix))
-    wrapped.defjvp(rule)
-    return wrapped
-
-
-qr = _precise(jnp.linalg.qr)
-qr_triangle = _precise(partial(jnp.linalg.qr, mode="r"))
-svd = _precise(partial(jnp.linalg.svd, full_matrices=False))
-singular_values = _precise(partial(jnp.linalg.svd, compute_uv=False))
-
-
-def solve_triangular(matrix: Array, rhs: Array, *, lower: bool, transpose: bool = False) -> Array:
-    """Solve ``matrix @ z = rhs``, or the transposed system."""
-    return lax.linalg.triangular_solve(
-        matrix, rhs, left_side=True, lower=lower, transpose_a=transpose
-    )
 
 
 def take(array: jax.typing.ArrayLike, index: Any) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.convert import is_traced
-from jaxreg._core.linalg import solve_triangular
+from jaxreg._core.lapack import solve_triangular
 from jaxreg._fit import faults
 from jaxreg._fit.task import Task, check_dense, read_task
 from jaxreg._solve import qr

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from jaxreg._basis.transform import from_chebyshev, to_chebyshev
 from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.convert import as_numeric, cast, is_traced
-from jaxreg._core.linalg import matmul, singular_values, solve_triangular
+from jaxreg._core.lapack import singular_values, solve_triangular
+from jaxreg._core.linalg import matmul
 from jaxreg._core.sharding import compiled
 from jaxreg._diagnostics import lebesgue
 from jaxreg._diagnostics.factor import read, triangle, whiten

@@ -13,7 +13,8 @@ from jaxreg._basis.recurrence import chebyshev
 from jaxreg._basis.transform import BASES, from_chebyshev
 from jaxreg._core.chunks import chunk_rows, map_rows
 from jaxreg._core.convert import as_numeric, cast, check_option, is_traced
-from jaxreg._core.linalg import matmul, norm, solve_triangular
+from jaxreg._core.lapack import solve_triangular
+from jaxreg._core.linalg import matmul, norm
 from jaxreg._core.sharding import compiled
 from jaxreg._diagnostics.factor import gram_factor, read, triangle, whiten
 from jaxreg._fit import degree as degrees

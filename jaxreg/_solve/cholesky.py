@@ -7,8 +7,9 @@ from jax import Array, lax
 
 from jaxreg._basis.products import best_split, products
 from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import chunk_rows, largest, one_at_a_time
-from jaxreg._core.linalg import matmul, solve_triangular
+from jaxreg._core.chunks import chunk_rows, largest
+from jaxreg._core.lapack import cholesky, one_at_a_time, solve_triangular
+from jaxreg._core.linalg import matmul
 from jaxreg._solve.gram import gram_plan
 from jaxreg._solve.problem import CHOLESKY, Chunk, Problem, Solution, normal_residual, sum_chunks
 from jaxreg._solve.triangular import estimate_condition, solve_gram
@@ -39,7 +40,7 @@ def refinement_steps(condition: Array, target: Array | float) -> Array:
 @one_at_a_time
 def _factorise(gram: Array) -> tuple[Array, Array]:
     # The matrix is symmetric, and its transpose is already in LAPACK's column-major layout.
-    factor = lax.linalg.cholesky(gram.T, symmetrize_input=False)
+    factor = cholesky(gram.T)
     return factor.T, estimate_condition(factor)
 
 
@@ -89,5 +90,5 @@ def _solve_orthogonalised(indices: IndexSet, factor: Array, problem: Problem) ->
     gram, rhs = sum_chunks(indices, problem, part, chunk_rows(len(factor), minimum=4096))
     inverse = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
     gram = gram + problem.ridge * matmul(inverse, inverse.T)
-    second = lax.linalg.cholesky(gram, symmetrize_input=False)
+    second = cholesky(gram)
     return matmul(solve_gram(second, inverse).T, rhs)

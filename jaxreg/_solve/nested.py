@@ -16,7 +16,8 @@ from jaxreg._basis.products import products
 from jaxreg._basis.ranked import Terms
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows
-from jaxreg._core.linalg import matmul, nan_unless, norm, safe_sqrt, solve_triangular, take
+from jaxreg._core.lapack import solve_triangular
+from jaxreg._core.linalg import matmul, nan_unless, norm, safe_sqrt, take
 from jaxreg._solve import separable
 from jaxreg._solve.problem import Chunk, Problem, in_units, sum_chunks
 from jaxreg._solve.qr import Triangle, add_ridge, reduce_rows

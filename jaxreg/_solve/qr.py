@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, count_lanes, fold_rows, largest
-from jaxreg._core.linalg import matmul, norm, qr, qr_triangle, safe_sqrt, svd
+from jaxreg._core.lapack import qr, qr_triangle, svd
+from jaxreg._core.linalg import matmul, norm, safe_sqrt
 from jaxreg._solve.problem import QR, SVD, Problem, Solution, read_chunk
 from jaxreg._solve.triangular import estimate_condition, rank_cutoff, substitute
 from jaxreg._space.index_set import IndexSet

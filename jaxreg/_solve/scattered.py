@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from jaxreg._core.chunks import largest, one_at_a_time
+from jaxreg._core.chunks import largest
+from jaxreg._core.lapack import one_at_a_time
 from jaxreg._solve.batching import solve_batchable
 from jaxreg._solve.cholesky import converges, refinement_steps, solve_cholesky
 from jaxreg._solve.implicit import solution_tangent

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis.evaluate import axis_tables, contract_axes
-from jaxreg._core.linalg import qr, take
+from jaxreg._core.lapack import qr
+from jaxreg._core.linalg import take
 from jaxreg._solve.triangular import leading_conditions, rank_cutoff, substitute
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet

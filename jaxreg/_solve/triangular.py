@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.chunks import count_lanes, one_at_a_time
-from jaxreg._core.linalg import solve_triangular
+from jaxreg._core.chunks import count_lanes
+from jaxreg._core.lapack import one_at_a_time, solve_triangular
 
 _PROBES = 3
 
