@@ -26,6 +26,8 @@ class PolynomialRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Args:
         degree, p, ridge, domain, solver: As in `jaxreg.fit`. The default degree is ``"auto"``.
+            ``p=1`` gives the terms of ``PolynomialFeatures``, and suits tables with many columns:
+            with 10 of them, degree 2 has 66 terms at ``p=1`` and 396 at ``p=2``.
 
     Attributes:
         polynomial_: The fitted `jaxreg.Polynomial`. Use it with ``jax_enable_x64`` on.

@@ -51,6 +51,7 @@ def test_each_leaf_is_the_lowest_least_squares_fit_that_passes_the_papers_test()
         assert np.abs(fits[1] - y[inside]).max() <= 1e-5 < np.abs(fits[0] - y[inside]).max()
 
 
+@pytest.mark.slow
 def test_splits_only_where_it_pays():
     polynomial = adapt(X[:, 0] ** 3 * X[:, 1] ** 4, 1e-9)
     assert polynomial.degrees.tolist() == [5]
@@ -87,6 +88,7 @@ def test_points_of_any_shape_on_faces_and_outside(model):
     assert np.isnan(model(np.array([np.nan, 0.0])))
 
 
+@pytest.mark.slow
 def test_refit(model, rng):
     close(model.refit(X, smooth(X))(X), model(X), 1e-11)
     x = rng.uniform(*DOMAIN, X.shape)

@@ -93,6 +93,20 @@ def test_rough_terrain_against_a_bicubic_spline():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
+def test_a_tolerance_out_of_reach_does_not_spoil_the_model():
+    def peak(x):
+        return 1000 / (1 + ((x[..., 0] - 532) / 2) ** 2)
+
+    for seed in range(10):
+        x = np.random.default_rng(seed).uniform(400, 700, (3000, 1))
+        loose, tight = (
+            true_error(jaxreg.fit_adaptive(x, peak(x), tol), peak) for tol in (1e-3, 1e-8)
+        )
+        assert tight <= 10 * loose
+
+
+@pytest.mark.slow
 def test_a_short_grid_axis_limits_only_itself():
     def easy(x):
         return np.sin(20 * x[..., 0]) * (1 + x[..., 1])

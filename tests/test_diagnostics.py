@@ -254,6 +254,7 @@ def test_a_pivot_of_exactly_zero_leaves_the_lower_degrees_on_the_curve(rng):
     assert curve[1] == np.inf
 
 
+@pytest.mark.slow
 def test_the_automatic_degree_respects_columns_with_few_values(rng):
     x = np.stack([rng.uniform(-1, 1, 30), rng.integers(0, 2, 30), np.ones(30)], axis=1)
     y = x[:, 0] ** 3 * (1 + x[:, 1])
@@ -291,6 +292,7 @@ def test_point_sets():
     assert not np.array_equal(x, points.random(4000, 2, domain=(2, 4), seed=1))
 
 
+@pytest.mark.slow
 def test_points_of_shape_n(rng):
     x, y = rng.uniform(-1, 1, (2, 20))
     expected = brute_leave_one_out(x, y, jaxreg.index_set(1, 3), np.ones(20))

@@ -87,6 +87,7 @@ def traced():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.slow
 def test_lowers_for_accelerators_in_float32_at_full_precision(platform, traced):
     function, shapes = traced
     text = jax.export.export(function, platforms=[platform])(*shapes).mlir_module()

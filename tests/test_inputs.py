@@ -83,6 +83,7 @@ def test_containers_and_dtypes(fit):
         assert model.dtype == np.float64
 
 
+@pytest.mark.slow
 def test_frames_with_mixed_columns():
     frame = pd.DataFrame({"size": np.arange(8), "flag": np.arange(8) % 2 == 0})
     y = 1 + 2 * frame["size"] + 3 * frame["flag"]
@@ -116,6 +117,25 @@ def test_timestamps_without_x64_name_the_setting(call, dtype):
         call = functools.partial(streamed, domain=STAMPS[[0, -1]])
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         call(STAMPS.astype(dtype), Y)
+
+
+def test_an_offset_in_y_that_float32_cannot_bear(x32):
+    with pytest.warns(jaxreg.FitWarning, match="resolve output 0 of y.*jax_enable_x64"):
+        jaxreg.fit(X, 1.7e9 + 10 * X, 1)
+    close(jaxreg.fit(X, np.sin(X) ** 2 + np.cos(X) ** 2, 1)(AT), [1, 1], 1e-6)
+
+
+def test_diagnostics_do_not_choose_the_degree():
+    with pytest.raises(TypeError, match="pass the model's index_set"):
+        diagnostics.leave_one_out(X, Y, "auto")
+
+
+@pytest.mark.slow
+def test_a_singular_fit_has_a_large_positive_condition(rng):
+    def condition(x):
+        return jaxreg.fit(x, x, 4, weights=np.arange(40) < 3, full=True)[1].condition
+
+    assert (jax.vmap(condition)(rng.uniform(0, 5, (8, 40))) > 1e14).all()
 
 
 def test_traced_timestamps_without_x64_give_no_line(x32):
@@ -282,6 +302,7 @@ def test_promotion(x, y, result):
     close(poly(X.astype(x)), Y, 8 * np.finfo(result).eps)
 
 
+@pytest.mark.slow
 def test_complex_values_and_their_gradient(rng):
     y = rng.normal(size=12) + 1j * rng.normal(size=12)
     close(jaxreg.fit(X, y, 2).coefficients("monomial"), np.polyfit(X, y, 2)[::-1], 1e-12)

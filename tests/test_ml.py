@@ -46,6 +46,7 @@ def test_check_estimator(regressor):
     assert sum(result["status"] == "passed" for result in results) > 50
 
 
+@pytest.mark.slow
 def test_pipeline_and_grid_search_in_float64_with_x64_off(regressor, x32, rng):
     from sklearn.model_selection import GridSearchCV
     from sklearn.pipeline import make_pipeline

@@ -141,6 +141,16 @@ def test_a_batch_serves_each_of_its_models(poly, x):
     close((poly + batch)(x)[0], 2 * poly(x), 1e-14)
     close(batch.freeze_domain()(x), batch(x), 0)
     assert batch.nodes.shape == (2, len(A), 3)
+    with pytest.raises(ValueError, match=r"own operand, use jax\.vmap"):
+        batch - batch.integrate()
+
+
+def test_powers():
+    line, t = jaxreg.fit([1.0, 3.0], [2.0, -1.0], 1), np.linspace(1, 3, 5)
+    for exponent in (0, 1, 3):
+        close((line**exponent)(t), (3.5 - 1.5 * t) ** exponent, 1e-14)
+    with pytest.raises(ValueError, match="exponent holds -1"):
+        line**-1
 
 
 def test_interpolation_at_degree_200(rng):

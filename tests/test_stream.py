@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -63,6 +65,12 @@ def test_a_sorted_stream_in_float32_may_have_narrow_chunks(x32):
     for x in (np.linspace(0, 0.1, 9), np.linspace(999.9, 1000, 9)):
         state = state.add(x, 2 * x)
     close(state.solve()(400.0), 800, 1e-6)
+
+
+def test_an_accumulator_survives_pickling():
+    x = np.arange(6.0)
+    state = jaxreg.Accumulator.start(1, 1, domain=(0, 5)).add(x, 1 + 2 * x)
+    close(state.combine(pickle.loads(pickle.dumps(state))).solve()(x), 1 + 2 * x, 1e-14)
 
 
 def test_faults():

@@ -11,12 +11,16 @@ from jaxreg._adaptive.tree import Tree
 from jaxreg._core.chunks import side_by_side
 from jaxreg._core.linalg import take
 
+# A smooth box refuses children that lower the loss if one of them is this much less certain.
+_WILD_FACTOR = 10
+
 
 class _Subtree(NamedTuple):
     size: Array
     failures: Array
     loss: Array
     error: Array
+    known_error: Array  # without the leaves whose error is unknown
 
 
 def _upwards(state: State, step: Any, carry: Any) -> Any:
@@ -34,7 +38,7 @@ def leaves_after_pruning(plan: Plan, state: State) -> tuple[Array, Array]:
     """Which boxes remain, and which of those are leaves.
 
     A box that passed keeps its children if they all pass with fewer coefficients. One that failed
-    keeps them if they all pass, lower the loss, or halve the error.
+    keeps them if they all pass, halve the error, or lower the loss with no wild leaf among them.
     """
     boxes, fits, stored = state.boxes, state.fits, state.offset >= 0
     # A box with too few samples to judge is taken to be as good as its parent, and no better.
@@ -45,14 +49,19 @@ def leaves_after_pruning(plan: Plan, state: State) -> tuple[Array, Array]:
         (~fits.passed | ~stored).astype(jnp.int32),
         jnp.where(stored, loss, jnp.inf),
         jnp.where(stored, fits.error, jnp.inf),
+        jnp.where(stored & jnp.isfinite(fits.error), fits.error, 0),
     )
 
     def step(children: Array, parents: Array, carry: Any) -> Any:
         best, split = carry
         target = jnp.where(children, boxes.parent, plan.boxes)
         sums = [jnp.zeros_like(a).at[target].add(a, mode="drop") for a in best[:3]]
-        below = _Subtree(*sums, jnp.zeros_like(best.error).at[target].max(best.error, mode="drop"))  # type: ignore[call-arg]
-        better = (below.failures == 0) | (below.loss < own.loss) | (2 * below.error < own.error)
+        maxima = [jnp.zeros_like(a).at[target].max(a, mode="drop") for a in best[3:]]
+        below = _Subtree(*sums, *maxima)
+        closer = (below.loss < own.loss) & (
+            fits.rough | (below.known_error <= _WILD_FACTOR * own.error)
+        )
+        better = (below.failures == 0) | closer | (2 * below.error < own.error)
         cheaper = (below.failures == 0) & (below.size < own.size)
         keep = parents & jnp.where(fits.passed, cheaper, better)
         return select(keep, below, best), split | keep

@@ -32,7 +32,7 @@ def _condition(task: Task, *, indices: IndexSet) -> Array:
         matrix = matmul(triangle(indices, problem).matrix, change)
         finite = jnp.isfinite(matrix).all()
         s = singular_values(jnp.where(finite, matrix, 0))
-        return jnp.where(finite, s[0] / s[-1], jnp.nan)
+        return jnp.where(finite, s[0] / jnp.abs(s[-1]), jnp.nan)
 
     return task.over_groups(group, task.box())[0]
 

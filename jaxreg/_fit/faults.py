@@ -102,9 +102,11 @@ def check_enough(count: int, indices: IndexSet, p: float) -> None:
         middle = (low + high + 1) // 2
         fits = lp_ball.count((middle,) * indices.dim, p)[0] <= count
         low, high = (middle, high) if fits else (low, middle - 1)
+    total = " In many dimensions, total degree (p=1) has far fewer." * (p > 1 and indices.dim > 3)
     raise ValueError(
-        f"There are {count} samples with weight for {len(indices)} coefficients. The highest "
-        f"degree that fits is {low} (p={p:g}). Lower the degree, add samples, or set ridge > 0."
+        f"There are {count} samples with weight for {len(indices)} coefficients.{total} The "
+        f"highest degree that fits is {low} (p={p:g}). Lower the degree, add samples, or set "
+        "ridge > 0."
     )
 
 

@@ -25,8 +25,8 @@ class FitInfo:
         condition: An estimate, usually within a factor of 3, of the condition number of the
             weighted Chebyshev matrix (the Lagrange matrix for ``solver="lstsq"``). Shaped like
             ``rank``.
-        ok: For each output, whether the fit is finite and of full rank. It is false exactly where
-            a call outside ``jit`` would have raised or warned.
+        ok: For each output, whether the fit is finite and of full rank. Under ``jit`` it stands
+            in for the errors and warnings about bad samples and lost rank.
     """
 
     residual_norm: Array

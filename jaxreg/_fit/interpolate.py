@@ -35,7 +35,7 @@ def interpolate(
 
     Args:
         f: Called once with all nodes, ``(K, dim)``; returns ``(K, *out)``. Outside ``jit`` it
-            may be any NumPy code.
+            may be any NumPy code. In one dimension, apply it to ``x[:, 0]`` for a scalar output.
         dim: The number of variables.
         degree: An integer, one per axis, or an `IndexSet`.
         p: The norm that measures the degree.

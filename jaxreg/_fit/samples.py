@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core.convert import (
+    ENABLE_X64,
     MAX_ROUNDING,
     AnyArray,
     as_numeric,
@@ -20,6 +21,7 @@ from jaxreg._core.convert import (
     working_dtype,
 )
 from jaxreg._core.linalg import to_columns
+from jaxreg._core.warn import warn
 from jaxreg._space.domain import bounding_box
 from jaxreg._space.grid import Grid, as_rows
 
@@ -124,6 +126,7 @@ def read_samples(
     )
     if whole:
         points, dtype = _cast_points(points, dtype, given)
+        _warn_of_offset(values, len(shape), dtype)
     else:
         points = jax.tree.map(lambda leaf: cast(leaf, dtype, "x"), points)
     if isinstance(given, np.ndarray):
@@ -196,6 +199,23 @@ def _has_mask(value: Any) -> bool:
 def _check_no_underflow(weights: np.ndarray, dtype: np.dtype) -> None:
     if weights.dtype != dtype and 0 < np.max(weights) < np.finfo(dtype).tiny ** 0.75:
         raise ValueError(f"weights are too small for {dtype}. Divide them by their maximum.")
+
+
+def _warn_of_offset(values: AnyArray, leading: int, dtype: np.dtype) -> None:
+    """Warn if an output is so far from 0 that float32 has only a few steps across its range."""
+    wide = isinstance(values, np.ndarray) and values.dtype in (np.float64, np.int64, np.int32)
+    if not wide or dtype != np.float32:
+        return
+    axes = tuple(range(leading))
+    low, high = (np.ravel(f.reduce(values, axes)).astype(float) for f in (np.fmin, np.fmax))
+    with np.errstate(all="ignore"):
+        share = (high - low) / np.abs(high)
+    # A constant that carries the rounding of float64 has nothing to lose.
+    for output in np.flatnonzero((share > 1e-13) & (share < 64 * np.finfo(dtype).eps))[:1]:
+        warn(
+            f"float32 cannot resolve output {output} of y, which runs from {low[output]} to "
+            f"{high[output]}. Subtract an offset, or {ENABLE_X64}."
+        )
 
 
 def _cast_points(points: Any, dtype: np.dtype, weights: Any) -> tuple[Any, np.dtype]:

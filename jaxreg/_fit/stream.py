@@ -129,8 +129,7 @@ class Accumulator:
     def solve(self, *, ridge: ArrayLike = 0.0, full: bool = False) -> Any:
         """The `Polynomial` that `fit` would give for all samples, and with ``full`` its info.
 
-        In one dimension it is the fit to ``x`` of shape ``(N, 1)``, so it takes a last axis of
-        length 1 for the coordinate.
+        In one dimension it behaves as a fit to ``x`` of shape ``(N, 1)`` does.
         """
         penalty = read_ridge(ridge, self._box.dtype)
         poly, info = _solve(self, penalty)

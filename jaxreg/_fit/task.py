@@ -34,6 +34,11 @@ class Task:
 
     def terms(self, degree: Any, p: float) -> IndexSet:
         """Read the degree, and check that there are enough samples for it."""
+        if isinstance(degree, str):
+            raise TypeError(
+                f"degree is {degree!r}, which only jaxreg.fit can choose. Fit first, and pass the "
+                "model's index_set."
+            )
         indices = as_index_set(degree, self.samples.dim, p)
         if not self.ridged:
             faults.check_enough(self.samples.count, indices, p)

@@ -10,7 +10,14 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._basis.transform import BASES
-from jaxreg._core.convert import as_numeric, cast, check_option, is_traced, working_dtype
+from jaxreg._core.convert import (
+    as_numeric,
+    cast,
+    check_option,
+    is_traced,
+    static_integer,
+    working_dtype,
+)
 from jaxreg._core.warn import warn
 from jaxreg._model import series
 from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders, read_points
@@ -38,9 +45,9 @@ class Polynomial(Immutable):
 
     It is an immutable pytree whose leaves are its Chebyshev coefficients and its domain. `fit` and
     `interpolate` return one. ``+``, ``-`` and ``*`` combine it with numbers, with arrays that
-    broadcast against its outputs, and with other polynomials; ``/`` divides it by a number. If two
-    polynomials have different domains, the result has that of the one with the higher degree, or
-    of the left one where degrees are equal.
+    broadcast against its outputs, and with other polynomials; ``/`` divides it by a number, and
+    ``**`` raises it to a whole power. If two polynomials have different domains, the result has
+    that of the one with the higher degree, or of the left one where degrees are equal.
 
     Args:
         coefficients: Shape ``(K, *out)``, in the order of ``index_set.exponents``.
@@ -158,8 +165,9 @@ class Polynomial(Immutable):
     def __call__(self, x: ArrayLike | Grid) -> Array:
         """Evaluate at points ``(..., dim)`` or on a `Grid`, giving ``(..., *out)``.
 
-        After a fit to ``x`` of shape ``(N,)`` it works elementwise. It extrapolates outside the
-        domain.
+        After a fit to ``x`` of shape ``(N,)`` it works elementwise. So do other models of one
+        variable, except that they read a last axis of length 1 as the coordinate. It extrapolates
+        outside the domain.
         """
         points = read_points(x, self.dim, self._form.elementwise, self._series)
         return series.values(self._series, self._box, points, indices=self.index_set)
@@ -232,6 +240,8 @@ class Polynomial(Immutable):
                 return jax.vmap(lambda right: self._combine(right, multiply))(other)
             return jax.vmap(lambda left, right: left._combine(right, multiply))(self, other)
         if self.batch_shape:
+            if not isinstance(other, Polynomial):
+                self._check_shared(as_numeric(other, "The operand").shape)
             return jax.vmap(lambda left: left._combine(other, multiply))(self)
         if isinstance(other, Polynomial) and max(other.index_set.degrees) > max(
             self.index_set.degrees
@@ -254,6 +264,13 @@ class Polynomial(Immutable):
             result = series.add(self._series, second, left=left, right=right)
         nodes = self._form.nodes if indices.degrees == left.degrees else None
         return self._with(result, indices=indices, output_ndim=result.ndim - 1, nodes=nodes)
+
+    def _check_shared(self, shape: tuple[int, ...]) -> None:
+        if len(shape) > len(self.output_shape):
+            raise ValueError(
+                f"The operand has shape {shape}, but each model of the batch has outputs of shape "
+                f"{self.output_shape}. To give each model its own operand, use jax.vmap."
+            )
 
     def _operand(self, other: Any) -> tuple[IndexSet, Any]:
         """The terms of the right operand, and its coefficients on this domain."""
@@ -290,6 +307,13 @@ class Polynomial(Immutable):
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+    def __pow__(self, exponent: int) -> "Polynomial":
+        count = static_integer(exponent, "The exponent")
+        if count < 2:
+            return self if count else self * 0 + 1
+        half = self ** (count // 2)
+        return half * half * self if count % 2 else half * half
 
     def __neg__(self) -> "Polynomial":
         return self._with(-self._series)

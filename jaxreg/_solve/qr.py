@@ -95,7 +95,7 @@ def solve_triangle(triangle: Triangle) -> Solution:
         upper = qr_triangle(stiffness[:, None] * vt)
         least_norm = matmul(vt.T, weights * matmul(u.T, rhs))
         rank = kept.sum(dtype=jnp.int32)
-        return Solution(least_norm, upper, s[0] / s[-1], rank, jnp.int32(SVD))
+        return Solution(least_norm, upper, s[0] / jnp.abs(s[-1]), rank, jnp.int32(SVD))
 
     return replace_where(finite & (condition * cutoff * _MARGIN > 1), truncated, regular)
 

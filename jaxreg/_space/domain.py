@@ -14,7 +14,8 @@ def as_box(
     bounds: Any, dim: int, dtype: np.dtype, name: str = "domain", *, allow_flat: bool = False
 ) -> AnyArray:
     """Read ``(lower, upper)``, or ``None`` for [-1, 1]. Traced bounds out of order become NaN."""
-    usage = f"Give (lower, upper), each one number or one for each of the {dim} axes."
+    usage = f"Give (lower, upper), each one number or one for each of the {dim} axes"
+    usage += ", and not one pair per axis." if dim > 1 else "."
     try:
         lower, upper = (-1.0, 1.0) if bounds is None else bounds
     except (TypeError, ValueError):
