@@ -151,6 +151,7 @@ def test_clusters_leave_no_wild_leaf(rng):
 
 
 @pytest.mark.parametrize("levels", [1, 2])
+@pytest.mark.slow
 def test_a_column_with_few_values(levels):
     x = np.c_[X[:, 0], np.arange(len(X)) % levels]
     y = x[:, 0] ** 3 * (1 + x[:, 1])
@@ -193,6 +194,7 @@ def test_a_tolerance_below_rounding():
     assert true_error(model, lambda x: x[:, 0] ** 2) < 1e-13
 
 
+@pytest.mark.slow
 def test_max_depth_is_named():
     with pytest.warns(jaxreg.FitWarning, match="max_depth=0"):
         assert adapt(smooth(X), 1e-8, max_depth=0).num_leaves == 1

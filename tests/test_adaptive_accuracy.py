@@ -10,6 +10,8 @@ from truth import f1, f2, f3, jacksboro, true_error
 import jaxreg
 from jaxreg.points import equispaced
 
+pytestmark = pytest.mark.slow
+
 
 def on_grid(f, shape, tol, **options):
     grid = equispaced(shape)
@@ -30,7 +32,6 @@ def test_f1_and_f2():
         assert true_error(model.merge(100), f, 2500) <= 2e-6
 
 
-@pytest.mark.slow
 def test_f3():
     model = on_grid(f3, (15, 15, 15), 1e-10)
     assert model.converged
@@ -58,7 +59,6 @@ def smooth_functions(dim, rng):
     ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("scattered", [False, True])
 @pytest.mark.parametrize(
     ("dim", "side", "tols"),
@@ -78,7 +78,6 @@ def test_converged_means_a_true_error_within_five_times_tol(dim, side, tols, sca
     assert np.mean(converged) > 0.5
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
 def test_rough_terrain_against_a_bicubic_spline():
     latitude, longitude, z = jacksboro()
@@ -92,7 +91,6 @@ def test_rough_terrain_against_a_bicubic_spline():
     assert ours <= 1.5 * theirs
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
 def test_a_tolerance_out_of_reach_does_not_spoil_the_model():
     def peak(x):
@@ -106,7 +104,6 @@ def test_a_tolerance_out_of_reach_does_not_spoil_the_model():
         assert tight <= 10 * loose
 
 
-@pytest.mark.slow
 def test_a_short_grid_axis_limits_only_itself():
     def easy(x):
         return np.sin(20 * x[..., 0]) * (1 + x[..., 1])

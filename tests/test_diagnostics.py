@@ -133,6 +133,7 @@ def test_leverages_leave_one_out_and_the_curve(data):
     )
 
 
+@pytest.mark.slow
 def test_the_same_on_a_grid(rng):
     grid = jaxreg.Grid(np.linspace(-1, 1, 7), [-1, 0.2, 0.5, 1])
     x, y = np.reshape(grid.points, (28, 2)), rng.normal(size=28)

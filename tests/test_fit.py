@@ -53,6 +53,7 @@ def test_weights_ridge_and_outputs(solver, rng):
 
 
 @pytest.mark.parametrize(("dim", "degree", "samples"), [(1, 40, 9001), (4, 4, 3001), (9, 2, 400)])
+@pytest.mark.slow
 def test_each_gram_plan_stays_on_the_fast_route(dim, degree, samples, rng):
     x, y = rng.uniform(-1, 1, (samples, dim)), rng.normal(size=samples)
     poly, info = jaxreg.fit(x, y, degree, full=True)
@@ -72,6 +73,7 @@ def test_one_hundred_dimensions(rng):
 
 
 @pytest.mark.parametrize("solver", ["auto", "qr"])
+@pytest.mark.slow
 def test_more_outputs_than_coefficients_over_several_chunks(solver, rng):
     x, y, w = rng.uniform(-1, 1, (60013, 2)), rng.normal(size=(60013, 12)), rng.random(60013)
     poly = jaxreg.fit(x, y, 3, weights=w, ridge=2.0, solver=solver)

@@ -232,6 +232,7 @@ def test_ignored_rows(fit):
         assert np.ravel(model.domain).tolist() == [0, 11]
 
 
+@pytest.mark.slow
 def test_ignored_rows_have_finite_gradients():
     def slope(x, y, w):
         return jaxreg.fit(x, y, 1, weights=w).coefficients("monomial")[1]

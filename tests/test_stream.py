@@ -29,6 +29,7 @@ def test_chunks_of_any_size_combine_to_the_whole_fit(rng):
 
 
 @pytest.mark.parametrize(("dtype", "widths"), [(np.float64, [1, 0.5, 0.2]), (np.float32, [1, 0.7])])
+@pytest.mark.slow
 def test_a_long_stream_is_as_accurate_as_one_qr(dtype, widths, rng):
     exponents, start = (
         np.arange(13)[:, None],
@@ -47,6 +48,7 @@ def test_a_long_stream_is_as_accurate_as_one_qr(dtype, widths, rng):
         )
 
 
+@pytest.mark.slow
 def test_complex_outputs_with_their_own_weights(rng):
     x, w = rng.uniform(-1, 1, (30, 1)), rng.random((30, 2))
     y = rng.normal(size=(30, 2)) + 1j * rng.normal(size=(30, 2))

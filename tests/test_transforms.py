@@ -30,6 +30,7 @@ def test_equal_shapes_compile_once(rng, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_vmap_over_points_with_a_few_hard_problems(rng):
     x = rng.uniform(-1, 1, (301, 200, 2))
     x[7] *= 0.01
@@ -43,6 +44,7 @@ def test_vmap_over_points_with_a_few_hard_problems(rng):
         close(fitted[i], matrix @ np.linalg.lstsq(matrix, y[i])[0], 1e-12)
 
 
+@pytest.mark.slow
 def test_nested_vmap_over_ridge_points_and_values(rng):
     x, y = rng.uniform(-1, 1, (3, 30, 2)), rng.normal(size=(4, 30))
     ridge = np.array([0.0, 0.5])
@@ -121,6 +123,7 @@ def test_gradient_in_y_on_every_route(rng):
         close(found, matrix @ np.linalg.lstsq(matrix, v)[0], tol)
 
 
+@pytest.mark.slow
 def test_gradient_over_several_chunks(rng):
     x, direction = rng.uniform(-1, 1, (2, 30011, 2))
     y = runge(x)
@@ -136,6 +139,7 @@ def test_derivative_in_a_weight_that_is_zero(rng):
     close(f(w)[1][3], (f(w + 1e-7 * (w == 0))[0] - f(w)[0]) / 1e-7, 1e-5)
 
 
+@pytest.mark.slow
 def test_grid_derivatives_in_axes_and_values(rng):
     def loss(v):
         grid = jaxreg.Grid(v[:5], v[5:9])
