@@ -22,6 +22,8 @@ Solver = Callable[[Problem], Solution]
 
 
 _SMALL_PROBLEM = 2**16  # samples
+# A CPU gains little from batched products, and more from a block that stays in its nearest caches.
+_CPU_BLOCK_SHARE = 1 / 4
 
 
 def solve_batchable(solver: Solver, floats: int, problem: Problem) -> Solution:
@@ -67,7 +69,8 @@ def _solve_stack(solver: Solver, floats: int, stack: Problem) -> Solution:
         def one(fields: dict[str, Array]) -> Solution:
             return solver(shared._replace(**fields))
 
-        return map_rows(partial(side_by_side, one), own, chunk_rows(floats / 2, minimum=1))
+        share = _CPU_BLOCK_SHARE if jax.default_backend() == "cpu" else 2
+        return map_rows(partial(side_by_side, one), own, chunk_rows(floats / share, minimum=1))
 
     # On a mesh, small problems are dealt out whole, so that devices need not agree on routes.
     first, mesh = next(iter(own.values())), jax.typeof(stack.y).sharding.mesh
