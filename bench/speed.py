@@ -63,7 +63,7 @@ class Report:
     def compare(self, case, ours, peer, theirs, least, errors):
         ratio, target = (
             theirs / ours,
-            f"{least:.3g}: {verdict(theirs / ours >= least)}" if least else "",
+            f"{round(least, 2):,}: {verdict(theirs / ours >= least)}" if least else "",
         )
         shown = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2f}"
         self.rows.append([case, seconds(ours), peer, seconds(theirs), shown, target, errors])
