@@ -81,7 +81,7 @@ def test_converged_means_a_true_error_within_five_times_tol(dim, side, tols, sca
 @pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
 def test_rough_terrain_against_a_bicubic_spline():
     latitude, longitude, z = jacksboro()
-    rows, columns, z = latitude[-2::-1], longitude, z[-2::-1].astype(float)
+    rows, columns, z = latitude[::-1], longitude, z[::-1].astype(float)
     withheld = np.ones(z.shape, bool)
     withheld[::2, ::2] = False
     model = jaxreg.fit_adaptive(jaxreg.Grid(rows[::2], columns[::2]), z[::2, ::2], 20)
@@ -102,6 +102,16 @@ def test_a_tolerance_out_of_reach_does_not_spoil_the_model():
             true_error(jaxreg.fit_adaptive(x, peak(x), tol), peak) for tol in (1e-3, 1e-8)
         )
         assert tight <= 10 * loose
+
+
+@pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
+def test_noise_on_a_fine_grid_is_smoothed(rng):
+    def ripple(x):
+        return np.cos(5 * np.square(x).sum(axis=-1))
+
+    noise, points = 0.02, rng.uniform(-1, 1, (5000, 2))
+    model = on_grid(lambda x: ripple(x) + noise * rng.normal(size=x.shape[:-1]), (120, 120), 1e-6)
+    assert np.sqrt(np.square(model(points) - ripple(points)).mean()) <= noise / 3
 
 
 def test_a_short_grid_axis_limits_only_itself():

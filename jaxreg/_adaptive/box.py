@@ -81,6 +81,14 @@ def _check_weights(terms: Terms, dtype: np.dtype) -> np.ndarray:
     return reduce(np.kron, [shares] * terms.indices.dim).astype(dtype)
 
 
+def _past_the_ends(box: Boxes) -> Boxes:
+    """The box, half a grid spacing wider on the faces where no overlap steadies its fit."""
+    gaps = jnp.maximum(box.length - 1, 1).astype(box.bounds.dtype)
+    margin = (box.window[1] - box.window[0]) / (2 * gaps)
+    outwards = jnp.where(box.bounds == box.window, jnp.stack([-margin, margin]), 0)
+    return box._replace(bounds=box.bounds + outwards)
+
+
 def measure(
     operator: Operator,
     terms: Terms,
@@ -120,15 +128,18 @@ def measure(
     samples, weight, own, own_weight = sums
 
     # Each degree is compared with those above it or, where they are unstable, those below.
-    checked = _check_values(terms, box, expanded).T.reshape(parts.shape[1], outputs, -1)
-    values = checked[:count]
+    def check(region: Boxes) -> tuple[Array, Array]:
+        checked = _check_values(terms, region, expanded).T.reshape(count + 1, outputs, -1)
+        return checked[:count], checked[count]
 
-    def difference(others: Array) -> Array:
+    def difference(values: Array, others: Array) -> Array:
         return jnp.abs(take(values, jnp.clip(others - degrees[0], 0, count - 1)) - values)
 
+    values, last_terms = check(box)
     ahead = degrees + LOOKAHEAD <= stable
-    far = difference(degrees + jnp.where(ahead, LOOKAHEAD, -LOOKAHEAD).astype(jnp.int32))
-    near = difference(jnp.where(degrees < stable, degrees + 1, degrees - 1))
+    distant = degrees + jnp.where(ahead, LOOKAHEAD, -LOOKAHEAD).astype(jnp.int32)
+    adjacent = jnp.where(degrees < stable, degrees + 1, degrees - 1)
+    far, near = difference(values, distant), difference(values, adjacent)
     change = jnp.maximum(far, near).max(axis=(1, 2))
     # Where changes shrink by a ratio q near 1, the error is the sum of many more of them.
     earlier = jnp.concatenate([jnp.full(LOOKAHEAD, jnp.inf, dtype), change[:-LOOKAHEAD]])
@@ -137,9 +148,20 @@ def measure(
     change = jnp.where(ahead | (degrees >= LOOKAHEAD), change, jnp.inf)
     # Higher degrees add nothing along an axis that is used up; its last terms must vanish.
     blind = (members & fringe[:, None]).any(axis=0)
-    change = jnp.maximum(change, jnp.where(blind, jnp.abs(checked[count]).max(), 0))
-    shares = _check_weights(terms, dtype)[None, None]
-    drift = (jnp.square(near / goal.scale) * shares).sum(axis=(1, 2))
+    change = jnp.maximum(change, jnp.where(blind, jnp.abs(last_terms).max(), 0))
+
+    def mean_square(values: Array) -> Array:
+        shares = _check_weights(terms, dtype)[None, None]
+        return (jnp.square(values / goal.scale) * shares).sum(axis=(1, 2))
+
+    if operator.fine_grid:
+        # A sample stands for its whole cell, and using up an axis has a price. On a coarse grid
+        # both would cost more accuracy inside the domain than they gain around it.
+        values_beyond, last_beyond = check(_past_the_ends(box))
+        drift = mean_square(difference(values_beyond, adjacent))
+        drift += jnp.where(blind, mean_square(last_beyond[None]), 0)
+    else:
+        drift = mean_square(near)
 
     middle, span = (extremes[1] - extremes[0]) / 2, extremes[1] + extremes[0]
     reach = jnp.abs(values - middle[None, :, None]) - 1.5 * span[None, :, None]

@@ -29,6 +29,8 @@ _ON_FACE = 1e-3
 _CLEARANCE = 1 / 32
 # With factors from QR, a refinement step shrinks the error by eps * condition times this margin.
 _MARGIN = 50
+# From this many values on an axis, half a spacing is about 1% of the domain or less.
+_FINE = 50
 
 
 def sort_axes(axes: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -172,4 +174,5 @@ class Gridded(NamedTuple):
         def apply(matrices: Array) -> Any:
             return lambda v: terms.from_dense(contract_axes(list(matrices), terms.to_dense(v)))
 
-        return Operator(apply(inverse), apply(inverse.swapaxes(1, 2)), rate, sweep, spare)
+        fine = bool(np.array(plan.grid).min() >= _FINE)
+        return Operator(apply(inverse), apply(inverse.swapaxes(1, 2)), rate, sweep, spare, fine)

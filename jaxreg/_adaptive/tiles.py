@@ -28,6 +28,7 @@ class Operator(NamedTuple):
     sweep: Callable[[Array, Callable[[Any, Tile], Any], Any], Any]  # fold over the tiles
     # An axis with few distinct values cannot have high exponents, while other axes may go on.
     spare: Array  # (K,): the values to spare on a term's scarcest axis; negative if it lacks some
+    fine_grid: bool = False  # whether the samples form a grid with many values on every axis
 
 
 def reach(domain: Array) -> Array:
