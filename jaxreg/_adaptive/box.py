@@ -82,7 +82,7 @@ def _check_weights(terms: Terms, dtype: np.dtype) -> np.ndarray:
 
 
 def _past_the_ends(box: Boxes) -> Boxes:
-    """The box, half a grid spacing wider on the faces where no overlap steadies its fit."""
+    """The box, half a grid spacing wider on the outer faces, where its window ends too."""
     gaps = jnp.maximum(box.length - 1, 1).astype(box.bounds.dtype)
     margin = (box.window[1] - box.window[0]) / (2 * gaps)
     outwards = jnp.where(box.bounds == box.window, jnp.stack([-margin, margin]), 0)
@@ -127,7 +127,6 @@ def measure(
     residual, squares, extremes, sums = operator.sweep(series, gather, totals)
     samples, weight, own, own_weight = sums
 
-    # Each degree is compared with those above it or, where they are unstable, those below.
     def check(region: Boxes) -> tuple[Array, Array]:
         checked = _check_values(terms, region, expanded).T.reshape(count + 1, outputs, -1)
         return checked[:count], checked[count]
@@ -136,6 +135,7 @@ def measure(
         return jnp.abs(take(values, jnp.clip(others - degrees[0], 0, count - 1)) - values)
 
     values, last_terms = check(box)
+    # Each degree is compared with those above it or, where they are unstable, those below.
     ahead = degrees + LOOKAHEAD <= stable
     distant = degrees + jnp.where(ahead, LOOKAHEAD, -LOOKAHEAD).astype(jnp.int32)
     adjacent = jnp.where(degrees < stable, degrees + 1, degrees - 1)
