@@ -15,6 +15,7 @@ from jaxreg._adaptive.state import State, in_blocks, indices, owner, pick, runni
 from jaxreg._basis.ranked import Terms, ranked_terms
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, side_by_side
+from jaxreg._core.kernel import with_derivative
 from jaxreg._core.linalg import nan_unless, take
 from jaxreg._solve.implicit import solution_tangent
 from jaxreg._space.domain import to_reference
@@ -106,19 +107,12 @@ def _solve(plan: Plan, source: Source, state: State, leaves: Array, rhs: Array) 
     return result
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def coefficients(plan: Plan, data: Data, found: tuple[Source, State, Array]) -> Array:
-    """The pool of a finished search, as a function of ``data``. The array marks the leaves."""
-    return found[1].pool
-
-
-def _coefficients_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    data, (source, state, leaves) = primals
-    pool = coefficients(plan, *primals)
+def _tangent(pool: Array, args: Any, tangents: Any, *, plan: Plan) -> Array:
+    data, (source, state, leaves) = args
     leaves = leaves & (state.fits.degree >= 0) & (state.offset >= 0)
     residual = partial(_normal_residual, plan, source, state, leaves)
     homogeneous = data[0], jnp.zeros_like(data[1]), data[2]
-    return pool, solution_tangent(
+    return solution_tangent(
         lambda data: residual(data, pool),
         lambda pool: -residual(homogeneous, pool),
         partial(_solve, plan, source, state, leaves),
@@ -127,4 +121,7 @@ def _coefficients_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, A
     )
 
 
-coefficients.defjvp(_coefficients_jvp, symbolic_zeros=True)
+@with_derivative(_tangent)
+def coefficients(data: Data, found: tuple[Source, State, Array], *, plan: Plan) -> Array:
+    """The pool of a finished search, as a function of ``data``. The array marks the leaves."""
+    return found[1].pool

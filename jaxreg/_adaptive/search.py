@@ -23,6 +23,7 @@ from jaxreg._adaptive.tiles import reach
 from jaxreg._adaptive.tree import Tree, face_gaps
 from jaxreg._basis.ranked import ranked_terms
 from jaxreg._core.convert import AnyArray, is_traced
+from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import nan_unless, take
 from jaxreg._core.sharding import compiled, quickly_compiled
 from jaxreg._fit.samples import Samples, valid_weights
@@ -173,9 +174,9 @@ def run_traced(request: Request, *, plan: Plan) -> Outcome:
 
     # Searches of different data share no work, while refits of different values share most.
     batchable = search if plan.refit else jax.custom_batching.sequential_vmap(search)
-    source, goal, spoilt, state, found, gaps = batchable(lax.stop_gradient(request))
+    source, goal, spoilt, state, found, gaps = per_platform(batchable)(lax.stop_gradient(request))
     data = _finite_data(request.samples, source.domain[0])[0]
-    pool = derivative.coefficients(plan, data, (source, state, found.leaves))
+    pool = derivative.coefficients(data, (source, state, found.leaves), plan=plan)
     return _conclude(found, state, goal, spoilt, gaps, pool, parts=_parts(request.samples))
 
 

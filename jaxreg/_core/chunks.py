@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-# Floats of scratch space per chunk: a CPU wants it in cache, an accelerator wants to be busy.
-_CPU_SCRATCH = 2**18
-_ACCELERATOR_SCRATCH = 2**25
+from jaxreg._core.kernel import with_derivative
+from jaxreg._core.platform import settings
 
 
 @jax.custom_batching.custom_vmap
@@ -40,31 +39,20 @@ def side_by_side(f: Callable[[Any], Any], block: Any) -> Any:
     return jax.vmap(f)(block)
 
 
-def scratch_size() -> int:
-    """How many floats of working space one chunk should take on the default platform."""
-    return _CPU_SCRATCH if jax.default_backend() == "cpu" else _ACCELERATOR_SCRATCH
-
-
 def chunk_rows(floats_per_row: float, minimum: int = 256) -> int:
     """The rows per chunk, when each needs ``floats_per_row`` of working space."""
-    return max(minimum, int(scratch_size() // max(floats_per_row, 1)))
+    return max(minimum, int(settings().scratch // max(floats_per_row, 1)))
 
 
 def count_lanes(array: Array, axis: int = 0) -> int:
     """The number of lanes along an axis of ``array``: a multiple of its shards there."""
-    mesh = jax.typeof(array).sharding.mesh
-    if mesh.manual_axes or not array.shape[axis]:
-        return 1
-    return math.gcd(array.shape[axis], jax.device_count() if mesh.empty else mesh.size)
+    return math.gcd(array.shape[axis] or 1, settings(array).devices)
 
 
-@jax.custom_jvp
+@with_derivative(lambda value, args, tangents: tangents[1])
 def _with_tangent_of(value: Array, twin: Array) -> Array:
     """``value``, with the derivative of an equal ``twin`` whose own value is never read."""
     return value
-
-
-_with_tangent_of.defjvp(lambda primals, tangents: (_with_tangent_of(*primals), tangents[1]))
 
 
 class _Chunks:
@@ -152,6 +140,8 @@ def sum_rows(f: Callable[[Any, Array | None], Any], arrays: Any, size: int) -> A
 
 def map_rows(f: Callable[[Any], Any], arrays: Any, size: int) -> Any:
     """Apply ``f``, which treats each row by itself, chunk by chunk."""
+    if jax.export.is_symbolic_dim(jax.tree.leaves(arrays)[0].shape[0]):
+        return _map_symbolic_rows(f, arrays, size)
     chunks = _Chunks(arrays, size)
     if chunks.steps == 1:
         return f(arrays)
@@ -161,3 +151,13 @@ def map_rows(f: Callable[[Any], Any], arrays: Any, size: int) -> Any:
         return f(jax.tree.map(lambda a: lax.collapse(a, 0, 2), chunks.read(*item)))
 
     return jax.tree.map(chunks.join, lax.map(part, chunks.items()))
+
+
+def _map_symbolic_rows(f: Callable[[Any], Any], arrays: Any, size: int) -> Any:
+    """`map_rows` for an export that leaves the number of rows open."""
+    count = jax.tree.leaves(arrays)[0].shape[0]
+    size = jax.core.min_dim(size, count)
+    steps = (count + size - 1) // size
+    rows = jnp.minimum(jnp.arange(steps)[:, None] * size + jnp.arange(size)[None], count - 1)
+    results = lax.map(jax.checkpoint(f), jax.tree.map(lambda a: a[rows], arrays))
+    return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[jnp.arange(count)], results)

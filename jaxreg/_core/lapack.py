@@ -14,7 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.chunks import count_lanes
+from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import matmul
+from jaxreg._core.platform import settings
+from jaxreg._core.sharding import vary_alike
+
+Pair = tuple[Array, Array]
+Triple = tuple[Array, Array, Array]
 
 
 def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
@@ -34,7 +40,7 @@ def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
             return wrapped(*jax.tree.unflatten(structure, merged))
 
         items = [a for a, m in zip(leaves, mapped, strict=True) if m]
-        one_cpu = jax.default_backend() == "cpu" and count_lanes(items[0]) == 1
+        one_cpu = not settings().accelerator and count_lanes(items[0]) == 1
         if one_cpu and size > 1 and any(jax.tree.leaves(batched[0])):
             result = lax.map(one, items)
         else:
@@ -42,7 +48,7 @@ def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
             result = one_at_a_time(jax.vmap(f, axes))(*args)
         return result, jax.tree.map(lambda _: True, result)
 
-    return wrapped
+    return per_platform(wrapped)
 
 
 def _on_stacks(f: Callable[..., Any]) -> Callable[..., Any]:
@@ -61,6 +67,7 @@ cholesky = _on_stacks(partial(lax.linalg.cholesky, symmetrize_input=False))
 
 def solve_triangular(matrix: Array, rhs: Array, *, lower: bool, transpose: bool = False) -> Array:
     """Solve ``matrix @ z = rhs``, or the transposed system."""
+    matrix, rhs = vary_alike((matrix, rhs))
 
     def multiply(z: Array) -> Array:
         triangle = jnp.tril(matrix) if lower else jnp.triu(matrix)
@@ -73,44 +80,46 @@ def solve_triangular(matrix: Array, rhs: Array, *, lower: bool, transpose: bool 
     return lax.custom_linear_solve(multiply, rhs, solver(transpose), solver(not transpose))
 
 
-qr = jax.custom_jvp(_on_stacks(lambda matrix: tuple(jnp.linalg.qr(matrix))))
-qr_triangle = jax.custom_jvp(_on_stacks(partial(jnp.linalg.qr, mode="r")))
-svd = jax.custom_jvp(_on_stacks(lambda square: tuple(jnp.linalg.svd(square, full_matrices=False))))
-singular_values = jax.custom_jvp(_on_stacks(partial(jnp.linalg.svd, compute_uv=False)))
-
-
-@qr.defjvp
-def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _qr_tangent(factors: Pair, args: tuple[Array], tangents: tuple[Array]) -> Pair:
     # Q^T dQ is antisymmetric and dR R^-1 is triangular, and together they make Q^T dA R^-1.
-    (q, r), (change,) = qr(*primals), tangents
+    (q, r), (change,) = factors, tangents
     size = q.shape[-1]
     moved = solve_triangular(r[..., :size], change[..., :size].mT, lower=False, transpose=True).mT
     inside = matmul(q.mT, moved)
     turn = jnp.tril(inside, -1) - jnp.tril(inside, -1).mT
-    dr = jnp.triu(matmul(q.mT, change) - matmul(turn, r))
-    return (q, r), (moved + matmul(q, turn - inside), dr)
+    return moved + matmul(q, turn - inside), jnp.triu(matmul(q.mT, change) - matmul(turn, r))
 
 
-@qr_triangle.defjvp
-def _qr_triangle_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (_, r), (_, dr) = _qr_jvp(primals, tangents)
-    return r, dr
+@with_derivative(_qr_tangent)
+def qr(matrix: Array) -> Pair:
+    """The thin factors Q and R."""
+    return _on_stacks(lambda one: tuple(jnp.linalg.qr(one)))(matrix)
 
 
-@svd.defjvp
-def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    u, s, vt = svd(*primals)
+@with_derivative(lambda _, args, tangents: _qr_tangent(qr(*args), args, tangents)[1])
+def qr_triangle(matrix: Array) -> Array:
+    """The factor R alone."""
+    return _on_stacks(partial(jnp.linalg.qr, mode="r"))(matrix)
+
+
+def _svd_tangent(factors: Triple, args: tuple[Array], tangents: tuple[Array]) -> Triple:
+    u, s, vt = factors
     change = matmul(u.mT, matmul(tangents[0], vt.mT))
     rows, columns = s[..., :, None], s[..., None, :]
     # Vectors of equal singular values are not unique; they are held still against each other.
     gaps = (columns - rows) * (columns + rows)
     inverse = jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps))
     left, right = (inverse * (a + a.mT) for a in (change * columns, rows * change))
-    ds = jnp.diagonal(change, axis1=-2, axis2=-1)
-    return (u, s, vt), (matmul(u, left), ds, matmul(right.mT, vt))
+    return matmul(u, left), jnp.diagonal(change, axis1=-2, axis2=-1), matmul(right.mT, vt)
 
 
-@singular_values.defjvp
-def _singular_values_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    u, s, vt = svd(*primals)
-    return s, (matmul(u.mT, tangents[0]) * vt).sum(axis=-1)
+@with_derivative(_svd_tangent)
+def svd(square: Array) -> Triple:
+    """U, the singular values and V^T."""
+    return _on_stacks(lambda one: tuple(jnp.linalg.svd(one, full_matrices=False)))(square)
+
+
+@with_derivative(lambda _, args, tangents: _svd_tangent(svd(*args), args, tangents)[1])
+def singular_values(square: Array) -> Array:
+    """The singular values alone, descending."""
+    return _on_stacks(partial(jnp.linalg.svd, compute_uv=False))(square)

@@ -10,6 +10,21 @@ from jax.sharding import NamedSharding, PartitionSpec
 R = TypeVar("R")
 
 
+def vary_alike(tree: R) -> R:
+    """Inside ``shard_map``, mark every array as varying over all axes that any of them does.
+
+    Loops and branches demand that their values agree in this, and it costs nothing at run time.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    own = [jax.typeof(leaf).manual_axis_type.varying for leaf in leaves]
+    axes = frozenset().union(*own)
+    marked = [
+        jax.lax.pcast(leaf, tuple(axes - has), to="varying") if axes - has else leaf
+        for leaf, has in zip(leaves, own, strict=True)
+    ]
+    return jax.tree.unflatten(structure, marked)
+
+
 def compiled(
     *static: str, layout: Callable[..., Any] | None = None
 ) -> Callable[[Callable[..., R]], Callable[..., R]]:
@@ -26,7 +41,7 @@ def compiled(
             meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
             mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
             if mesh is None:
-                return f(*args, **options)
+                return f(*vary_alike(args), **options)
 
             def place(spec: PartitionSpec) -> NamedSharding:
                 return NamedSharding(mesh, spec)
@@ -53,7 +68,7 @@ def _quick_options() -> dict[str, Any]:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return {}
-    return options if jax.default_backend() == "cpu" else {}
+    return options
 
 
 @functools.cache

@@ -167,9 +167,9 @@ def _fit(
     samples, box = task.samples, task.box()
 
     def on_points(problem: Problem, scale: Array) -> Result:
-        solution = scattered.solve(indices, method, problem)
+        solution = scattered.solve(problem, indices=indices, method=method)
         columns = solution.coefficients
-        norms = residual_norms(indices, problem, columns) if full else 0 * columns[0]
+        norms = residual_norms(problem, columns, indices=indices) if full else 0 * columns[0]
         return Result(
             columns, norms * jnp.sqrt(scale), solution.rank, solution.condition, solution.route
         )

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from jaxreg._core.convert import is_traced, static_integer, static_integers, working_dtype
+from jaxreg._core.kernel import with_derivative
 from jaxreg._core.linalg import matmul, norm
 from jaxreg._core.sharding import compiled
 from jaxreg._fit import faults
@@ -152,14 +153,13 @@ class Accumulator:
         return f"Accumulator({self._indices})"
 
 
-@jax.custom_jvp
+def _refuse(*_: Any) -> NoReturn:
+    raise TypeError("An Accumulator has no derivatives. Use jaxreg.fit, which works in chunks too.")
+
+
+@with_derivative(_refuse)
 def _no_derivative(tree: Any) -> Any:
     return tree
-
-
-@_no_derivative.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise TypeError("An Accumulator has no derivatives. Use jaxreg.fit, which works in chunks too.")
 
 
 _merge = jax.vmap(qr.merge)

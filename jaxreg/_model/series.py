@@ -9,6 +9,7 @@ from jax.sharding import PartitionSpec
 from jaxreg._basis import calculus, transform
 from jaxreg._basis.evaluate import evaluate
 from jaxreg._core.convert import working_dtype
+from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import from_columns, promote, take, to_columns
 from jaxreg._core.sharding import compiled, spec_of
 from jaxreg._space import index_set as sets
@@ -31,6 +32,7 @@ def _same_layout(_: Array, series: Array, *args: object, **options: object) -> o
 
 
 @compiled("indices", layout=values_layout)
+@per_platform
 def values(series: Array, box: Array, x: Array | Grid, *, indices: IndexSet) -> Array:
     """The values at ``x``, in the precision of ``x``."""
     dtype = jax.tree.leaves(x)[0].dtype

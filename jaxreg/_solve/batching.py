@@ -16,6 +16,7 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from jaxreg._core.chunks import chunk_rows, count_lanes, map_rows, side_by_side
+from jaxreg._core.platform import settings
 from jaxreg._solve.problem import Problem, Solution
 
 Solver = Callable[[Problem], Solution]
@@ -69,7 +70,7 @@ def _solve_stack(solver: Solver, floats: int, stack: Problem) -> Solution:
         def one(fields: dict[str, Array]) -> Solution:
             return solver(shared._replace(**fields))
 
-        share = _CPU_BLOCK_SHARE if jax.default_backend() == "cpu" else 2
+        share = 2 if settings().accelerator else _CPU_BLOCK_SHARE
         return map_rows(partial(side_by_side, one), own, chunk_rows(floats / share, minimum=1))
 
     # On a mesh, small problems are dealt out whole, so that devices need not agree on routes.

@@ -68,7 +68,7 @@ def solve_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array
         coefficients = lax.fori_loop(
             0,
             largest(steps),
-            lambda _, c: c + solve_gram(factor, normal_residual(indices, problem, c)),
+            lambda _, c: c + solve_gram(factor, normal_residual(problem, c, indices=indices)),
             solve_gram(factor, rhs),
         )
     solution = Solution(coefficients, upper, condition, jnp.int32(size), jnp.int32(CHOLESKY))

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 
 def solution_tangent(
@@ -22,8 +21,8 @@ def solution_tangent(
     nothing differentiates a factorisation, which would give NaN at repeated singular values.
     """
     leaves, structure = jax.tree.flatten(data)
-    dots = jax.tree.leaves(tangents)
-    moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
+    dots = structure.flatten_up_to(tangents)
+    moving = {i: dot for i, dot in enumerate(dots) if dot is not None}
 
     def partial_residual(values: dict[int, Array]) -> Array:
         return residual(

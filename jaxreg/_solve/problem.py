@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxreg._basis.products import best_split
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, sum_rows
+from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import magnitude, safe_sqrt
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
@@ -105,7 +106,8 @@ def _sum_residuals(
     return sum_chunks(indices, problem, part, size)
 
 
-def normal_residual(indices: IndexSet, problem: Problem, coefficients: Array) -> Array:
+@per_platform
+def normal_residual(problem: Problem, coefficients: Array, *, indices: IndexSet) -> Array:
     """``R^T W (y - R c) - ridge c``, from the true residual. It vanishes at the solution."""
     total = _sum_residuals(
         indices, problem, coefficients, lambda _, weighted, adjoint: adjoint(weighted)
@@ -120,7 +122,8 @@ def in_units(problem: Problem) -> tuple[Problem, Array]:
     return problem._replace(y=problem.y / unit), unit
 
 
-def residual_norms(indices: IndexSet, problem: Problem, coefficients: Array) -> Array:
+@per_platform
+def residual_norms(problem: Problem, coefficients: Array, *, indices: IndexSet) -> Array:
     """``sqrt(sum(w * (y - R c) ** 2))`` for each column."""
     scaled, unit = in_units(problem)
     squares = _sum_residuals(

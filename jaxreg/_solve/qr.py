@@ -110,8 +110,6 @@ def replace_where(
     def replaced(old: Solution) -> Solution:
         return jax.tree.map(lambda new, kept: jnp.where(needed, new, kept), compute(), old)
 
-    # Inside shard_map, both branches must vary over the devices as ``needed`` does.
-    solution = jax.tree.map(lambda a: jnp.where(needed, a, a), solution)
     return lax.cond(largest(needed.astype(jnp.int32)) > 0, replaced, lambda old: old, solution)
 
 

@@ -5,9 +5,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import zero_from_primal
 
 from jaxreg._core.chunks import largest
+from jaxreg._core.kernel import with_derivative
 from jaxreg._core.lapack import one_at_a_time
 from jaxreg._solve.batching import solve_batchable
 from jaxreg._solve.cholesky import converges, refinement_steps, solve_cholesky
@@ -29,35 +29,28 @@ def _route(indices: IndexSet, method: str, problem: Problem) -> Solution:
         )
     solution, finite = solve_cholesky(indices, problem)
     good = converges(solution.condition)
+    if method == "cholesky":  # No NaN here, which jax_debug_nans would blame on clean data.
+        coefficients = jnp.where(good, solution.coefficients, 0)
+        return solution._replace(coefficients=coefficients, rank=jnp.where(good, solution.rank, 0))
     solution = solution._replace(coefficients=jnp.where(good, solution.coefficients, jnp.nan))
-    if method == "cholesky":
-        return solution
     return replace_where(finite & ~good, partial(careful, problem), solution)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def solve(indices: IndexSet, method: str, problem: Problem) -> Solution:
-    """Solve by ``method``; only the coefficients carry derivatives.
-
-    ``"auto"`` tries Cholesky and hands over to ``"qr"``; ``"cholesky"`` gives NaN in place of
-    handing over. ``"lstsq"`` is the literal method, and ``"lstsq+ridge"`` adds its penalty rows.
-    """
-    table = (2 * max(indices.degrees) + 1) * indices.dim
-    floats = len(indices) ** 2 + len(problem.x) * 2 * table
-    return solve_batchable(partial(_route, indices, method), floats, problem)
-
-
-def _solve_jvp(
-    indices: IndexSet, method: str, primals: tuple[Problem], tangents: tuple[Problem]
-) -> tuple[Solution, Solution]:
-    (problem,) = primals
-    solution = solve(indices, method, problem)
+def _tangent(
+    solution: Solution,
+    args: tuple[Problem],
+    tangents: tuple[Problem],
+    *,
+    indices: IndexSet,
+    method: str,
+) -> Solution:
+    (problem,) = args
     homogeneous = problem._replace(y=jnp.zeros_like(problem.y[:, :1]))
     target = float(jnp.finfo(problem.x.dtype).eps) ** 0.6
     steps = jnp.where(solution.route == CHOLESKY, refinement_steps(solution.condition, target), 0)
 
     def gram(coefficients: Array) -> Array:
-        return -normal_residual(indices, homogeneous, coefficients)
+        return -normal_residual(homogeneous, coefficients, indices=indices)
 
     def solve_refined(rhs: Array) -> Array:
         def refine(_: Array, z: Array) -> Array:
@@ -65,10 +58,20 @@ def _solve_jvp(
 
         return lax.fori_loop(0, largest(steps), refine, solve_gram(solution.factor, rhs))
 
-    residual = partial(normal_residual, indices, coefficients=solution.coefficients)
-    tangent = solution_tangent(residual, gram, solve_refined, problem, tangents[0])
-    constant = zero_from_primal(solution, symbolic_zeros=True)
-    return solution, constant._replace(coefficients=tangent)
+    def residual(problem: Problem) -> Array:
+        return normal_residual(problem, solution.coefficients, indices=indices)
+
+    change = solution_tangent(residual, gram, solve_refined, problem, tangents[0])
+    return jax.tree.map(lambda _: None, solution)._replace(coefficients=change)
 
 
-solve.defjvp(_solve_jvp, symbolic_zeros=True)
+@with_derivative(_tangent)
+def solve(problem: Problem, *, indices: IndexSet, method: str) -> Solution:
+    """Solve by ``method``; only the coefficients carry derivatives.
+
+    ``"auto"`` tries Cholesky and hands over to ``"qr"``; ``"cholesky"`` reports rank 0 in place of
+    handing over. ``"lstsq"`` is the literal method, and ``"lstsq+ridge"`` adds its penalty rows.
+    """
+    table = (2 * max(indices.degrees) + 1) * indices.dim
+    floats = len(indices) ** 2 + len(problem.x) * 2 * table
+    return solve_batchable(partial(_route, indices, method), floats, problem)

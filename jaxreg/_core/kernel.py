@@ -1,0 +1,232 @@
+"""Kernels: pure functions that JAX's transformations treat as one primitive.
+
+That buys three things which ``jax.custom_jvp`` and plain tracing do not give:
+
+- A derivative rule cannot get lost. ``lax.scan`` inlines ``custom_jvp`` functions when it splits a
+  loop for reverse mode, and a second derivative then differentiates their bodies instead.
+- The body is traced for the platform that it is lowered for, so `platform.settings` is exact in it.
+- Inside ``shard_map``, the body need not track which values vary over the devices.
+
+A kernel takes pytrees of arrays and closes over no tracer. The shapes of its results must not
+depend on the settings.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+
+from jaxreg._core import platform
+from jaxreg._core.sharding import vary_alike
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+Flat: TypeAlias = Callable[..., Sequence[Array]]
+Tangents: TypeAlias = Sequence[Array | None]  # None stands for zero
+FlatRule: TypeAlias = Callable[[Sequence[Array], Sequence[Array], Tangents], Tangents]
+
+
+def per_platform(f: Callable[P, R]) -> Callable[P, R]:
+    """Make ``f`` a kernel. Its keyword arguments are static; reverse mode recomputes its values."""
+    kernel = _as_kernel(f, None)
+
+    @functools.wraps(f)
+    def call(*args: P.args, **options: P.kwargs) -> R:
+        return (f if platform.are_settings_known() else kernel)(*args, **options)
+
+    return call
+
+
+def with_derivative(rule: Callable[..., Any]) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Make a kernel whose result has the tangent ``rule(result, args, tangents, **options)``.
+
+    Both kinds of tangent are pytrees like their values, with ``None`` for a leaf that is zero.
+    """
+    return lambda f: _as_kernel(f, rule)
+
+
+def _as_kernel(f: Callable[P, R], rule: Callable[..., Any] | None) -> Callable[P, R]:
+    @functools.wraps(f)
+    def call(*args: P.args, **options: P.kwargs) -> R:
+        leaves, inputs = jax.tree.flatten(args)
+        outputs = None
+
+        def flat(*leaves: Array) -> list[Array]:
+            nonlocal outputs
+            results, outputs = jax.tree.flatten(f(*inputs.unflatten(leaves), **options))
+            return results
+
+        def flat_rule(results: Sequence[Array], leaves: Sequence[Array], dots: Tangents) -> Any:
+            assert rule is not None
+            trees = outputs.unflatten(results), inputs.unflatten(leaves), inputs.unflatten(dots)
+            return outputs.flatten_up_to(rule(*trees, **options))
+
+        results = _bind(flat, leaves, rule and flat_rule)
+        return jax.tree.unflatten(outputs, results)
+
+    return call
+
+
+class _Body:
+    """A function of flat arrays, traced once for each of the settings that it meets."""
+
+    def __init__(self, f: Flat, args: Sequence[Array], rule: FlatRule | None) -> None:
+        self.rule, self._f, self._x64 = rule, f, jax.config.jax_enable_x64
+        self._types = [_unvarying(jax.typeof(arg)) for arg in args]
+        self._traces: dict[platform.Settings, Any] = {}
+        self.result_types = self.trace(platform.settings(*args)).out_avals
+
+    def trace(self, settings: platform.Settings) -> Any:
+        if settings not in self._traces:
+            with platform.tracing_for(settings), jax.enable_x64(self._x64):
+                # A new function each time, or JAX's cache would skip what ``f`` records.
+                self._traces[settings] = jax.make_jaxpr(lambda *a: self._f(*a))(*self._types)
+        return self._traces[settings]
+
+    def __call__(self, *args: Array) -> Sequence[Array]:
+        return jaxpr_as_fun(self.trace(platform.settings(*args)))(*args)
+
+    def __repr__(self) -> str:
+        return str(next(iter(self._traces.values())))
+
+
+def _unvarying(aval: Any) -> Any:
+    return aval.update(manual_axis_type=type(aval.manual_axis_type)())
+
+
+_kernel_p = Primitive("jaxreg_kernel")
+_kernel_p.multiple_results = True
+_kernel_p.def_impl(lambda *args, body: body(*args))
+
+
+def _bind(f: Flat, args: Sequence[Array], rule: FlatRule | None = None) -> list[Array]:
+    args = vary_alike(list(args))
+    return _kernel_p.bind(*args, body=_Body(f, args, rule))
+
+
+@_kernel_p.def_abstract_eval
+def _result_types(*avals: Any, body: _Body) -> list[Any]:
+    """Inside ``shard_map``, all results vary over the devices as the arguments do."""
+    return [aval.update(manual_axis_type=avals[0].manual_axis_type) for aval in body.result_types]
+
+
+def _lower(name: str, ctx: Any, *args: Any, body: _Body) -> Any:
+    devices = getattr(ctx.module_context.axis_context, "num_devices", 1)
+    program = jaxpr_as_fun(body.trace(platform.settings_for(name, devices)))
+    return mlir.lower_fun(program)(ctx.replace(avals_in=[*map(_unvarying, ctx.avals_in)]), *args)
+
+
+def _fill(values: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    """``values`` with the ``others``, in turn, in place of each ``None``."""
+    remaining = iter(others)
+    return [next(remaining) if value is None else value for value in values]
+
+
+def _spread(values: Sequence[Any], chosen: Sequence[bool]) -> list[Any]:
+    """``values`` in the ``chosen`` places, and ``None`` elsewhere."""
+    remaining = iter(values)
+    return [next(remaining) if is_chosen else None for is_chosen in chosen]
+
+
+def _only(values: Sequence[Any], chosen: Sequence[bool]) -> list[Any]:
+    return [value for value, is_chosen in zip(values, chosen, strict=True) if is_chosen]
+
+
+def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, body: _Body) -> tuple[Any, Any]:
+    results = _kernel_p.bind(*args, body=body)
+    dots = [None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents]
+    rule = body.rule or functools.partial(_differentiate, body)
+    zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
+    changes = zip(rule(results, args, dots), zeros, strict=True)
+    return results, [zero if change is None else change for change, zero in changes]
+
+
+def _differentiate(
+    body: _Body, results: Sequence[Array], args: Sequence[Array], dots: Tangents
+) -> Tangents:
+    """The default rule: the body's own derivative, as another kernel."""
+    moving, count = [dot is not None for dot in dots], len(args)
+    inexact = [jnp.issubdtype(result.dtype, jnp.inexact) for result in results]
+
+    def derivative(*inputs: Array) -> Sequence[Array]:
+        values = inputs[:count]
+        fixed = [None if moves else value for value, moves in zip(values, moving, strict=True)]
+        return jax.jvp(
+            lambda *free: _only(body(*_fill(fixed, free)), inexact),
+            tuple(_only(values, moving)),
+            inputs[count:],
+        )[1]
+
+    return _spread(_bind(derivative, [*args, *_only(dots, moving)]), inexact)
+
+
+def _transpose(cotangents: Sequence[Any], *args: Any, body: _Body) -> list[Any]:
+    linear = [ad.is_undefined_primal(arg) for arg in args]
+    known = [not is_linear for is_linear in linear]
+    used, count = [not isinstance(c, ad.Zero) for c in cotangents], sum(known)
+    types = [_unvarying(arg.aval) for arg in _only(args, linear)]
+    if not any(used):
+        return [None] * len(args)
+
+    def transposed(*inputs: Array) -> Sequence[Array]:
+        fixed = _spread(inputs[:count], known)
+        adjoint = jax.linear_transpose(lambda *free: _only(body(*_fill(fixed, free)), used), *types)
+        return adjoint(list(inputs[count:]))
+
+    return _spread(_bind(transposed, _only(args, known) + _only(cotangents, used)), linear)
+
+
+def _vmap_keeping_shared(f: Callable[..., Any], axes: Any, *args: Any) -> tuple[Any, Any]:
+    """``vmap`` of ``f``, which gives a list, and its axes: None where the batch shares a result."""
+    out_axes: list[int | None] = []
+
+    @jax.custom_batching.custom_vmap
+    def observe(results: list[Any]) -> list[Any]:
+        return results
+
+    @observe.def_vmap
+    def _(size: int, batched: list[Any], results: list[Any]) -> tuple[Any, Any]:
+        out_axes.extend(0 if is_batched else None for is_batched in batched[0])
+        return results, batched[0]
+
+    def sorted_results(*args: Any) -> tuple[list[Any], list[Any]]:
+        results = list(f(*args))
+        observe(results)
+        out_axes[:] = out_axes or [None] * len(results)
+        return tuple(_only(results, [a == axis for a in out_axes]) for axis in (0, None))
+
+    own, shared = jax.vmap(sorted_results, axes, (0, None))(*args)
+    return _fill(_spread(own, [axis == 0 for axis in out_axes]), shared), out_axes
+
+
+def _batch(args: Sequence[Array], dims: Sequence[int | None], *, body: _Body) -> tuple[Any, Any]:
+    axes, out_axes = tuple(dims), None
+
+    def batched(*args: Array) -> Sequence[Array]:
+        nonlocal out_axes
+        if out_axes is not None:  # traced again, for other settings
+            return jax.vmap(lambda *a: list(body(*a)), axes, out_axes)(*args)
+        results, out_axes = _vmap_keeping_shared(body, axes, *args)
+        return results
+
+    def batched_rule(results: Sequence[Array], args: Sequence[Array], dots: Tangents) -> Tangents:
+        def rule(*trees: Any) -> list[Array | None]:
+            return list(body.rule(*trees))  # type: ignore[misc]
+
+        in_axes = out_axes, list(axes), list(axes)
+        return jax.vmap(rule, in_axes, out_axes)(list(results), list(args), list(dots))
+
+    return _bind(batched, args, body.rule and batched_rule), out_axes
+
+
+mlir.register_lowering(_kernel_p, functools.partial(_lower, "accelerator"))
+mlir.register_lowering(_kernel_p, functools.partial(_lower, "cpu"), platform="cpu")
+ad.primitive_jvps[_kernel_p] = _jvp
+ad.primitive_transposes[_kernel_p] = _transpose
+batching.primitive_batchers[_kernel_p] = _batch

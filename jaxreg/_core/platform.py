@@ -1,0 +1,62 @@
+"""Where a computation runs, and the settings that follow from that.
+
+Tracing does not know the answer: one trace may be compiled for a CPU, or exported for a GPU. So
+`kernel.py` asks again when it lowers a function, and traces it anew if the first guess was wrong.
+"""
+
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+import jax
+
+
+class Settings(NamedTuple):
+    """All that the shape of our programs depends on."""
+
+    accelerator: bool
+    devices: int  # that this computation spans, however many are visible
+
+    @property
+    def scratch(self) -> int:
+        """Floats of working space per chunk: a CPU wants them in cache, others want to be busy."""
+        return 2**25 if self.accelerator else 2**18
+
+
+# JAX keys its caches by these, so no trace is reused under other settings.
+_tracing_for = jax.make_user_context(None)
+_emulating = jax.make_user_context(False)
+
+
+def default_device() -> jax.Device:
+    """The device of computations whose arrays are not committed to another."""
+    chosen = jax.config.jax_default_device
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def settings_for(platform: str, devices: int) -> Settings:
+    """The settings of a computation on that many devices of a platform."""
+    return Settings(platform != "cpu" or _emulating.value, devices)
+
+
+def settings(*arrays: jax.Array) -> Settings:
+    """The settings in force: exact inside a kernel, and elsewhere a guess from the ``arrays``."""
+    if are_settings_known():
+        return _tracing_for.value
+    meshes = [jax.typeof(array).sharding.mesh for array in arrays]
+    devices = max((m.size for m in meshes if not m.empty and not m.manual_axes), default=1)
+    return settings_for(default_device().platform, devices)
+
+
+def are_settings_known() -> bool:
+    """Whether this code is being traced as part of a kernel."""
+    return _tracing_for.value is not None
+
+
+def tracing_for(target: Settings) -> AbstractContextManager[None]:
+    """A context in which `settings` are ``target``."""
+    return _tracing_for(target)
+
+
+def emulating_accelerator() -> AbstractContextManager[None]:
+    """A context in which a CPU runs the accelerator's programs, for tests and benchmarks."""
+    return _emulating(True)
