@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._core.limits import MAX_MATRIX_ENTRIES, check_size
 from jaxreg._core.linalg import matmul, take
 from jaxreg._space.exponents import Lookup
 from jaxreg._space.index_set import IndexSet
@@ -28,6 +29,9 @@ def _layouts(indices: IndexSet) -> list[tuple[np.ndarray, np.ndarray, np.ndarray
         bases = rows[raised]
         bases[:, axis] = 0
         fibre[raised] = fibre[find(bases)]
+        what = f"Changing the basis along axis {axis} needs a table of {{}} entries"
+        remedy = 'Lower the highest degrees, or keep to the "chebyshev" basis.'
+        check_size(what, int(height.max() + 1) * int(count), MAX_MATRIX_ENTRIES, remedy)
         there = np.full((height.max() + 1, count), len(rows), np.int32)
         there[height, fibre] = np.arange(len(rows))
         back = (height * count + fibre).astype(np.int32)

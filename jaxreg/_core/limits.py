@@ -1,5 +1,6 @@
 """Size limits, checked before anything large is allocated."""
 
+MAX_INT32 = 2**31 - 1  # every index array is int32
 MAX_DIM = 2_000
 MAX_DEGREE = 4_096
 MAX_INDICES = 10_000_000

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis.products import ENTRY_COST, Split, products, splits
+from jaxreg._core import limits
 from jaxreg._core.linalg import matmul, take
 from jaxreg._space import exponents as sets
 from jaxreg._space.index_set import IndexSet
@@ -61,6 +62,11 @@ class MomentPlan:
     @property
     def floats_per_row(self) -> int:
         return len(self.left.exponents) + 2 * len(self.right.exponents)
+
+    @property
+    def table_size(self) -> int:
+        """The floats that `finish` gathers from, with int32 indices."""
+        return self.left.pairs[0].size * len(self.right.exponents)
 
     def cost(self, samples: int) -> int:
         left, right = self.shape
@@ -127,7 +133,10 @@ def _plans(indices: IndexSet) -> list[MomentPlan | DirectPlan]:
         left = _group(split.left) if balanced else None
         right = _group(split.right) if left else None
         if left and right:
-            plans.append(MomentPlan(split, left, right, 2 * degree))
+            plan = MomentPlan(split, left, right, 2 * degree)
+            # The table may not dwarf the Gram matrix itself.
+            if plan.table_size <= min(max(2**26, 4 * len(indices) ** 2), limits.MAX_INT32):
+                plans.append(plan)
     return plans
 
 
