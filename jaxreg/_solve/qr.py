@@ -12,7 +12,7 @@ from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, count_lanes, fold_rows, largest
 from jaxreg._core.lapack import qr, qr_triangle, svd
-from jaxreg._core.linalg import matmul, norm, safe_sqrt
+from jaxreg._core.linalg import magnitude, matmul, norm, safe_sqrt, take
 from jaxreg._solve.problem import QR, SVD, Problem, Solution, read_chunk
 from jaxreg._solve.triangular import estimate_condition, rank_cutoff, substitute
 from jaxreg._space.index_set import IndexSet
@@ -27,6 +27,19 @@ class Triangle(NamedTuple):
     matrix: Array
     rhs: Array
     rest: Array
+
+
+def _heaviest_first(rows: Triangle) -> Triangle:
+    """The same problem with its largest rows on top, where the pivots are.
+
+    Householder QR would otherwise spread the rounding errors of a heavy row over the light ones.
+    """
+    count, size = rows.matrix.shape
+    sizes = jnp.abs(lax.stop_gradient(rows.matrix)).max(axis=1)
+    top = lax.top_k((sizes / magnitude(sizes, 0)).astype(jnp.float32), min(count, size))[1]
+    moved = jnp.zeros(count, bool).at[top].set(True)[:, None]
+    matrix, rhs = (jnp.concatenate([take(a, top), jnp.where(moved, 0, a)]) for a in rows[:2])
+    return Triangle(matrix, rhs, rows.rest)
 
 
 def triangularise(rows: Triangle) -> Triangle:
@@ -47,7 +60,7 @@ def _merge_stack(stack: Triangle) -> Triangle:
     rows = stack.matrix.shape[0] * stack.matrix.shape[1]
     matrix, rhs = (a.reshape(rows, a.shape[-1]) for a in stack[:2])
     merged = Triangle(matrix, rhs, norm(stack.rest, 0))
-    return merged if len(stack.matrix) == 1 else triangularise(merged)
+    return merged if len(stack.matrix) == 1 else triangularise(_heaviest_first(merged))
 
 
 def merge(*parts: Triangle) -> Triangle:
@@ -63,8 +76,11 @@ def reduce_rows(
     def part(rows: Any, real: Array | None) -> Triangle:
         chunk = read_chunk(indices, problem.box, rows, real)
         matrix = products(chebyshev(max(indices.degrees), chunk.t), indices.exponents[order]).T
-        root = 1 if chunk.w is None else safe_sqrt(chunk.w)[:, None]
-        return triangularise(Triangle(root * matrix, root * chunk.y, jnp.zeros_like(chunk.y[0])))
+        rest = jnp.zeros_like(chunk.y[0])
+        if chunk.w is None:
+            return triangularise(Triangle(matrix, chunk.y, rest))
+        root = safe_sqrt(chunk.w)[:, None]
+        return triangularise(_heaviest_first(Triangle(root * matrix, root * chunk.y, rest)))
 
     size = chunk_rows(len(indices), minimum=max(8 * len(indices), 2048))
     return _merge_stack(fold_rows(part, merge, problem[:3], size))
@@ -95,6 +111,8 @@ def solve_triangle(triangle: Triangle) -> Solution:
         upper = qr_triangle(stiffness[:, None] * vt)
         least_norm = matmul(vt.T, weights * matmul(u.T, rhs))
         rank = kept.sum(dtype=jnp.int32)
+        # At full rank substitution is the more accurate, as it keeps light rows apart from heavy.
+        least_norm = jnp.where(kept.all(), coefficients, least_norm)
         return Solution(least_norm, upper, s[0] / jnp.abs(s[-1]), rank, jnp.int32(SVD))
 
     return replace_where(finite & (condition * cutoff * _MARGIN > 1), truncated, regular)
