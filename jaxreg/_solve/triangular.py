@@ -50,15 +50,18 @@ def estimate_condition(factor: Array) -> Array:
 
 
 def leading_conditions(upper: Array) -> Array:
-    """The condition number of each leading block of a triangle, estimated by column norms."""
+    """The condition number of each leading block of a triangle, estimated by column norms.
+
+    It is infinite from the first negligible pivot on. Those columns are swapped for the identity's
+    before inverting: a solver may work on whole blocks, where one overflow spoils every column.
+    """
     identity = jnp.eye(len(upper), dtype=upper.dtype)
-    # A pivot of exactly 0 would turn the zeros of all earlier columns into NaN.
-    least = jnp.finfo(upper.dtype).eps ** 2 * jnp.abs(upper[0, 0])
-    upper = jnp.where((identity > 0) & (jnp.abs(upper) < least), least, upper)
-    inverse = solve_triangular(upper, identity, lower=False)
-    norms = [jnp.linalg.norm(jnp.triu(matrix), axis=0) for matrix in (upper, inverse)]
-    first, second = (lax.cummax(jnp.where(jnp.isnan(a), jnp.inf, a)) for a in norms)
-    return first * second
+    sizes = lax.cummax(jnp.linalg.norm(jnp.triu(upper), axis=0))
+    negligible = ~(jnp.abs(jnp.diagonal(upper)) > rank_cutoff(upper.dtype) * sizes)
+    lost = lax.cummax(negligible.astype(jnp.int32)) > 0
+    inverse = solve_triangular(jnp.where(lost[None], identity, upper), identity, lower=False)
+    conditions = sizes * lax.cummax(jnp.linalg.norm(jnp.triu(inverse), axis=0))
+    return jnp.where(lost | jnp.isnan(conditions), jnp.inf, conditions)
 
 
 def rank_cutoff(dtype: np.dtype) -> float:
