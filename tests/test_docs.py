@@ -16,7 +16,8 @@ from truth import ROOT
 import jaxreg
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["_core", "_space", "_basis", "_model", "_solve", "_fit", "_adaptive", "_diagnostics"]
+LAYERS = ["_core", "_space", "_basis", "_model", "_solve", "_fit", "_bayes", "_adaptive"]
+LAYERS += ["_diagnostics", "_storage"]
 
 
 def examples(page):

@@ -100,8 +100,8 @@ def test_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="not a jaxreg model"):
             jaxreg.load(tmp_path / name)
     with zipfile.ZipFile(tmp_path / "newer", "w") as archive:
-        archive.writestr("jaxreg.json", json.dumps({"format": "jaxreg", "version": 2}))
-    with pytest.raises(ValueError, match=r"version 2.*newer.*Upgrade"):
+        archive.writestr("jaxreg.json", json.dumps({"format": "jaxreg", "version": 3}))
+    with pytest.raises(ValueError, match=r"version 3.*newer.*Upgrade"):
         jaxreg.load(tmp_path / "newer")
 
 

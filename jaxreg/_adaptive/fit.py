@@ -12,7 +12,7 @@ from jaxreg._adaptive import plan as plans
 from jaxreg._adaptive import report, search
 from jaxreg._adaptive.piecewise import Layout, PiecewisePolynomial, from_outcome, separable_shape
 from jaxreg._adaptive.tree import Tree
-from jaxreg._core import limits
+from jaxreg._core import limits, padding
 from jaxreg._core.convert import AnyArray, as_numeric, check_option, is_traced, static_integer
 from jaxreg._fit import faults
 from jaxreg._fit.samples import read_samples
@@ -84,7 +84,7 @@ def fit_adaptive(
     orders = (0,) * samples.dim
     layout = Layout(p, degree, depth, orders, validated, samples.elementwise, samples.count)
 
-    if is_traced(request) or search.is_staging() or not faults.on_this_host(request):
+    if is_traced(request) or padding.is_staging() or not faults.on_this_host(request):
         outcome = search.run_traced(request, plan=plan)
         return from_outcome(layout, outcome.tree, outcome.pool, tolerance, samples)
     faults.check_values(samples)

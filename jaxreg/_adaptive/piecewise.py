@@ -1,6 +1,7 @@
 """The piecewise polynomial."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,9 +21,10 @@ from jaxreg._core.sharding import compiled
 from jaxreg._fit import faults
 from jaxreg._fit.samples import Samples, read_samples
 from jaxreg._model import series
-from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders, read_points
+from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
 from jaxreg._model.polynomial import Form, Polynomial, assemble
-from jaxreg._space.domain import as_box, from_reference
+from jaxreg._model.query import evaluate_at
+from jaxreg._space.domain import as_region, from_reference
 from jaxreg._space.grid import Grid, as_rows
 from jaxreg._space.index_set import IndexSet, as_index_set
 from jaxreg._space.nodes import reference_nodes
@@ -154,8 +156,9 @@ class PiecewisePolynomial(Immutable):
     @over_batch
     def __call__(self, x: ArrayLike | Grid) -> Array:
         """Evaluate at points ``(..., dim)`` or on a `Grid`, giving ``(..., *out)``."""
-        points = read_points(x, self.dim, self._layout.elementwise, self._pool)
-        return _values(self._pool, self._tree, points, layout=self._layout)
+        values = partial(_values, self._pool, self._tree, layout=self._layout)
+        elementwise = self._layout.elementwise
+        return evaluate_at(values, x, self.dim, elementwise=elementwise, like=self._pool)
 
     def diff(self, orders: ArrayLike) -> "PiecewisePolynomial":
         """The partial derivative within each leaf, with one order per axis.
@@ -173,9 +176,12 @@ class PiecewisePolynomial(Immutable):
     def integrate(self, box: Any = None) -> Array:
         """The integral over the domain, or over ``box = (lower, upper)``, for each output."""
         region: Any = self._tree.bounds[0]
-        if box is not None:
-            region = as_box(box, self.dim, region.dtype, "box", allow_flat=True)
-        return _integral(self._pool, self._tree, region, layout=self._layout)
+        if box is None:
+            return _integral(self._pool, self._tree, region, layout=self._layout)
+        region, sign = as_region(box, self.dim, region.dtype)
+        return _integral(self._pool, self._tree, region, layout=self._layout) * sign.astype(
+            self.dtype
+        )
 
     @over_batch
     def merge(self, degree: ArrayLike | IndexSet, p: float = 2) -> Polynomial:

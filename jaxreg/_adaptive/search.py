@@ -22,7 +22,7 @@ from jaxreg._adaptive.state import Goal, State, indices
 from jaxreg._adaptive.tiles import reach
 from jaxreg._adaptive.tree import Tree, face_gaps
 from jaxreg._basis.ranked import ranked_terms
-from jaxreg._core.convert import AnyArray, is_traced
+from jaxreg._core.convert import AnyArray
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import nan_unless, take
 from jaxreg._core.sharding import compiled, quickly_compiled
@@ -178,16 +178,6 @@ def run_traced(request: Request, *, plan: Plan) -> Outcome:
     data = _finite_data(request.samples, source.domain[0])[0]
     pool = derivative.coefficients(data, (source, state, found.leaves), plan=plan)
     return _conclude(found, state, goal, spoilt, gaps, pool, parts=_parts(request.samples))
-
-
-@jax.jit
-def _identity(value: Array) -> Array:
-    return value
-
-
-def is_staging() -> bool:
-    """Whether an enclosing ``jit`` or ``scan`` is recording, which makes even constants traced."""
-    return is_traced(_identity(np.False_))
 
 
 def run_concrete(request: Request, plan: Plan, on_round: Callable[[int, int], None]) -> Outcome:

@@ -12,13 +12,13 @@ from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, map_rows
 from jaxreg._core.linalg import einsum, take
 from jaxreg._space.domain import to_reference
-from jaxreg._space.grid import Grid, as_rows
+from jaxreg._space.grid import Grid, as_rows, shape_of
 from jaxreg._space.index_set import IndexSet
 
 
 def evaluate(indices: IndexSet, coefficients: Array, box: Array, points: Array | Grid) -> Array:
     """Values ``(..., M)`` of the series with real ``coefficients`` ``(K, M)``."""
-    shape = points.shape if isinstance(points, Grid) else points.shape[:-1]
+    shape = shape_of(points)
     columns = coefficients.shape[1]
     if isinstance(points, Grid):
         # The dense box of coefficients is only worth building where it is not vastly larger.

@@ -1,15 +1,23 @@
 """Turn whatever users pass into numeric arrays, or say why that cannot be done."""
 
+import itertools
 import numbers
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreg._core import containers
+from jaxreg._core.warn import warn
+
 # Host data stays in NumPy until its dtype is settled, so that rounding can be noticed.
 AnyArray: TypeAlias = jax.Array | np.ndarray
+Mask: TypeAlias = np.ndarray | None
+T = TypeVar("T")
+
+_LISTS = {list, tuple}
 
 ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) first and use float64'
 
@@ -22,21 +30,61 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def as_numeric(value: Any, name: str, *, real: bool = False) -> AnyArray:
+def as_numeric(value: object, name: str, *, real: bool = False) -> AnyArray:
     """Convert to a numeric array without rounding. Masked entries become NaN."""
-    array = value if isinstance(value, jax.Array) else _from_host(value, name)
+    return as_masked(value, name, real=real)[0]
+
+
+def as_masked(value: object, name: str, *, real: bool = False) -> tuple[AnyArray, Mask]:
+    """`as_numeric`, and which entries were masked, if any were."""
+    array, mask = (value, None) if isinstance(value, jax.Array) else _unwrap(value, name)
     if real and jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(
             f"{name} must be real, but has dtype {array.dtype}. Take its real part, or treat "
             "the real and imaginary parts as separate real variables."
         )
-    return array
+    return array, mask
+
+
+def _unwrap(value: Any, name: str) -> tuple[AnyArray, Mask]:
+    if type(value) in (np.ndarray, float, int):
+        return _from_host(value, name), None
+    columns = containers.frame_columns(value)
+    if columns and not hasattr(value, "iloc"):
+        # Such frames would turn dates into numbers on the way to one common dtype.
+        return _stack([_unwrap(value[column], name) for column in columns], name, axis=-1)
+    if isinstance(value, list | tuple) and _holds_containers(value):
+        return _stack([_unwrap(part, name) for part in value], name, axis=0)
+    if unit := containers.unit_of(value):
+        warn(
+            f"{name} has the unit {unit}, which is dropped: models know only numbers. Use the same "
+            "unit in every call, and pass the bare values to silence this."
+        )
+    mask = containers.mask_of(value)
+    array = _from_host(value if mask is None else containers.under_mask(value), name)
+    if mask is None or not mask.any():
+        return array, None
+    return np.where(mask, np.nan, array), np.broadcast_to(mask, array.shape)
+
+
+def _holds_containers(parts: Sequence[Any]) -> bool:
+    """Whether a list holds masks or units, which NumPy would drop or refuse."""
+    kinds = set(map(type, parts))
+    if any(hasattr(kind, "unit") or hasattr(kind, "mask") for kind in kinds):
+        return True
+    nested = [part for part in parts if isinstance(part, list | tuple)] if kinds & _LISTS else []
+    return bool(nested) and _holds_containers(list(itertools.chain.from_iterable(nested)))
+
+
+def _stack(parts: list[tuple[AnyArray, Mask]], name: str, axis: int) -> tuple[AnyArray, Mask]:
+    array = _from_host([values for values, _ in parts], name)
+    if all(mask is None for _, mask in parts):
+        return (array.T if axis else array), None
+    masks = [np.zeros(values.shape, bool) if mask is None else mask for values, mask in parts]
+    return (array.T if axis else array), np.stack(masks, axis)
 
 
 def _from_host(value: Any, name: str) -> AnyArray:
-    if isinstance(value, np.ma.MaskedArray):
-        data, mask = _from_host(value.data, name), np.ma.getmaskarray(value)
-        return np.where(mask, np.nan, data) if mask.any() else data
     try:
         array = np.asarray(value)
     except jax.errors.TracerArrayConversionError:
@@ -160,3 +208,22 @@ def static_integer(value: Any, name: str, minimum: int = 0) -> int:
     if array.ndim or array < minimum:
         raise ValueError(f"{name} is {value!r}. Use one integer of at least {minimum}.")
     return int(array)
+
+
+def in_available_precision(arrays: T, boxes: Sequence[np.ndarray], what: str) -> T:
+    """The NumPy arrays of a stored model, rounded with a warning if float64 is switched off.
+
+    ``boxes`` are those of them, shaped ``(..., 2, dim)``, that float32 must then resolve.
+    """
+    dtype = working_dtype()
+    if dtype == np.float64 or not any(map(is_double, jax.tree.leaves(arrays))):
+        return arrays
+    for box in filter(is_double, boxes):
+        check_resolved(np.moveaxis(box, -2, 0).reshape(2, -1), dtype, f"the domain of {what}")
+    warn(f"{what} holds float64 numbers, which are rounded to float32. To keep them, {ENABLE_X64}.")
+    return jax.tree.map(lambda a: cast(a, dtype, what) if is_double(a) else a, arrays)
+
+
+def is_double(array: object) -> bool:
+    """Whether this is an array that needs ``jax_enable_x64``."""
+    return getattr(array, "dtype", None) in (np.dtype("f8"), np.dtype("c16"))

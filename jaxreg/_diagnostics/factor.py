@@ -24,6 +24,7 @@ def read(
     indices = task.terms(degree, p)
     if dense or not task.separates(indices):
         check_dense(indices)
+    task = task.without_starved(indices)
     if not is_traced(task):
         faults.check_values(task.samples)
         if not task.ridged:

@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from jaxreg._basis.transform import basis_values
 from jaxreg._core.chunks import chunk_rows, map_rows
 from jaxreg._core.convert import working_dtype
+from jaxreg._core.kernel import per_platform
 from jaxreg._core.sharding import compiled
-from jaxreg._model.batch import read_points
+from jaxreg._model.query import evaluate_at
 from jaxreg._space.domain import as_box
-from jaxreg._space.grid import Grid, as_rows
+from jaxreg._space.grid import Grid, as_rows, shape_of
 from jaxreg._space.index_set import IndexSet, require_index_set
 from jaxreg._space.nodes import Nodes, as_nodes, generating_nodes
 
@@ -27,12 +28,13 @@ _ZOOMS = 6
 
 
 @compiled("indices", "nodes")
+@per_platform
 def _function(x: Array | Grid, box: Array, *, indices: IndexSet, nodes: Nodes) -> Array:
     def chunk(rows: Array) -> Array:
         return jnp.abs(basis_values("lagrange", indices, nodes, box, rows)).sum(axis=0)
 
     values = map_rows(chunk, as_rows(x), chunk_rows(len(indices), minimum=32))
-    return values.reshape(x.shape if isinstance(x, Grid) else x.shape[:-1])
+    return values.reshape(shape_of(x))
 
 
 def lebesgue_function(
@@ -43,9 +45,13 @@ def lebesgue_function(
     ``domain`` defaults to [-1, 1]; see `jaxreg.interpolate` for ``generating_nodes``.
     """
     indices = require_index_set(A, "A")
-    points = read_points(x, indices.dim, False, None)
-    box = as_box(domain, indices.dim, jax.tree.leaves(points)[0].dtype)
-    return _function(points, box, indices=indices, nodes=as_nodes(generating_nodes, indices, box))
+
+    def values(points: Array | Grid) -> Array:
+        box = as_box(domain, indices.dim, jax.tree.leaves(points)[0].dtype)
+        nodes = as_nodes(generating_nodes, indices, box)
+        return _function(points, box, indices=indices, nodes=nodes)
+
+    return evaluate_at(values, x, indices.dim)
 
 
 def lebesgue_constant(A: IndexSet, *, domain: Any = None, generating_nodes: Any = None) -> Array:

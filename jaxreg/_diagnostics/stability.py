@@ -10,14 +10,16 @@ from numpy.typing import ArrayLike
 from jaxreg._basis.transform import from_chebyshev, to_chebyshev
 from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.convert import as_numeric, cast, is_traced
+from jaxreg._core.kernel import per_platform
 from jaxreg._core.lapack import singular_values, solve_triangular
 from jaxreg._core.linalg import matmul
 from jaxreg._core.sharding import compiled
 from jaxreg._diagnostics import lebesgue
 from jaxreg._diagnostics.factor import read, triangle, whiten
 from jaxreg._fit.fit import fit_task
-from jaxreg._fit.samples import NO_VALUES
+from jaxreg._fit.samples import NO_VALUES, Samples
 from jaxreg._fit.task import Task
+from jaxreg._model.polynomial import Polynomial
 from jaxreg._solve.problem import Chunk, Problem, sum_chunks
 from jaxreg._solve.triangular import estimate_condition, rank_cutoff
 from jaxreg._space.grid import Grid
@@ -25,6 +27,7 @@ from jaxreg._space.index_set import IndexSet
 
 
 @compiled("indices")
+@per_platform
 def _condition(task: Task, *, indices: IndexSet) -> Array:
     def group(problem: Problem, _: Array) -> Array:
         identity = jnp.eye(len(indices), dtype=problem.x.dtype)
@@ -38,6 +41,7 @@ def _condition(task: Task, *, indices: IndexSet) -> Array:
 
 
 @compiled("indices")
+@per_platform
 def _pseudoinverse_norm(task: Task, *, indices: IndexSet) -> Array:
     """The largest row sum of the map from samples to Lagrange coefficients, for each group."""
 
@@ -60,9 +64,17 @@ def _pseudoinverse_norm(task: Task, *, indices: IndexSet) -> Array:
 
 
 def _factor(task: Task, indices: IndexSet) -> Array:
-    return lebesgue.constant(indices, None, task.samples.dtype) * _pseudoinverse_norm(
-        task, indices=indices
-    )
+    constant = lebesgue.constant(indices, None, task.samples.dtype)
+    return constant * _pseudoinverse_norm(task.padded(), indices=indices)
+
+
+@compiled()
+def _largest_residual(samples: Samples, poly: Polynomial) -> Array:
+    residual = jnp.abs(samples.y - poly(samples.query))
+    if samples.weights is not None:
+        counts = jnp.expand_dims(samples.weights > 0, range(samples.weights.ndim, residual.ndim))
+        residual = jnp.where(counts, residual, 0)
+    return residual.max(axis=range(len(samples.shape)))
 
 
 def condition_number(
@@ -78,7 +90,7 @@ def condition_number(
     Rows are scaled by the square roots of the ``weights``, one per sample.
     """
     task, indices = read(x, NO_VALUES, degree, p, weights, domain, 0.0, dense=True)
-    return _condition(task, indices=indices)
+    return _condition(task.padded(), indices=indices)
 
 
 def approximation_factor(
@@ -126,10 +138,6 @@ def error_bound(
             f"for each output, shape {out}."
         )
     poly = fit_task(task, indices, p, "auto", False)[0]
-    residual = jnp.abs(samples.y - poly(samples.query))
-    if samples.weights is not None:
-        counts = jnp.expand_dims(samples.weights > 0, range(samples.weights.ndim, residual.ndim))
-        residual = jnp.where(counts, residual, 0)
-    mu, factor = residual.max(axis=range(len(samples.shape))), _factor(task, indices)
+    mu, factor = _largest_residual(samples.padded(), poly), _factor(task, indices)
     factor = factor.reshape(out if factor.size > 1 else ())
     return (1 + factor) * cast(given, samples.dtype, "interpolation_error") + factor * mu

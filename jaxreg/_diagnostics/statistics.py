@@ -1,5 +1,6 @@
 """Leverages, leave-one-out errors and the uncertainty that noise leaves in a fit."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,8 +14,10 @@ from jaxreg._basis.recurrence import chebyshev
 from jaxreg._basis.transform import BASES, from_chebyshev
 from jaxreg._core.chunks import chunk_rows, map_rows
 from jaxreg._core.convert import as_numeric, cast, check_option, is_traced
+from jaxreg._core.kernel import per_platform
 from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import matmul, norm
+from jaxreg._core.padding import trim
 from jaxreg._core.sharding import compiled
 from jaxreg._diagnostics.factor import gram_factor, read, triangle, whiten
 from jaxreg._fit import degree as degrees
@@ -22,22 +25,25 @@ from jaxreg._fit import faults
 from jaxreg._fit.fit import fit_task
 from jaxreg._fit.samples import NO_VALUES
 from jaxreg._fit.task import Task, read_task
-from jaxreg._model.batch import read_points
+from jaxreg._model.polynomial import Polynomial
+from jaxreg._model.query import evaluate_at
 from jaxreg._solve import separable
 from jaxreg._solve.nested import left_out
 from jaxreg._solve.problem import Problem, read_chunk
 from jaxreg._space.domain import to_reference
-from jaxreg._space.grid import Grid, as_rows
+from jaxreg._space.grid import Grid, as_rows, shape_of
 from jaxreg._space.index_set import IndexSet, as_index_set
+from jaxreg._space.names import variable_names
 
 
 @compiled("indices")
+@per_platform
 def _leverages(task: Task, *, indices: IndexSet) -> Array:
-    """``(*shape, G)``, for the G groups of outputs."""
+    """Shaped like the samples or, where outputs have their own weights, like y."""
     samples, box = task.samples, task.box()
     if task.separates(indices):
-        grid = separable.factor_grid(indices, samples.x, box)
-        return separable.grid_leverages(grid, grid.kept)
+        grid = separable.factor_grid(indices, samples.x, box, samples.lengths)
+        return separable.grid_leverages(grid, grid.kept)[..., 0]
 
     def group(problem: Problem, _: Array) -> Array:
         factor = gram_factor(triangle(indices, problem), problem.ridge)
@@ -48,7 +54,15 @@ def _leverages(task: Task, *, indices: IndexSet) -> Array:
 
         return map_rows(part, problem[:3], chunk_rows(len(indices), minimum=1024))[:, 0]
 
-    return task.over_groups(group, box).T.reshape(*samples.shape, -1)
+    values = task.over_groups(group, box).T
+    return values.reshape(samples.y.shape if values.shape[1] > 1 else samples.shape)
+
+
+@compiled("indices")
+def _left_out(task: Task, poly: Polynomial, *, indices: IndexSet) -> Array:
+    samples, leverage = task.samples, _leverages(task, indices=indices)
+    leverage = jnp.expand_dims(leverage, range(leverage.ndim, samples.y.ndim))
+    return left_out(samples.y - poly(samples.query), leverage)
 
 
 def leverages(
@@ -69,11 +83,12 @@ def leverages(
         [0.833..., 0.333..., 0.833...]
     """
     like_y = NO_VALUES
-    if weights is not None and np.ndim(weights) > (x.dim if isinstance(x, Grid) else 1):
-        like_y = np.zeros(np.shape(weights), bool)
+    shape = x.shape if isinstance(x, Grid) else np.shape(x)[:1]
+    if weights is not None and np.ndim(weights) > len(shape):
+        like_y = np.zeros(shape + np.shape(weights)[len(shape) :], bool)
     task, indices = read(x, like_y, degree, p, weights, domain, ridge, dense=False)
-    values = _leverages(task, indices=indices)
-    return values.reshape(task.samples.y.shape if values.shape[-1] > 1 else task.samples.shape)
+    padded = task.padded(indices)
+    return trim(_leverages(padded, indices=indices), padded.samples.shape, task.samples.shape)
 
 
 def leave_one_out(
@@ -91,10 +106,8 @@ def leave_one_out(
     It takes one fit, not N. An entry is infinite where the fit cannot do without that sample.
     """
     task, indices = read(x, y, degree, p, weights, domain, ridge, dense=False)
-    samples, leverage = task.samples, _leverages(task, indices=indices)
-    out = samples.output_shape if leverage.shape[-1] > 1 else (1,) * len(samples.output_shape)
-    poly = fit_task(task, indices, p, "auto", False)[0]
-    return left_out(samples.y - poly(samples.query), leverage.reshape(samples.shape + out))
+    poly, padded = fit_task(task, indices, p, "auto", False)[0], task.padded(indices)
+    return trim(_left_out(padded, poly, indices=indices), padded.samples.shape, task.samples.shape)
 
 
 def degree_curve(
@@ -130,6 +143,7 @@ def degree_curve(
 
 
 @compiled("indices")
+@per_platform
 def _spread(task: Task, *, indices: IndexSet) -> tuple[Array, Array, Array]:
     """For each group, B with covariance ``B B^T`` at unit noise, and the degrees of freedom."""
     box = task.box()
@@ -150,10 +164,13 @@ def _spread(task: Task, *, indices: IndexSet) -> tuple[Array, Array, Array]:
 
 def _uncertainty(task: Task, indices: IndexSet, p: float, given: Any) -> tuple[Array, Array, Array]:
     """The roots and box from `_spread`, and the noise level of each output."""
-    samples, (roots, freedom, box) = task.samples, _spread(task, indices=indices)
+    samples, (roots, freedom, box) = task.samples, _spread(task.padded(), indices=indices)
     out, info = samples.output_shape, fit_task(task, indices, p, "auto", True)[1]
     if given is None:
-        if not is_traced(freedom) and jnp.isnan(freedom).any():
+        if (
+            not is_traced(freedom)
+            and np.isnan(freedom)[np.ravel(faults.sample_counts(samples)) > 0].any()
+        ):
             raise ValueError(
                 "The fit interpolates the samples, so its residuals say nothing about the noise. "
                 "Lower the degree, add samples, or pass noise_variance."
@@ -225,11 +242,19 @@ def standard_error(
     """
     task, indices = read(x, y, degree, p, weights, domain, ridge, dense=True)
     roots, box, noise = _uncertainty(task, indices, p, noise_variance)
-    points = read_points(at, indices.dim, task.samples.elementwise, box)
-    return _standard_error(roots, box, noise, points, indices=indices)
+    return evaluate_at(
+        partial(_standard_error, roots, box, noise, indices=indices),
+        at,
+        indices.dim,
+        elementwise=task.samples.elementwise,
+        like=noise,
+        names=variable_names(x),
+        width=noise.size,
+    )
 
 
 @compiled("indices")
+@per_platform
 def _standard_error(
     roots: Array, box: Array, noise: Array, at: Array | Grid, *, indices: IndexSet
 ) -> Array:
@@ -242,4 +267,4 @@ def _standard_error(
         return norm(spread, 1).T * noise.reshape(1, -1)
 
     values = map_rows(part, points, chunk_rows(len(roots) * len(indices)))
-    return values.reshape((at.shape if isinstance(at, Grid) else at.shape[:-1]) + noise.shape)
+    return values.reshape(shape_of(at) + noise.shape)

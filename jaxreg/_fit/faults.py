@@ -3,12 +3,14 @@
 Compiled code only flags a fault. These searches run after it, so good data never pays for them.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxreg._core.convert import ENABLE_X64
+from jaxreg._core.containers import Names
+from jaxreg._core.convert import ENABLE_X64, is_traced
 from jaxreg._core.warn import warn
 from jaxreg._fit.samples import Samples
 from jaxreg._space import lp_ball
@@ -51,12 +53,10 @@ def check_values(samples: Samples, *, allow_no_weight: bool = False) -> None:
                 f"weights holds {weights[bad][0]} in {_first(bad, samples)}. Use finite, "
                 "non-negative weights (1 / variance); 0 leaves a sample out."
             )
-        unweighted = np.flatnonzero(~weights.reshape(samples.count, -1).any(axis=0))
-        if len(unweighted) and not allow_no_weight:
-            which = f" for output {unweighted[0]}" if weights.size > samples.count else ""
+        if not weights.any() and not allow_no_weight:
             raise ValueError(
-                f"All weights are zero{which}, or all samples are masked. Give at least one "
-                "sample a positive weight."
+                "All weights are zero, or all samples are masked. Give at least one sample a "
+                "positive weight."
             )
         counted = (weights > 0).reshape(weights.shape + (1,) * (y.ndim - weights.ndim))
     if isinstance(samples.x, Grid):
@@ -86,11 +86,43 @@ def _check_not_rounded(samples: Samples) -> None:
             )
 
 
-def fewest_samples(samples: Samples) -> int:
-    """The number of samples with weight, for the output that has fewest."""
+def sample_counts(samples: Samples) -> np.ndarray:
+    """The number of samples with weight: one number, or one per output that has its own."""
     if samples.weights is None or not on_this_host(samples):
-        return samples.count
-    return int((np.asarray(samples.weights).reshape(samples.count, -1) > 0).sum(axis=0).min())
+        return np.array(samples.count)
+    return (np.asarray(samples.weights) > 0).sum(axis=tuple(range(len(samples.shape))))
+
+
+def fewest_samples(samples: Samples) -> int:
+    """The number of samples with weight, for the output that has fewest but some."""
+    counts = sample_counts(samples)
+    return int(counts[counts > 0].min()) if counts.any() else 0
+
+
+def set_aside(samples: Samples, needed: int) -> Samples:
+    """Take all weight from outputs with fewer samples than ``needed``, which makes them NaN.
+
+    It warns once. Where no output has enough, the fit's own checks raise an error instead.
+    """
+    if samples.weights is None or samples.weights.shape == samples.shape or is_traced(samples):
+        return samples
+    starved = sample_counts(samples) < needed
+    if starved.all() or not starved.any():
+        return samples
+    check_values(samples)
+    warn_of_starved(starved, needed)
+    return dataclasses.replace(samples, weights=np.asarray(samples.weights) * ~starved)
+
+
+def warn_of_starved(starved: np.ndarray, needed: int) -> None:
+    """Warn that the marked outputs are NaN."""
+    first = tuple(np.argwhere(starved)[0].tolist())
+    lack = "no samples" if needed == 1 else f"fewer samples than the {needed} coefficients"
+    warn(
+        f"{starved.sum()} of {starved.size} outputs have {lack} with weight, so they are NaN; "
+        f"the first is output {first[0] if len(first) == 1 else first}. Leave them out of y"
+        + ("." if needed == 1 else ", lower the degree, or set ridge > 0.")
+    )
 
 
 def check_enough(count: int, indices: IndexSet, p: float) -> None:
@@ -119,7 +151,7 @@ def overflow_error(dtype: np.dtype) -> ValueError:
     )
 
 
-def warn_of_lost_rank(samples: Samples | None, indices: IndexSet, rank: int, labels: Any) -> None:
+def warn_of_lost_rank(samples: Samples | None, indices: IndexSet, rank: int, labels: Names) -> None:
     """Warn, naming the columns that have too few distinct values for their degree."""
     causes = []
     for axis, values in enumerate(
@@ -138,6 +170,17 @@ def warn_of_lost_rank(samples: Samples | None, indices: IndexSet, rank: int, lab
         f"The fit has rank {rank} for {len(indices)} coefficients: {found}. It is a least-squares "
         "fit at the samples, but arbitrary away from them. Lower the degree (it can be set per "
         "axis), or set ridge > 0."
+    )
+
+
+def warn_of_stiff_weights(samples: Samples, indices: IndexSet, rank: int) -> None:
+    """Warn of rank that equal weights would have kept."""
+    weights = np.asarray(samples.weights)
+    wider = "" if samples.dtype == np.float64 else f", or {ENABLE_X64}"
+    warn(
+        f"The fit has rank {rank} for {len(indices)} coefficients because its weights run from "
+        f"{weights[weights > 0].min():.3g} to {weights.max():.3g}: in {samples.dtype}, the light "
+        f"samples are lost beside the heavy ones. Lower the largest weights{wider}."
     )
 
 

@@ -1,6 +1,6 @@
 """Least-squares regression of l_p degree."""
 
-from functools import partial
+from dataclasses import replace
 from typing import Any, Literal, overload
 
 import jax
@@ -11,7 +11,8 @@ from jax.sharding import PartitionSpec
 from numpy.typing import ArrayLike
 
 from jaxreg._basis.evaluate import evaluate
-from jaxreg._core import limits
+from jaxreg._core import limits, padding
+from jaxreg._core.containers import Names
 from jaxreg._core.convert import check_option, is_traced
 from jaxreg._core.linalg import norm, to_columns
 from jaxreg._core.sharding import compiled, spec_of
@@ -20,11 +21,13 @@ from jaxreg._fit.degree import choose_degree
 from jaxreg._fit.info import FitInfo, Result, present
 from jaxreg._fit.samples import Samples
 from jaxreg._fit.task import Task, check_dense, read_task
-from jaxreg._model.polynomial import Form, Polynomial
+from jaxreg._model.polynomial import Form, Polynomial, as_fitted
 from jaxreg._solve import scattered, separable
 from jaxreg._solve.problem import SEPARABLE, Problem, residual_norms
+from jaxreg._space.domain import Bounds
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
+from jaxreg._space.names import variable_names
 
 SOLVERS = ("auto", "qr", "lstsq")
 
@@ -37,7 +40,7 @@ def fit(
     *,
     p: float = ...,
     weights: ArrayLike | None = ...,
-    domain: Any = ...,
+    domain: Bounds | None = ...,
     ridge: ArrayLike = ...,
     solver: str = ...,
     full: Literal[False] = ...,
@@ -52,7 +55,7 @@ def fit(
     *,
     p: float = ...,
     weights: ArrayLike | None = ...,
-    domain: Any = ...,
+    domain: Bounds | None = ...,
     ridge: ArrayLike = ...,
     solver: str = ...,
     full: Literal[True],
@@ -66,7 +69,7 @@ def fit(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Any = None,
+    domain: Bounds | None = None,
     ridge: ArrayLike = 0.0,
     solver: str = "auto",
     full: bool = False,
@@ -110,35 +113,57 @@ def fit(
     if isinstance(degree, str):
         check_option("degree", degree, ["auto"])
         degree = choose_degree(task, p)
-    labels = getattr(x, "columns", None)
-    poly, info = fit_task(task, task.terms(degree, p), p, solver, bool(full), labels)
+    indices, names = task.terms(degree, p), variable_names(x)
+    poly, info = fit_task(task.without_starved(indices), indices, p, solver, bool(full), names)
+    poly = as_fitted(poly, names, task.domain)
     return (poly, info) if full else poly
 
 
 def fit_task(
-    task: Task, indices: IndexSet, p: float, solver: str, full: bool, labels: Any = None
+    task: Task, indices: IndexSet, p: float, solver: str, full: bool, names: Names = None
 ) -> tuple[Polynomial, FitInfo]:
     """Solve, and on concrete data raise or warn of any fault. Residual norms need ``full``."""
-    samples, ridged = task.samples, task.ridged
     method = _choose_method(task, indices, solver)
-    run = partial(_fit, task, indices=indices, full=full)
 
+    def run(task: Task, method: str) -> tuple[Polynomial, FitInfo]:
+        return _fit(task.padded(indices), indices=indices, method=method, full=full)
+
+    if is_traced(task) or padding.is_staging():
+        return run(task, method)
     # On concrete data the slower routes are compiled only once a fit turns out to need them.
-    lazy = method == "auto" and not is_traced(task)
-    poly, info, ok = run(method="cholesky" if lazy else method)
-    if lazy and is_traced(ok):  # constants inside jit
-        poly, info, ok = run(method=method)
-    if not is_traced(ok) and not np.asarray(ok):
-        faults.check_values(samples)
-        if not ridged:
-            faults.check_enough(faults.fewest_samples(samples), indices, p)
-        if lazy:
-            poly, info, ok = run(method="qr")
-        if not jnp.isfinite(poly._series).all():
-            raise faults.overflow_error(samples.dtype)
-        if not np.asarray(ok):
-            faults.warn_of_lost_rank(samples, indices, int(info.rank.min()), labels)
+    poly, info = run(task, "cholesky" if method == "auto" else method)
+    if _all_ok(info.ok, task.samples):
+        return poly, info
+    samples = task.samples
+    faults.check_values(samples)
+    if not task.ridged:
+        faults.check_enough(faults.fewest_samples(samples), indices, p)
+    if method == "auto":
+        method = "qr"
+        poly, info = run(task, method)
+    if not _all_ok(jnp.isfinite(poly._series).all(axis=0), samples):
+        raise faults.overflow_error(samples.dtype)
+    if _all_ok(info.ok, samples):
+        return poly, info
+    rank = int(jnp.where(faults.sample_counts(samples) > 0, info.rank, len(indices)).min())
+    if samples.weights is not None:
+        equal = replace(samples, weights=(samples.weights > 0).astype(samples.dtype))
+        if _all_ok(run(replace(task, samples=equal), method)[1].ok, samples):
+            faults.warn_of_stiff_weights(samples, indices, rank)
+            return poly, info
+    faults.warn_of_lost_rank(samples, indices, rank, names)
     return poly, info
+
+
+def _all_ok(flags: Array, samples: Samples) -> bool:
+    """Whether the flag of every output is set, but for outputs that were set aside."""
+    if not faults.on_this_host(flags):
+        return bool(flags.all())
+    ok = np.asarray(flags)
+    if ok.all():
+        return True
+    absent = faults.sample_counts(samples) == 0
+    return bool((ok | absent).all() and not absent.all())
 
 
 def _choose_method(task: Task, indices: IndexSet, solver: str) -> str:
@@ -157,13 +182,11 @@ def _layout(shapes: Any, task: Task, **options: Any) -> Any:
     outputs = spec_of(task.samples.y)[len(task.samples.shape) :]
     whole, series = PartitionSpec(), PartitionSpec(None, *outputs)
     info = jax.tree.map(lambda a: PartitionSpec(*outputs[: a.ndim]), shapes[1])
-    return Polynomial.tree_unflatten(shapes[0]._form, (series, whole)), info, whole
+    return Polynomial.tree_unflatten(shapes[0]._form, (series, whole)), info
 
 
 @compiled("indices", "method", "full", layout=_layout)
-def _fit(
-    task: Task, *, indices: IndexSet, method: str, full: bool
-) -> tuple[Polynomial, FitInfo, Array]:
+def _fit(task: Task, *, indices: IndexSet, method: str, full: bool) -> tuple[Polynomial, FitInfo]:
     samples, box = task.samples, task.box()
 
     def on_points(problem: Problem, scale: Array) -> Result:
@@ -179,16 +202,17 @@ def _fit(
     else:
         result = task.over_groups(on_points, box)
     form = Form(indices, len(samples.output_shape), samples.elementwise)
-    poly, info = present(result, form, box, samples.y[(0,) * len(samples.shape)])
-    return poly, info, info.ok.all()
+    return present(result, form, box, samples.y[(0,) * len(samples.shape)])
 
 
 def _on_grid(samples: Samples, box: Array, indices: IndexSet, full: bool) -> Result:
     values = to_columns(samples.y, samples.dim)
-    factor = separable.factor_grid(indices, samples.x, box)
+    factor = separable.factor_grid(indices, samples.x, box, samples.lengths)
     columns = separable.solve_grid(indices, factor, values)
     norms = 0 * columns[0]
     if full:
-        norms = norm(values - evaluate(indices, columns, box, samples.x), tuple(range(samples.dim)))
+        residual = values - evaluate(indices, columns, box, samples.x)
+        real = separable.real_samples(samples.shape, samples.lengths)
+        norms = norm(jnp.where(real[..., None], residual, 0), tuple(range(samples.dim)))
     rank = factor.kept.sum(dtype=jnp.int32)
     return Result(columns, norms, rank, factor.condition, jnp.int32(SEPARABLE))

@@ -10,14 +10,14 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._basis.transform import BASES, basis_values
-from jaxreg._core import limits
+from jaxreg._core import limits, padding
 from jaxreg._core.convert import as_numeric, check_option, is_traced, static_integer, working_dtype
 from jaxreg._core.sharding import compiled
 from jaxreg._fit import faults
 from jaxreg._fit.samples import NO_VALUES, read_samples
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._space.domain import as_box, from_reference
-from jaxreg._space.grid import Grid, as_query, as_rows
+from jaxreg._space.grid import Grid, as_query, as_rows, shape_of
 from jaxreg._space.index_set import IndexSet, as_index_set, require_index_set
 from jaxreg._space.nodes import Nodes, as_nodes, reference_nodes
 
@@ -100,12 +100,12 @@ def design_matrix(
     """
     indices = require_index_set(A, "A")
     check_option("basis", basis, BASES)
-    points = as_query(x, indices.dim)
+    points = as_query(padding.to_host(x) if isinstance(x, Array) else x, indices.dim)
     if not (isinstance(points, Grid) or isinstance(x, Grid)) and points.shape == np.shape(x) == (
         1,
     ):
         points = points[None]  # one sample in one dimension still makes a matrix
-    shape = points.shape if isinstance(points, Grid) else points.shape[:-1]
+    shape = shape_of(points)
     limits.check_size(
         "The design matrix has {} entries",
         math.prod(shape) * len(indices),
@@ -119,8 +119,10 @@ def design_matrix(
     box = as_box(domain, indices.dim, samples.dtype)
     nodes = as_nodes(generating_nodes, indices, box)
     leading = (math.prod(shape),) if isinstance(points, Grid) else shape
+    if padding.is_worthwhile((samples.count,), len(indices), box):
+        samples = samples.padded()
     matrix = _design_matrix(samples.x, box, basis=basis, indices=indices, nodes=nodes)
-    return matrix.reshape(*leading, len(indices))
+    return padding.trim(matrix, (samples.count,), leading)
 
 
 @compiled("basis", "indices", "nodes")

@@ -1,6 +1,7 @@
 """The edge where samples enter: every fitting function reads ``x``, ``y`` and weights here."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -9,21 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._core import padding
+from jaxreg._core.containers import Names
 from jaxreg._core.convert import (
     ENABLE_X64,
     MAX_ROUNDING,
     AnyArray,
-    as_numeric,
+    Mask,
+    as_masked,
     cast,
     check_resolved,
     coarse_columns,
     is_traced,
     working_dtype,
 )
+from jaxreg._core.limits import MAX_INT32, check_size
 from jaxreg._core.linalg import to_columns
 from jaxreg._core.warn import warn
+from jaxreg._fit.labels import align
 from jaxreg._space.domain import bounding_box
-from jaxreg._space.grid import Grid, as_rows
+from jaxreg._space.grid import Grid, as_rows, padded_grid
+from jaxreg._space.names import match_names
 
 # In place of y, for results that depend on the points alone.
 NO_VALUES = object()
@@ -40,6 +47,7 @@ class Samples:
     elementwise: bool = dataclasses.field(metadata={"static": True})
     # Whether x came as float32 while x64 is off, so that JAX may have rounded it on the way here.
     rounded: bool = dataclasses.field(metadata={"static": True})
+    lengths: Any = None  # (dim,) on a padded grid: how many lines of each axis are real
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -81,13 +89,40 @@ class Samples:
         """The box around the samples that have weight."""
         if isinstance(self.x, Grid) and self.weights is None:
             sides = [
-                bounding_box(jnp.asarray(axis)[:, None], None, self.rounded) for axis in self.x.axes
+                bounding_box(jnp.asarray(axis)[:, None], None, rounded=self.rounded)
+                for axis in self.x.axes
             ]
             return jnp.concatenate(sides, axis=1)
         points, _, weights = self.grouped()
-        return bounding_box(
-            points, None if weights is None else (weights != 0).any(axis=1), self.rounded
+        used = None if weights is None else (weights != 0).any(axis=1)
+        return bounding_box(points, used, rounded=self.rounded)
+
+    def padded(self, *, as_grid: bool = False) -> "Samples":
+        """In a plain call, the same problem in one of a few shapes; otherwise as it is.
+
+        The result is a list of rows, the added ones of weight 0. With ``as_grid``, a grid without
+        weights stays one: its last lines are repeated, with values 0, past its `lengths`.
+        """
+        shape = self.shape if as_grid else (self.count,)
+        width = self.dim + math.prod(self.output_shape)
+        if not padding.is_worthwhile(shape, width, self):
+            return self
+        size = padding.padded_shape(shape)
+        if as_grid:
+            y, lengths = padding.pad(self.y, size), np.array(shape, np.int32)
+            return dataclasses.replace(self, x=padded_grid(self.x), y=y, lengths=lengths)
+        x, weights = (
+            self.x,
+            np.ones(self.shape, self.dtype) if self.weights is None else self.weights,
         )
+        if isinstance(x, Grid):
+            x = np.stack(np.meshgrid(*map(np.asarray, x.axes), indexing="ij"), axis=-1)
+
+        def rows(array: AnyArray, repeat: bool = False) -> np.ndarray:
+            listed = np.asarray(array).reshape(shape + array.shape[len(self.shape) :])
+            return padding.pad(listed, size, repeat=repeat)
+
+        return dataclasses.replace(self, x=rows(x, True), y=rows(self.y), weights=rows(weights))
 
 
 def read_samples(
@@ -98,25 +133,38 @@ def read_samples(
     like: AnyArray | None = None,
     dtype: np.dtype | None = None,
     whole: bool = True,
+    names: Names = None,
 ) -> Samples:
     """Check shapes and kinds, turn masks into weights, and settle the dtype.
 
     ``like`` is an array of an existing model, which takes part in the promotion; a ``dtype``
     overrules the promotion. Unless the points are a ``whole`` data set, their range means nothing,
-    and rounding is not measured against it.
+    and rounding is not measured against it. Named columns are put in the order of ``names``.
     """
-    points = x if isinstance(x, Grid) else as_numeric(x, "x", real=True)
+    y, weights = align(x, y, weights)
+    matched, order = match_names(x, names)
+    x = x if isinstance(x, Grid) else matched  # a grid is reordered last, with its values
+    points, x_mask = (x, _grid_mask(x)) if isinstance(x, Grid) else as_masked(x, "x", real=True)
     if y is NO_VALUES:
         y = np.zeros(points.shape if isinstance(points, Grid) else points.shape[:1], bool)
-    values = as_numeric(y, "y")
+    values, y_mask = as_masked(y, "y")
     shape = _sample_shape(points, values)
+    check_size("There are {} samples", math.prod(shape), MAX_INT32, "Add them to an Accumulator.")
+    given, w_mask = (None, None) if weights is None else as_masked(weights, "weights", real=True)
+    if dtype is None:
+        dtype = working_dtype(*jax.tree.leaves(points), values, given, like)
+    if padding.padded_shape(shape) != shape:
+        # Reshaping and casting on a device would compile for each shape.
+        points, values, given = padding.to_host((points, values, given), like)
     elementwise = False
     if not isinstance(points, Grid) and points.ndim == 1:
         points, elementwise = points[:, None], True
-    given = None if weights is None else _read_weights(weights, shape, values.shape)
-    if dtype is None:
-        dtype = working_dtype(*jax.tree.leaves(points), values, given, like)
-    given = _apply_masks(given, x, y, weights, shape)
+    given, w_mask = (_broadcast_weights(a, shape, values.shape) for a in (given, w_mask))
+    x_mask = None if x_mask is None else x_mask.reshape(*shape, -1).max(axis=-1)
+    given = _apply_masks(given, [y_mask, w_mask, x_mask], shape)
+    if order is not None:
+        points = points._reordered(order)
+        values, given = jax.tree.map(lambda a: _axes_first(a, order), (values, given))
     arrived = {leaf.dtype for leaf in jax.tree.leaves(points)}
     rounded = (
         whole
@@ -164,24 +212,39 @@ def _sample_shape(x: AnyArray | Grid, y: AnyArray) -> tuple[int, ...]:
     raise ValueError(f"x has shape {x.shape} and y has shape {y.shape}. {remedy}")
 
 
-def _read_weights(weights: Any, shape: tuple[int, ...], full: tuple[int, ...]) -> AnyArray:
-    array = as_numeric(weights, "weights", real=True)
-    if array.shape == shape + (1,) * (len(full) - len(shape)):
-        return array.reshape(shape)
-    if array.shape not in (shape, full):
+def _axes_first(array: AnyArray, order: list[int]) -> AnyArray:
+    return array.transpose(*order, *range(len(order), array.ndim))
+
+
+def _grid_mask(grid: Grid) -> Mask:
+    """The samples on a masked line of the grid."""
+    if all(mask is None for mask in grid._masks):
+        return None
+    lines = [
+        np.zeros(n, bool) if m is None else m for m, n in zip(grid._masks, grid.shape, strict=True)
+    ]
+    return functools.reduce(np.logical_or.outer, lines)
+
+
+def _broadcast_weights(array: Any, shape: tuple[int, ...], full: tuple[int, ...]) -> Any:
+    """Weights shaped like the samples or, where outputs have their own, like y."""
+    if array is None or array.shape == shape:
+        return array
+    fits = all(size in (1, wanted) for size, wanted in zip(array.shape, full, strict=False))
+    if array.ndim not in (len(shape), len(full)) or not fits:
         raise ValueError(
             f"weights has shape {array.shape} and y has shape {full}. Give one weight per sample, "
-            f"shape {shape}, or weights shaped like y."
+            f"shape {shape}, or weights shaped like y; an axis of length 1 is broadcast."
         )
-    return array
+    xp = np if isinstance(array, np.ndarray) else jnp
+    if math.prod(array.shape[len(shape) :]) == 1:
+        return xp.broadcast_to(array.reshape(array.shape[: len(shape)]), shape)
+    return xp.broadcast_to(array, full)
 
 
-def _apply_masks(given: Any, x: Any, y: Any, weights: Any, shape: tuple[int, ...]) -> Any:
-    """Give weight zero to whatever a NumPy masked array hides."""
-    masks = [np.ma.getmaskarray(a) for a in (y, weights) if _has_mask(a)]
-    if _has_mask(x):
-        masks.append(np.ma.getmaskarray(x).reshape(*shape, -1).max(axis=-1))
-    for mask in masks:
+def _apply_masks(given: Any, masks: list[Mask], shape: tuple[int, ...]) -> Any:
+    """Give weight zero to whatever is masked."""
+    for mask in (mask for mask in masks if mask is not None):
         by_sample = mask.reshape(*shape, -1)
         if (by_sample == by_sample[..., :1]).all():
             mask = by_sample[..., 0]
@@ -190,10 +253,6 @@ def _apply_masks(given: Any, x: Any, y: Any, weights: Any, shape: tuple[int, ...
         mask, given = (a.reshape(a.shape + (1,) * (rank - a.ndim)) for a in (mask, given))
         given = (np if isinstance(given, np.ndarray) else jnp).where(mask, 0, given)
     return given
-
-
-def _has_mask(value: Any) -> bool:
-    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
 
 
 def _check_no_underflow(weights: np.ndarray, dtype: np.dtype) -> None:

@@ -12,20 +12,24 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from jaxreg._core.convert import is_traced, static_integer, static_integers, working_dtype
-from jaxreg._core.kernel import with_derivative
+from jaxreg._core import padding
+from jaxreg._core.containers import Names
+from jaxreg._core.convert import AnyArray, is_traced, static_integer, static_integers, working_dtype
+from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import matmul, norm
 from jaxreg._core.sharding import compiled
 from jaxreg._fit import faults
 from jaxreg._fit.info import FitInfo, Result, present
 from jaxreg._fit.samples import Samples, read_samples
 from jaxreg._fit.task import check_dense, read_ridge
+from jaxreg._model.batch import pickled
 from jaxreg._model.polynomial import Form, Polynomial
 from jaxreg._solve import qr
 from jaxreg._solve.problem import Problem
-from jaxreg._space.domain import as_box
+from jaxreg._space.domain import Bounds, as_box
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set, check_p
+from jaxreg._space.names import variable_names
 
 # Chunks gather in one triangle, which is emptied into a second after this many. Rounding then
 # grows with the length of two short chains and not of one long one.
@@ -57,6 +61,7 @@ class Accumulator:
     _box: Array
     _indices: IndexSet = dataclasses.field(metadata={"static": True})
     _p: float = dataclasses.field(metadata={"static": True})
+    _names: Names = dataclasses.field(default=None, metadata={"static": True})
 
     @classmethod
     def start(
@@ -64,7 +69,7 @@ class Accumulator:
         dim: int,
         degree: ArrayLike | IndexSet,
         *,
-        domain: Any,
+        domain: Bounds,
         p: float = 2,
         output_shape: tuple[int, ...] = (),
         dtype: DTypeLike | None = None,
@@ -97,8 +102,11 @@ class Accumulator:
     def add(
         self, x: ArrayLike | Grid, y: ArrayLike, weights: ArrayLike | None = None
     ) -> "Accumulator":
-        """The accumulator with more samples, given as to `fit`. Weight 0 pads a short chunk."""
-        samples = read_samples(x, y, weights, dtype=self._box.dtype, whole=False)
+        """The accumulator with more samples, given as to `fit`.
+
+        The first chunk with named columns fixes their order; later ones are matched by name.
+        """
+        samples = read_samples(x, y, weights, dtype=self._box.dtype, whole=False, names=self._names)
         expected = self._indices.dim, self._validity.shape
         if (samples.dim, samples.output_shape) != expected:
             raise ValueError(
@@ -114,16 +122,20 @@ class Accumulator:
             )
         if not is_traced(samples):
             faults.check_values(samples, allow_no_weight=True)
-        return _add(self, samples)
+        state = _add(self, samples.padded() if padding.is_plain(self) else samples)
+        return dataclasses.replace(state, _names=self._names or variable_names(x))
 
     def combine(self, other: "Accumulator") -> "Accumulator":
         """The accumulator of the samples of both, which must have been started alike."""
+        if isinstance(other, Accumulator) and not (self._names and other._names):
+            names = self._names or other._names
+            self, other = (dataclasses.replace(side, _names=names) for side in (self, other))
         shapes = [jax.tree.map(lambda a: (a.shape, a.dtype), side) for side in (self, other)]
         alike = isinstance(other, Accumulator) and vars(shapes[0]) == vars(shapes[1])
         if not alike or not (is_traced(self, other) or np.array_equal(self._box, other._box)):
             raise ValueError(
-                "These accumulators differ in degree, domain, outputs or dtype. Start both with "
-                "the same arguments."
+                "These accumulators differ in degree, domain, outputs, dtype or column names. "
+                "Start both with the same arguments, and give them the same columns."
             )
         return _combine(self, other)
 
@@ -135,19 +147,37 @@ class Accumulator:
         penalty = read_ridge(ridge, self._box.dtype)
         poly, info = _solve(self, penalty)
         if not is_traced(info) and not np.asarray(info.ok).all():
-            if not self._count.all():
-                raise ValueError("No sample with weight was added. Call add before solve.")
-            if not penalty:
-                faults.check_enough(int(self._count.min()), self._indices, self._p)
-            if not np.isfinite(np.asarray(self._validity)).all():
-                raise ValueError(
-                    "A chunk added under jit held NaN, inf or a negative weight, or accumulators "
-                    "with different domains were combined. Add chunks outside jit to find it."
-                )
-            if not jnp.isfinite(poly._series).all():
-                raise faults.overflow_error(self._box.dtype)
-            faults.warn_of_lost_rank(None, self._indices, int(info.rank.min()), None)
+            poly, info = self._solve_despite_faults(penalty)
         return (poly, info) if full else poly
+
+    def _solve_despite_faults(self, ridge: AnyArray) -> tuple[Polynomial, FitInfo]:
+        """Raise with the cause of a failed fit, or return what is sound of it, with a warning."""
+        counts, needed = np.asarray(self._count), 1 if ridge else len(self._indices)
+        if not counts.any():
+            raise ValueError("No sample with weight was added. Call add before solve.")
+        if not ridge:
+            faults.check_enough(int(counts.max()), self._indices, self._p)
+        if not np.isfinite(np.asarray(self._validity)).all():
+            raise ValueError(
+                "A chunk added under jit held NaN, inf or a negative weight, or accumulators "
+                "with different domains were combined. Add chunks outside jit to find it."
+            )
+        starved = (counts < needed).reshape(self._validity.shape if len(counts) > 1 else ())
+        if starved.any():
+            faults.warn_of_starved(starved, needed)
+        poly, info = _solve(dataclasses.replace(self, _count=counts * ~starved.ravel()), ridge)
+        if not (np.isfinite(np.asarray(poly._series)).all(axis=0) | starved).all():
+            raise faults.overflow_error(self._box.dtype)
+        if not (np.asarray(info.ok) | starved).all():
+            rank = np.where(starved, len(self._indices), info.rank).min()
+            faults.warn_of_lost_rank(None, self._indices, int(rank), None)
+        return poly, info
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickled(self)
+
+    def _domains(self) -> list[Array]:
+        return [self._box]
 
     def __repr__(self) -> str:
         return f"Accumulator({self._indices})"
@@ -166,6 +196,7 @@ _merge = jax.vmap(qr.merge)
 
 
 @compiled()
+@per_platform
 def _add(state: Accumulator, samples: Samples) -> Accumulator:
     y = samples.y.astype(state._validity.dtype)
     x, values, weights = _no_derivative(dataclasses.replace(samples, y=y).grouped())
@@ -226,4 +257,5 @@ def _solve(state: Accumulator, ridge: Array) -> tuple[Polynomial, FitInfo]:
     result = lax.map(
         partial(group, ridge=_no_derivative(ridge)), (triangles, state._count, validity)
     )
-    return present(result, Form(state._indices, state._validity.ndim), state._box, state._validity)
+    form = Form(state._indices, state._validity.ndim, names=state._names)
+    return present(result, form, state._box, state._validity)

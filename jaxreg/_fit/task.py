@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core import limits
+from jaxreg._core import limits, padding
 from jaxreg._core.convert import AnyArray, as_numeric, cast, is_traced
 from jaxreg._core.linalg import nan_unless
 from jaxreg._fit import faults
@@ -20,6 +20,7 @@ from jaxreg._solve.problem import Problem
 from jaxreg._space.domain import as_box
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set
+from jaxreg._space.names import variable_names
 
 
 @jax.tree_util.register_dataclass
@@ -48,6 +49,19 @@ class Task:
         """Whether the task can be solved axis by axis."""
         x, plain = self.samples.x, self.samples.weights is None and not self.ridged
         return isinstance(x, Grid) and plain and separable.suits(indices, x)
+
+    def padded(self, indices: IndexSet | None = None) -> "Task":
+        """In a plain call, the task in one of a few shapes. A grid stays one if it `separates`."""
+        if not padding.is_plain(self.domain, self.ridge):
+            return self
+        as_grid = indices is not None and self.separates(indices)
+        task = dataclasses.replace(self, samples=self.samples.padded(as_grid=as_grid))
+        return self if as_grid and not task.separates(indices) else task  # type: ignore[arg-type]
+
+    def without_starved(self, indices: IndexSet) -> "Task":
+        """The task in which outputs with too few samples for these terms are NaN; it warns."""
+        samples = faults.set_aside(self.samples, 1 if self.ridged else len(indices))
+        return dataclasses.replace(self, samples=samples)
 
     def box(self) -> Array:
         """The domain, or else the box around the samples."""
@@ -78,7 +92,7 @@ class Task:
 def read_task(x: Any, y: Any, weights: Any, domain: Any, ridge: Any) -> Task:
     """Read the arguments that all global fits share."""
     samples = read_samples(x, y, weights)
-    box = None if domain is None else as_box(domain, samples.dim, samples.dtype)
+    box = None if domain is None else as_box(domain, samples.dim, samples.dtype, variable_names(x))
     penalty = read_ridge(ridge, samples.dtype)
     return Task(samples, box, penalty, is_traced(penalty) or bool(np.asarray(penalty) > 0))
 

@@ -7,9 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from jaxreg._core.convert import AnyArray, static_integers, working_dtype
-from jaxreg._core.convert import cast as cast_array
-from jaxreg._space.grid import Grid, as_query
+from jaxreg._core.convert import AnyArray, in_available_precision, is_traced, static_integers
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,8 +21,28 @@ class Immutable:
         raise AttributeError(f"{type(self).__name__} is immutable; its methods return new models.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        leaves, structure = jax.tree.flatten(self)
-        return jax.tree.unflatten, (structure, leaves)
+        return pickled(self)
+
+    def _domains(self) -> list[AnyArray]:
+        """The boxes among the leaves, which rounding must not blur."""
+        return []
+
+
+def pickled(model: Any) -> tuple[Any, ...]:
+    """What ``__reduce__`` returns. JAX would unpickle its own arrays as float32 without a word."""
+    leaves, structure = jax.tree.flatten(model)
+    on_device = [isinstance(leaf, jax.Array) and not is_traced(leaf) for leaf in leaves]
+    hosts = [np.asarray(a) if moved else a for a, moved in zip(leaves, on_device, strict=True)]
+    return unpickled, (structure, hosts, on_device)
+
+
+def unpickled(structure: Any, leaves: list[Any], on_device: list[bool]) -> Any:
+    """Undo `pickled`. Pickles refer to this function by name."""
+    model = jax.tree.unflatten(structure, leaves)
+    if any(on_device):
+        model = in_available_precision(model, model._domains(), "The unpickled model")
+    parts = zip(jax.tree.leaves(model), on_device, strict=True)
+    return jax.tree.unflatten(structure, [jax.device_put(a) if moved else a for a, moved in parts])
 
 
 def over_batch(method: F) -> F:
@@ -42,14 +60,6 @@ def over_batch(method: F) -> F:
     return cast(F, mapped)
 
 
-def read_points(x: Any, dim: int, elementwise: bool, like: AnyArray | None) -> AnyArray | Grid:
-    """Read points to evaluate at, promoted with the model's array ``like``."""
-    points = as_query(x, dim, elementwise)
-    floats = [] if isinstance(x, float) else jax.tree.leaves(points)
-    dtype = working_dtype(like, *floats)
-    return jax.tree.map(lambda leaf: cast_array(leaf, dtype, "x"), points)
-
-
 def read_orders(orders: Any, dim: int) -> tuple[int, ...]:
     """Read the orders of a partial derivative."""
     array = np.atleast_1d(static_integers(orders, "orders"))
@@ -63,7 +73,7 @@ def read_orders(orders: Any, dim: int) -> tuple[int, ...]:
 
 def describe_box(box: Any) -> str:
     """A box in a few characters, for a repr; empty where its values are not at hand."""
-    if isinstance(box, jax.core.Tracer) or np.shape(box)[:-1] != (2,):
+    if not isinstance(box, AnyArray) or is_traced(box) or box.shape[:-1] != (2,):
         return ""
     sides = [f"[{low:.6g}, {high:.6g}]" for low, high in np.asarray(box).T]
     return ", domain=" + " x ".join(sides if len(sides) <= 3 else [*sides[:2], "..."])

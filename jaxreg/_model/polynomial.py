@@ -1,6 +1,7 @@
 """The polynomial: an index set, a domain and Chebyshev coefficients."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -10,7 +11,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._basis.transform import BASES
+from jaxreg._core.containers import Names
 from jaxreg._core.convert import (
+    AnyArray,
     as_numeric,
     cast,
     check_option,
@@ -20,9 +23,10 @@ from jaxreg._core.convert import (
 )
 from jaxreg._core.warn import warn
 from jaxreg._model import series
-from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders, read_points
+from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
+from jaxreg._model.query import evaluate_at
 from jaxreg._space import index_set as sets
-from jaxreg._space.domain import as_box, from_reference
+from jaxreg._space.domain import Bounds, as_box, as_region, from_reference
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 from jaxreg._space.nodes import Nodes, as_nodes, reference_nodes
@@ -37,6 +41,7 @@ class Form:
     elementwise: bool = False
     nodes: Nodes = None
     frozen_box: tuple[tuple[float, ...], ...] | None = None
+    names: Names = None
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -74,7 +79,7 @@ class Polynomial(Immutable):
         index_set: IndexSet,
         basis: str,
         *,
-        domain: Any = None,
+        domain: Bounds | None = None,
         generating_nodes: Any = None,
     ) -> None:
         indices = sets.require_index_set(index_set)
@@ -96,16 +101,17 @@ class Polynomial(Immutable):
             nodes=nodes,
             inverse=True,
         )
-        self._fill(Form(indices, given.ndim - 1, nodes=nodes), chebyshev, jnp.asarray(box))
+        self._fill(Form(indices, given.ndim - 1, nodes=nodes), chebyshev, known_box(box))
 
-    def _fill(self, form: Form, chebyshev: Any, box: Any) -> None:
+    def _fill(self, form: Form, chebyshev: Any, box: Any = None) -> None:
         object.__setattr__(self, "_form", form)
         object.__setattr__(self, "_series", chebyshev)
         object.__setattr__(self, "_stored_box", None if form.frozen_box else box)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Form]:
-        key = jax.tree_util.GetAttrKey
-        return [(key("_series"), self._series), (key("_stored_box"), self._stored_box)], self._form
+        # Checkpoints record these keys, so they must not change.
+        fields = ["_series"] if self._form.frozen_box else ["_series", "_stored_box"]
+        return [(jax.tree_util.GetAttrKey(f), getattr(self, f)) for f in fields], self._form
 
     @classmethod
     def tree_unflatten(cls, form: Form, leaves: Any) -> "Polynomial":
@@ -122,6 +128,20 @@ class Polynomial(Immutable):
             return self._stored_box
         box = np.array(self._form.frozen_box, working_dtype(self._series))
         return np.broadcast_to(box, self.batch_shape + box.shape)
+
+    def _domains(self) -> list[AnyArray]:
+        frozen = self._form.frozen_box
+        return [np.array(frozen, self._series.real.dtype) if frozen else self._box]
+
+    @property
+    def chebyshev(self) -> Array:
+        """The leaf that holds the Chebyshev coefficients, as ``equinox.tree_at`` wants it named."""
+        return self._series
+
+    @property
+    def column_names(self) -> tuple[str, ...] | None:
+        """The names of the variables, after a fit to a data frame or to named grid axes."""
+        return self._form.names
 
     @property
     def index_set(self) -> IndexSet:
@@ -161,18 +181,28 @@ class Polynomial(Immutable):
         nodes = reference_nodes(self.index_set, self._form.nodes)
         return from_reference(jnp.asarray(nodes, self._box.dtype), self._box)
 
-    @over_batch
     def __call__(self, x: ArrayLike | Grid) -> Array:
         """Evaluate at points ``(..., dim)`` or on a `Grid`, giving ``(..., *out)``.
 
         After a fit to ``x`` of shape ``(N,)`` it works elementwise. So do other models of one
         variable, except that they read a last axis of length 1 as the coordinate. It extrapolates
-        outside the domain.
+        outside the domain. Named columns are matched to `column_names`.
         """
-        points = read_points(x, self.dim, self._form.elementwise, self._series)
-        return series.values(self._series, self._box, points, indices=self.index_set)
+        return evaluate_at(
+            self._values,
+            x,
+            self.dim,
+            elementwise=self._form.elementwise,
+            like=self._series,
+            names=self._form.names,
+            width=math.prod(self.batch_shape + self.output_shape),
+            batch_ndim=len(self.batch_shape),
+        )
 
     @over_batch
+    def _values(self, points: Array | Grid) -> Array:
+        return series.values(self._series, self._box, points, indices=self.index_set)
+
     def coefficients(self, basis: str) -> Array:
         """The ``(K, *out)`` coefficients, in the order of ``index_set.exponents``.
 
@@ -182,8 +212,10 @@ class Polynomial(Immutable):
                 variables mapped from the domain to [-1, 1].
         """
         check_option("basis", basis, BASES)
-        if basis == "chebyshev":
-            return self._series
+        return self._series if basis == "chebyshev" else self._converted(basis)
+
+    @over_batch
+    def _converted(self, basis: str) -> Array:
         indices, nodes = self.index_set, self._form.nodes
         return series.convert(
             self._series, self._box, basis=basis, indices=indices, nodes=nodes, inverse=False
@@ -198,12 +230,15 @@ class Polynomial(Immutable):
         )
 
     @over_batch
-    def integrate(self, box: Any = None) -> Array:
-        """The integral over the domain, or over ``box = (lower, upper)``, for each output."""
-        region = self._box
+    def integrate(self, box: Bounds | None = None) -> Array:
+        """The integral over the domain, or over ``box = (lower, upper)``, for each output.
+
+        Each axis whose limits are reversed changes the sign.
+        """
+        region, sign = self._box, np.ones((), self._box.dtype)
         if box is not None:
-            region = as_box(box, self.dim, region.dtype, "box", allow_flat=True)
-        return series.integral(self._series, self._box, region, indices=self.index_set)
+            region, sign = as_region(box, self.dim, region.dtype, self._form.names)
+        return series.integral(self._series, self._box, region, sign, indices=self.index_set)
 
     def with_nodes(self, generating_nodes: Any) -> "Polynomial":
         """The same polynomial, with other generating nodes for its Lagrange and Newton bases.
@@ -263,7 +298,17 @@ class Polynomial(Immutable):
             indices = sets.union(left, right)
             result = series.add(self._series, second, left=left, right=right)
         nodes = self._form.nodes if indices.degrees == left.degrees else None
-        return self._with(result, indices=indices, output_ndim=result.ndim - 1, nodes=nodes)
+        changes = {"output_ndim": result.ndim - 1, "nodes": nodes, "names": self._names_with(other)}
+        return self._with(result, indices=indices, **changes)
+
+    def _names_with(self, other: object) -> Names:
+        own, theirs = self._form.names, other._form.names if isinstance(other, Polynomial) else None
+        if own and theirs and own != theirs:
+            warn(
+                f"Polynomials in {list(own)} and in {list(theirs)} are combined by the position of "
+                "their variables. Fit both to the same columns, in the same order."
+            )
+        return own or theirs
 
     def _check_shared(self, shape: tuple[int, ...]) -> None:
         if len(shape) > len(self.output_shape):
@@ -342,3 +387,16 @@ class Polynomial(Immutable):
 def assemble(form: Form, chebyshev: Array, box: Array | None) -> Polynomial:
     """Build a polynomial from parts that are already checked."""
     return Polynomial.tree_unflatten(form, (chebyshev, box))
+
+
+def known_box(box: AnyArray) -> Array:
+    """The box as a JAX array. A literal one stays concrete inside ``jit``, and can be frozen."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(box) if isinstance(box, np.ndarray) else box
+
+
+def as_fitted(poly: Polynomial, names: Names, domain: AnyArray | None) -> Polynomial:
+    """A result of compiled code, with its column names and with the ``domain`` as it was given."""
+    literal = isinstance(domain, np.ndarray) and is_traced(poly._stored_box)
+    box = known_box(domain) if literal else poly._stored_box  # type: ignore[arg-type]
+    return assemble(dataclasses.replace(poly._form, names=names), poly._series, box)

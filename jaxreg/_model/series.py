@@ -59,11 +59,11 @@ def derivative(series: Array, box: Array, *, indices: IndexSet, orders: tuple[in
 
 
 @compiled("indices")
-def integral(series: Array, box: Array, region: Array, *, indices: IndexSet) -> Array:
-    """The integral over ``region``."""
+def integral(series: Array, box: Array, region: Array, sign: Array, *, indices: IndexSet) -> Array:
+    """``sign`` times the integral over ``region``."""
     columns = to_columns(series)
-    box, region = box.astype(columns.dtype), region.astype(columns.dtype)
-    return from_columns(calculus.integrate(indices, columns, box, region), series)
+    box, region, sign = (a.astype(columns.dtype) for a in (box, region, sign))
+    return from_columns(sign * calculus.integrate(indices, columns, box, region), series)
 
 
 @compiled("indices", layout=_same_layout)

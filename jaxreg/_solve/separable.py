@@ -55,10 +55,23 @@ def in_box(indices: IndexSet, shape: tuple[int, ...]) -> tuple[np.ndarray, np.nd
     return (indices.exponents < np.array(shape)).min(axis=1), position.astype(np.int32)
 
 
-def factor_grid(indices: IndexSet, grid: Grid, box: Array) -> GridFactor:
-    """Factor each axis, up to its degree or its number of lines."""
+def real_samples(shape: tuple[int, ...], lengths: Array | None) -> Array:
+    """Which samples of a grid are not padding, where each axis has ``lengths`` real lines."""
+    if lengths is None:
+        return jnp.ones(shape, bool)
+    lines = [jnp.arange(size, dtype=jnp.int32) < lengths[i] for i, size in enumerate(shape)]
+    return reduce(jnp.logical_and, jnp.meshgrid(*lines, indexing="ij", sparse=True))
+
+
+def factor_grid(
+    indices: IndexSet, grid: Grid, box: Array, lengths: Array | None = None
+) -> GridFactor:
+    """Factor each axis, up to its degree or its number of lines; those past ``lengths`` are 0."""
     shape = tuple(min(n + 1, size) for n, size in zip(indices.degrees, grid.shape, strict=True))
     tables = axis_tables([size - 1 for size in shape], box, grid)
+    if lengths is not None:
+        real = [real_samples((size,), lengths[i, None]) for i, size in enumerate(grid.shape)]
+        tables = [jnp.where(r[None], table, 0) for r, table in zip(real, tables, strict=True)]
     qs, rs, conditions = zip(*map(_factor_axis, tables), strict=True)
     finite = jnp.stack([jnp.isfinite(table).all() for table in tables]).all()
     inside, position = in_box(indices, shape)

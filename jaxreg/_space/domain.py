@@ -1,43 +1,73 @@
 """Boxes, held as one ``(2, dim)`` array of lower and upper bounds."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxreg._core.chunks import chunk_rows, fold_rows
+from jaxreg._core.containers import Names
 from jaxreg._core.convert import MAX_ROUNDING, AnyArray, as_numeric, cast, check_resolved, is_traced
+from jaxreg._core.kernel import per_platform
+from jaxreg._space.names import match_names
+
+# ``(lower, upper)``, each one number or one per axis.
+Bounds: TypeAlias = tuple[ArrayLike, ArrayLike] | Sequence[ArrayLike] | AnyArray
 
 
-def as_box(
-    bounds: Any, dim: int, dtype: np.dtype, name: str = "domain", *, allow_flat: bool = False
-) -> AnyArray:
-    """Read ``(lower, upper)``, or ``None`` for [-1, 1]. Traced bounds out of order become NaN."""
+def _usage(dim: int) -> str:
     usage = f"Give (lower, upper), each one number or one for each of the {dim} axes"
-    usage += ", and not one pair per axis." if dim > 1 else "."
+    return usage + (", and not one pair per axis." if dim > 1 else ".")
+
+
+def _read_corners(bounds: Bounds, dim: int, dtype: np.dtype, name: str, names: Names) -> AnyArray:
+    """Two corners ``(2, dim)``: traced in ``dtype``, or on the host in float64."""
     try:
-        lower, upper = (-1.0, 1.0) if bounds is None else bounds
+        first, second = bounds
     except (TypeError, ValueError):
-        raise ValueError(f"{name} is not a pair. {usage}") from None
-    sides = [as_numeric(side, name, real=True) for side in (lower, upper)]
+        raise ValueError(f"{name} is not a pair. {_usage(dim)}") from None
+    sides = [as_numeric(match_names(a, names, name)[0], name, real=True) for a in (first, second)]
     if any(side.shape not in ((), (dim,)) for side in sides):
-        raise ValueError(f"{name} has bounds of shapes {[side.shape for side in sides]}. {usage}")
+        shapes = [side.shape for side in sides]
+        raise ValueError(f"{name} has bounds of shapes {shapes}. {_usage(dim)}")
     if is_traced(sides):
-        box = jnp.stack([jnp.broadcast_to(side.astype(dtype), (dim,)) for side in sides])
-        ordered = box[0] <= box[1] if allow_flat else box[0] < box[1]
-        return jnp.where(ordered[None], box, jnp.nan)
+        return jnp.stack([jnp.broadcast_to(side.astype(dtype), (dim,)) for side in sides])
     host = np.stack([np.broadcast_to(np.asarray(side, np.float64), dim) for side in sides])
-    good = np.isfinite(host).all(axis=0) & (host[0] <= host[1] if allow_flat else host[0] < host[1])
+    _check_axes(host, np.isfinite(host).all(axis=0), name, "finite bounds")
+    return host
+
+
+def _check_axes(box: AnyArray, good: AnyArray, name: str, needs: str) -> None:
     for axis in np.flatnonzero(~good)[:1]:
         raise ValueError(
-            f"{name} runs from {host[0, axis]} to {host[1, axis]} on axis {axis}, but needs "
-            f"finite bounds with lower < upper. {usage}"
+            f"{name} runs from {box[0, axis]} to {box[1, axis]} on axis {axis}, but needs "
+            f"{needs}. {_usage(box.shape[1])}"
         )
-    if not allow_flat:
-        # An inner point shows rounding that bounds which happen to be exact would hide.
-        check_resolved(np.vstack([host, host[0] + np.diff(host, axis=0) / 3]), dtype, name)
-    return cast(host, dtype, name)
+
+
+def as_box(bounds: Bounds | None, dim: int, dtype: np.dtype, names: Names = None) -> AnyArray:
+    """Read a domain, or ``None`` for [-1, 1]. Traced bounds out of order become NaN."""
+    box = _read_corners((-1.0, 1.0) if bounds is None else bounds, dim, dtype, "domain", names)
+    if is_traced(box):
+        return jnp.where((box[0] < box[1])[None], box, jnp.nan)
+    _check_axes(box, box[0] < box[1], "domain", "lower < upper")
+    # An inner point shows rounding that bounds which happen to be exact would hide.
+    check_resolved(np.vstack([box, box[0] + np.diff(box, axis=0) / 3]), dtype, "domain")
+    return cast(box, dtype, "domain")
+
+
+def as_region(
+    bounds: Bounds, dim: int, dtype: np.dtype, names: Names = None
+) -> tuple[AnyArray, AnyArray]:
+    """Read the limits of an integral: the box between them, and -1 for each axis run backwards."""
+    limits = cast(_read_corners(bounds, dim, dtype, "box", names), dtype, "box")
+    xp = jnp if is_traced(limits) else np
+    backwards = limits[0] > limits[1]
+    sign = xp.where(backwards, -1, 1).prod().astype(dtype)
+    return xp.where(backwards[None], limits[::-1], limits), sign
 
 
 def looks_rounded(lower: Any, upper: Any) -> Any:
@@ -49,7 +79,8 @@ def looks_rounded(lower: Any, upper: Any) -> Any:
     return (size >= 2.0**24) & (size * 2.0**-25 > MAX_ROUNDING * (upper - lower))
 
 
-def bounding_box(points: Array, used: Array | None, rounded: bool) -> Array:
+@per_platform
+def bounding_box(points: Array, used: Array | None, *, rounded: bool) -> Array:
     """The box around the finite entries of the ``used`` rows, widened where it is flat.
 
     If the points may have been ``rounded`` unseen, it is NaN where they look it.

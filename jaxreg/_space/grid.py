@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxreg._core.convert import AnyArray, as_numeric, working_dtype
+from jaxreg._core import padding
+from jaxreg._core.containers import variable_name
+from jaxreg._core.convert import AnyArray, as_masked, as_numeric, working_dtype
 
 
 @jax.tree_util.register_pytree_node_class
@@ -27,12 +29,14 @@ class Grid:
         ((3, 2), (3, 2, 2))
     """
 
-    __slots__ = ("_axes",)
+    __slots__ = ("_axes", "_masks", "_names")
 
     def __init__(self, *axes: ArrayLike) -> None:
-        self._axes = tuple(
-            as_numeric(axis, f"Grid axis {number}", real=True) for number, axis in enumerate(axes)
-        )
+        read = [as_masked(axis, f"Grid axis {i}", real=True) for i, axis in enumerate(axes)]
+        self._axes = tuple(coordinates for coordinates, _ in read)
+        # Only the edge reads these, so they need not survive JAX's transformations.
+        self._masks = tuple(mask for _, mask in read)
+        self._names = tuple(map(variable_name, axes))
         if not axes or any(axis.ndim != 1 or not axis.size for axis in self._axes):
             raise ValueError(
                 f"Grid got axes of shapes {[axis.shape for axis in self._axes]}. Pass each axis "
@@ -70,6 +74,13 @@ class Grid:
     def tree_unflatten(cls, _: None, axes: Sequence[Any]) -> "Grid":
         grid = object.__new__(cls)
         grid._axes = tuple(axes)
+        grid._masks = grid._names = (None,) * len(grid._axes)
+        return grid
+
+    def _reordered(self, order: Sequence[int]) -> "Grid":
+        grid = object.__new__(Grid)
+        for field in self.__slots__:
+            setattr(grid, field, tuple(getattr(self, field)[axis] for axis in order))
         return grid
 
 
@@ -79,7 +90,7 @@ def as_rows(points: Array | Grid) -> Array:
     return array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
 
 
-def as_query(x: Any, dim: int, elementwise: bool = False) -> AnyArray | Grid:
+def as_query(x: object, dim: int, elementwise: bool = False) -> AnyArray | Grid:
     """Read points to evaluate at, as a `Grid` or an array of shape ``(..., dim)``."""
     if isinstance(x, Grid):
         if x.dim != dim:
@@ -95,3 +106,14 @@ def as_query(x: Any, dim: int, elementwise: bool = False) -> AnyArray | Grid:
             "meshgrid, pass jaxreg.Grid(axis0, axis1, ...)."
         )
     return points
+
+
+def shape_of(points: AnyArray | Grid) -> tuple[int, ...]:
+    """How points ``(..., dim)`` or those of a grid are arranged."""
+    return points.shape if isinstance(points, Grid) else points.shape[:-1]
+
+
+def padded_grid(grid: Grid) -> Grid:
+    """The grid with its last lines repeated, up to one of a few shapes."""
+    sizes = zip(grid.axes, padding.padded_shape(grid.shape), strict=True)
+    return Grid.tree_unflatten(None, [padding.pad(a, (size,), repeat=True) for a, size in sizes])

@@ -1,0 +1,99 @@
+"""Pad the arrays of a plain call to one of a few shapes, so that compiled code is reused.
+
+Each compiled shape costs up to a second, and keeps memory until JAX's caches are cleared. Padding
+and trimming are done in NumPy, since on a device they would be compiled for each shape themselves.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._core.convert import is_traced
+from jaxreg._core.platform import default_device
+
+T = TypeVar("T")
+
+_SHORTEST = 16
+# Padding may add this share of the samples, or this number of them, whichever is more.
+_EXTRA_SHARE, _EXTRA_COUNT = 1 / 8, 1024
+# Larger arrays are not worth a copy.
+_MAX_ENTRIES = 2**24
+
+
+@lru_cache(maxsize=1024)
+def padded_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """``shape`` rounded up to the fewest sizes per octave that add little work."""
+    count = math.prod(shape)
+
+    def round_up(size: int, per_octave: int) -> int:
+        step = max(1, (1 << (size - 1).bit_length()) // (2 * per_octave))
+        return max(-(-size // step) * step, _SHORTEST // per_octave)
+
+    # Each axis of a grid adds its own share.
+    allowed = max(count * (1 + _EXTRA_SHARE) ** len(shape), count + _EXTRA_COUNT * len(shape) ** 3)
+    for per_octave in (1, 2, 4, 8):
+        rounded = tuple(round_up(size, per_octave) for size in shape)
+        if count > 1 and math.prod(rounded) <= allowed:
+            return rounded
+    return shape
+
+
+def is_staging() -> bool:
+    """Whether an enclosing ``jit`` or ``scan`` is recording, which makes even constants traced."""
+    return is_traced(lax.stop_gradient(np.False_))
+
+
+def is_plain(*trees: Any) -> bool:
+    """Whether these are concrete arrays that JAX would use on its default device, and use now."""
+
+    def at_hand(leaf: Any) -> bool:
+        if not isinstance(leaf, Array):
+            return True
+        local = not is_traced(leaf) and len(leaf.sharding.device_set) == 1
+        return local and (not leaf.committed or leaf.devices() == {default_device()})
+
+    no_mesh = jax.sharding.get_abstract_mesh().empty
+    return no_mesh and all(map(at_hand, jax.tree.leaves(trees))) and not is_staging()
+
+
+def is_worthwhile(shape: tuple[int, ...], width: int, *trees: Any) -> bool:
+    """Whether to pad a call on ``trees``, which has ``width`` numbers at each of its samples."""
+    if any(map(jax.export.is_symbolic_dim, shape)) or math.prod(shape) * width > _MAX_ENTRIES:
+        return False
+    return padded_shape(shape) != shape and is_plain(*trees)
+
+
+def to_host(tree: T, *others: Any) -> T:
+    """``tree`` as NumPy arrays, if they are small and part of a plain call with the ``others``."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]
+    if not arrays or not is_plain(arrays, others) or max(a.size for a in arrays) > _MAX_ENTRIES:
+        return tree
+    return jax.tree.map(np.asarray, tree)
+
+
+def pad(array: Array | np.ndarray, shape: tuple[int, ...], *, repeat: bool = False) -> np.ndarray:
+    """Extend the leading axes to ``shape`` with zeros, or else ``repeat`` the last row."""
+    host = np.asarray(array)
+    result = np.zeros(shape + host.shape[len(shape) :], host.dtype)
+    result[tuple(map(slice, host.shape))] = host
+    if repeat:
+        result[len(host) :] = host[-1]
+    return result
+
+
+def trim(array: Array, padded: tuple[int, ...], shape: tuple[int, ...], start: int = 0) -> Array:
+    """Undo the padding of samples of ``shape``, whose axes begin at ``start``.
+
+    They were padded axis by axis or, where ``padded`` has fewer axes, as one list of rows.
+    """
+    if padded == shape:
+        return array
+    kept = shape if len(padded) == len(shape) else (math.prod(shape),)
+    whole = np.asarray(array) if is_plain(array) else array
+    part = whole[(slice(None),) * start + tuple(map(slice, kept))]
+    tail = array.shape[start + len(padded) :]
+    return jax.device_put(part.reshape(array.shape[:start] + shape + tail))

@@ -1,0 +1,63 @@
+"""The edge where points to evaluate at enter: names, precision and padding."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core import padding
+from jaxreg._core.containers import Names
+from jaxreg._core.convert import ENABLE_X64, AnyArray, as_numeric, cast, is_double, working_dtype
+from jaxreg._core.warn import warn
+from jaxreg._space.grid import Grid, as_query, padded_grid, shape_of
+from jaxreg._space.names import match_names
+
+
+def evaluate_at(
+    f: Callable[[Any], Array],
+    x: object,
+    dim: int,
+    *,
+    elementwise: bool = False,
+    like: AnyArray | None = None,
+    names: Names = None,
+    width: int = 1,
+    batch_ndim: int = 0,
+) -> Array:
+    """``f`` at the user's points ``x``.
+
+    ``f`` maps points ``(..., dim)`` or a `Grid` to ``(*batch, ..., *out)``, with ``width`` numbers
+    for each point. ``like`` is an array of the model, which takes part in the dtype's promotion.
+    """
+    x, order = match_names(x, names)
+    given = x if isinstance(x, Grid) else as_numeric(x, "x", real=True)
+    dtype = working_dtype(like, *([] if isinstance(x, float) else jax.tree.leaves(given)))
+    if dtype == np.float32 and is_double(like):
+        warn(f"The model holds float64 numbers, but is evaluated in float32. First {ENABLE_X64}.")
+    # Reshaping and casting on a device would compile for each shape.
+    if dim == 1 or any(leaf.dtype != dtype for leaf in jax.tree.leaves(given)):
+        given = padding.to_host(given, like)
+    points = jax.tree.map(lambda a: cast(a, dtype, "x"), as_query(given, dim, elementwise))
+    values = _padded_call(f, points, like, max(width, dim), batch_ndim)
+    if order is None:
+        return values
+    return jnp.moveaxis(values, range(batch_ndim, batch_ndim + dim), np.add(order, batch_ndim))
+
+
+def _padded_call(
+    f: Callable[[Any], Array], points: AnyArray | Grid, like: Any, width: int, batch_ndim: int
+) -> Array:
+    shape = shape_of(points)
+    rows = shape if isinstance(points, Grid) else (math.prod(shape),)
+    if not padding.is_worthwhile(rows, width, points, like):
+        return f(points)
+    size = padding.padded_shape(rows)
+    if isinstance(points, Grid):
+        values = f(padded_grid(points))
+    else:
+        values = f(padding.pad(np.asarray(points).reshape(*rows, -1), size, repeat=True))
+    return padding.trim(values, size, shape, batch_ndim)
