@@ -8,6 +8,8 @@ Trefethen Functions".
 from jaxreg import diagnostics, points
 from jaxreg._adaptive.fit import fit_adaptive
 from jaxreg._adaptive.piecewise import PiecewisePolynomial
+from jaxreg._bayes.fit import fit_bayesian
+from jaxreg._bayes.posterior import Posterior
 from jaxreg._core.warn import FitWarning
 from jaxreg._diagnostics.lebesgue import lebesgue_constant
 from jaxreg._fit.fit import fit
@@ -29,10 +31,12 @@ __all__ = [
     "IndexSet",
     "PiecewisePolynomial",
     "Polynomial",
+    "Posterior",
     "design_matrix",
     "diagnostics",
     "fit",
     "fit_adaptive",
+    "fit_bayesian",
     "index_set",
     "interpolate",
     "lebesgue_constant",

@@ -1,0 +1,1 @@
+"""Bayesian regression, which learns from the samples which terms matter."""

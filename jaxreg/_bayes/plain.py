@@ -1,0 +1,71 @@
+"""Bayesian fits to concrete data, in NumPy. Each output has its own prior and its own terms."""
+
+import jax
+import numpy as np
+
+from jaxreg._bayes.posterior import Covariance, estimate
+from jaxreg._bayes.sparse import sparsify
+from jaxreg._fit.host import Columns
+from jaxreg._solve.learning import prior
+from jaxreg._solve.learning.basis import factors_of, to_chebyshev
+from jaxreg._solve.learning.data import Data
+from jaxreg._solve.learning.evidence import deviations
+from jaxreg._solve.learning.search import learn_prior, search
+from jaxreg._solve.learning.terms import downward_closure
+from jaxreg._space import exponents as sets
+from jaxreg._space.index_set import IndexSet, from_sorted
+
+# The samples remove less than this share of the variance of a term that is left out of the result.
+_UNRESOLVED = 1e-6
+
+
+def _fit_column(data: Data, given: IndexSet | None) -> tuple[IndexSet, np.ndarray, Covariance]:
+    """The terms of the result, its Chebyshev coefficients and its covariance."""
+    if given is None:
+        model = search(data)
+    else:
+        model = learn_prior(data, given.exponents[1:], prior.first_guesses(given.exponents))
+    spreads = deviations(sparsify(model.rows, model.log_variances))
+    doubt = prior.features(model.exponents) @ model.doubt
+    found = estimate(data, model.rows, model.basis, factors_of(model.exponents), spreads, doubt)
+    resolved = np.square(found.covariance.upper).sum(axis=1) > _UNRESOLVED
+    indices = given or from_sorted(downward_closure(model.exponents[resolved]))
+    place = sets.Lookup(indices.exponents)(model.exponents)
+    series, kept = np.zeros(len(indices)), place >= 0
+    series[place[kept]] = found.coefficients[kept]
+    series[0] = found.constant + found.covariance.term_means[~kept] @ found.coefficients[~kept]
+    return indices, np.asarray(to_chebyshev(model.basis, indices, series)), found.covariance
+
+
+def _stack(parts: dict[int, Covariance], count: int) -> Covariance:
+    """Pad the columns' covariances to one shape, with terms of no variance. Others are NaN."""
+
+    def stack(*arrays: np.ndarray) -> np.ndarray:
+        result = np.zeros(
+            (count, *map(max, zip(*map(np.shape, arrays), strict=True))), arrays[0].dtype
+        )
+        if result.ndim == 1:
+            result[:] = np.nan
+        for column, array in zip(parts, arrays, strict=True):
+            result[column, ...][tuple(map(slice, array.shape))] = array
+        return result
+
+    return jax.tree.map(stack, *parts.values())
+
+
+def fit_columns(
+    columns: Columns, given: IndexSet | None, full: bool
+) -> tuple[IndexSet, np.ndarray, Covariance | None]:
+    """The terms of all columns, their Chebyshev coefficients ``(K, columns)`` and covariances."""
+    fits, covariances = {}, {}
+    for column in columns.weighted:
+        indices, series, covariance = _fit_column(columns.data(column), given)
+        fits[column] = indices.exponents, series
+        if full:
+            covariances[column] = covariance
+    union = sets.unique(np.vstack([exponents for exponents, _ in fits.values()]))[0]
+    find, table = sets.Lookup(union), np.full((len(union), columns.y.shape[1]), np.nan)
+    for column, (exponents, series) in fits.items():
+        table[:, column] = 0
+        table[find(exponents), column] = series
+    return from_sorted(union), table, _stack(covariances, table.shape[1]) if full else None

@@ -1,0 +1,221 @@
+"""What a Bayesian fit knows of its own error."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxreg._core import padding
+from jaxreg._core.chunks import chunk_rows, map_rows
+from jaxreg._core.containers import Names
+from jaxreg._core.convert import AnyArray
+from jaxreg._core.kernel import per_platform
+from jaxreg._core.linalg import norm
+from jaxreg._core.sharding import compiled
+from jaxreg._fit import host
+from jaxreg._model.batch import Immutable, over_batch
+from jaxreg._model.query import evaluate_at
+from jaxreg._solve.learning.backend import matmul, namespace
+from jaxreg._solve.learning.basis import design
+from jaxreg._solve.learning.data import Data
+from jaxreg._solve.learning.evidence import Rows, condition
+from jaxreg._space.domain import to_reference
+from jaxreg._space.grid import Grid, as_rows, shape_of
+
+_HOST_CHUNK = 1024
+
+
+class Covariance(NamedTuple):
+    """The posterior covariance of one real output, on K terms and M rows."""
+
+    basis: AnyArray  # (dim, degree + 1, degree + 1)
+    factors: AnyArray  # (2, most factors, K), integers
+    term_means: AnyArray  # (K,)
+    deviations: AnyArray  # (K,), of the prior
+    upper: AnyArray  # (K, M) and
+    lower: AnyArray  # (M, M): the two blocks of Q in a `RidgeFactor`
+    sway: AnyArray  # (K, P): how the doubt in the prior's parameters pulls on the mean
+    constant_variance: AnyArray
+    unit: AnyArray  # the noise of a sample of typical weight, in the user's units
+    noise: AnyArray  # the same at weight 1
+
+    def std(self, t: AnyArray) -> AnyArray:
+        """The standard deviation at points ``(N, dim)`` of the reference box.
+
+        For scaled terms z the variance is ``z^T (I - upper upper^T) z``. That difference would
+        cancel; as Q has orthonormal columns, it is also a sum of squares. The doubt in the
+        prior adds to it, to first order.
+        """
+        xp = namespace(self, t)
+        terms = design(self.basis, self.factors, t) - self.term_means[:, None]
+        z = self.deviations[:, None] * terms
+        seen = matmul(self.upper.T, z)
+        unseen = z - matmul(self.upper, seen)
+        parts = unseen, matmul(self.lower, seen), matmul(self.sway.T, unseen)
+        variance = self.constant_variance + sum(xp.square(part).sum(axis=0) for part in parts)
+        return self.unit * xp.sqrt(variance)
+
+
+class Estimate(NamedTuple):
+    """One real output's posterior. The mean is in the orthonormal basis and the user's units."""
+
+    constant: AnyArray
+    coefficients: AnyArray  # (K,)
+    covariance: Covariance
+
+
+def estimate(
+    data: Data,
+    rows: Rows,
+    basis: AnyArray,
+    factors: AnyArray,
+    deviations: AnyArray,
+    doubt: AnyArray,
+) -> Estimate:
+    """The posterior, for prior standard deviations in units of the noise.
+
+    ``doubt`` (K, P) is a square root of the covariance of the prior's log variances.
+    """
+    xp, belief = namespace(rows), condition(rows, deviations)
+    coefficients = deviations * belief.mean
+    constant = rows.value_mean - (rows.term_means * coefficients).sum()
+    # One sample says nothing of the noise.
+    unit = xp.where(rows.freedom > 0, data.unit * xp.sqrt(belief.noise_variance), xp.inf)
+    covariance = Covariance(
+        basis,
+        factors,
+        rows.term_means,
+        deviations,
+        belief.factor.basis,
+        belief.factor.inverse,
+        doubt * (belief.mean / xp.sqrt(belief.noise_variance))[:, None],
+        1 / data.weights.sum(),
+        unit,
+        unit * xp.sqrt(data.typical_weight),
+    )
+    return Estimate(data.offset + data.unit * constant, data.unit * coefficients, covariance)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The static part of a posterior."""
+
+    output_shape: tuple[int, ...]
+    elementwise: bool
+    names: Names
+
+
+@jax.tree_util.register_pytree_node_class
+class Posterior(Immutable):
+    """The uncertainty of a fit, from ``fit_bayesian(..., full=True)``. It is an immutable pytree.
+
+    For a complex output, the variances of the real and the imaginary part are added.
+    """
+
+    __slots__ = ("_box", "_columns", "_layout", "_noise")
+    _layout: Layout
+    _columns: Covariance  # stacked over the real columns
+    _box: Array
+    _noise: Array
+
+    def tree_flatten(self) -> tuple[tuple[Covariance, Array, Array], Layout]:
+        return (self._columns, self._box, self._noise), self._layout
+
+    @classmethod
+    def tree_unflatten(cls, layout: Layout, leaves: tuple[object, ...]) -> "Posterior":
+        posterior = object.__new__(cls)
+        fields = zip(("_layout", "_columns", "_box", "_noise"), (layout, *leaves), strict=True)
+        for name, value in fields:
+            object.__setattr__(posterior, name, value)
+        return posterior
+
+    def _domains(self) -> list[AnyArray]:
+        return [self._box]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of a batch of posteriors from ``vmap``; they lead every result too."""
+        return self._box.shape[:-2]
+
+    @property
+    def noise(self) -> Array:
+        """For each output, the standard deviation of the noise in a sample of weight 1.
+
+        It includes whatever the terms cannot express, and is infinite after a fit to one sample.
+        """
+        return self._noise
+
+    def std(self, x: ArrayLike | Grid) -> Array:
+        """The standard deviation of the function's value at ``x``, shaped like ``poly(x)``.
+
+        The truth lies within 1.96 of these of ``poly(x)`` at about 95% of the points. For the
+        spread of a new measurement, take ``hypot(std(x), noise)``.
+        """
+        return evaluate_at(
+            self._std,
+            x,
+            self._box.shape[-1],
+            elementwise=self._layout.elementwise,
+            like=self._box,
+            names=self._layout.names,
+            width=math.prod(self._noise.shape),
+            batch_ndim=len(self.batch_shape),
+        )
+
+    @over_batch
+    def _std(self, points: AnyArray | Grid) -> Array:
+        plain, shape = padding.is_plain(self, points), self._layout.output_shape
+        compute = _std_on_host if plain else _std_compiled
+        return compute(self._columns, self._box, points, shape=shape)
+
+    def __repr__(self) -> str:
+        return f"Posterior(noise={self._noise})"
+
+
+def by_output(values: AnyArray, shape: tuple[int, ...]) -> AnyArray:
+    """From standard deviations ``(..., columns)`` to those of the outputs, ``(..., *shape)``."""
+    parts = values.reshape(*values.shape[:-1], *shape, values.shape[-1] // math.prod(shape))
+    if parts.shape[-1] == 1:
+        return parts[..., 0]
+    return np.hypot.reduce(parts, -1) if isinstance(parts, np.ndarray) else norm(parts, -1)
+
+
+def _std_on_host(
+    columns: Covariance, box: Array, points: AnyArray | Grid, *, shape: tuple[int, ...]
+) -> Array:
+    """Each fit has its own number of terms, so a plain call would compile for each."""
+    t, columns = host.to_reference(host.as_rows(points), box), jax.device_get(columns)
+    values = np.empty((len(t), len(columns.unit)))
+    for number, column in enumerate(zip(*columns, strict=True)):
+        for start in range(0, len(t), _HOST_CHUNK):
+            rows = slice(start, start + _HOST_CHUNK)
+            with np.errstate(over="ignore", invalid="ignore"):  # as JAX is, at infinite points
+                values[rows, number] = Covariance(*column).std(t[rows])
+    values[np.isnan(t).any(axis=1)] = np.nan
+    dtype = jax.tree.leaves(points)[0].dtype
+    return jax.device_put(
+        by_output(values.reshape(*shape_of(points), values.shape[1]), shape).astype(dtype)
+    )
+
+
+@compiled("shape")
+@per_platform
+def _std_compiled(
+    columns: Covariance, box: Array, points: Array | Grid, *, shape: tuple[int, ...]
+) -> Array:
+    rows = as_rows(points)
+    columns, box = jax.tree.map(
+        lambda a: a.astype(rows.dtype) if a.dtype.kind == "f" else a, (columns, box)
+    )
+
+    def part(chunk: Array) -> Array:
+        t = to_reference(chunk, box)
+        return jax.vmap(lambda column: jnp.asarray(column.std(t)), out_axes=1)(columns)
+
+    values = map_rows(part, rows, chunk_rows(4 * columns.deviations.size))
+    return jnp.asarray(by_output(values.reshape(*shape_of(points), values.shape[1]), shape))

@@ -1,0 +1,137 @@
+"""Bayesian fits on given terms, as one JAX program.
+
+The prior is learnt from values without derivatives. The posterior for that prior is then a ridge
+regression, which is differentiated as it stands.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._bayes.posterior import Covariance, estimate
+from jaxreg._bayes.sparse import sparsify
+from jaxreg._core.chunks import chunk_rows, map_rows, side_by_side
+from jaxreg._core.convert import AnyArray
+from jaxreg._core.kernel import per_platform
+from jaxreg._core.lapack import qr_triangle
+from jaxreg._core.linalg import matmul, nan_unless, safe_sqrt
+from jaxreg._core.sharding import compiled
+from jaxreg._fit.samples import valid_weights
+from jaxreg._fit.task import Task
+from jaxreg._solve.learning import prior
+from jaxreg._solve.learning.basis import design, factors_of, orthonormal_basis, to_chebyshev
+from jaxreg._solve.learning.data import Data, standardise
+from jaxreg._solve.learning.evidence import Likelihood, Rows, condition, deviations, learn
+from jaxreg._solve.learning.rows import rows_of
+from jaxreg._space.domain import to_reference
+from jaxreg._space.index_set import IndexSet
+
+
+def _read(x: Array, y: Array, weights: Array, box: Array, unbounded: bool) -> Data:
+    """One column. Whatever `jaxreg.fit` would refuse makes its values NaN."""
+    x = jnp.where((weights > 0)[:, None], x, lax.stop_gradient(box[:1]))
+    t = to_reference(x, box)
+    valid = valid_weights(weights[:, None])[0] & jnp.isfinite(t).all()
+    data = standardise(t, y, weights, float(jnp.finfo(y.dtype).eps), unbounded)
+    return data._replace(y=nan_unless(valid, jnp.asarray(data.y)))
+
+
+def _centred_rows(data: Data, basis: AnyArray, indices: IndexSet) -> Rows:
+    """The rows of no more samples than terms: the samples themselves, less their means."""
+    terms = design(basis, factors_of(indices.exponents[1:]), data.t)
+    columns, root = jnp.vstack([terms, data.y]), safe_sqrt(jnp.asarray(data.weights))
+    means = matmul(columns, data.weights / data.weights.sum())
+    centred = (columns - means[:, None]) * root[None]
+    return Rows(centred[:-1], centred[-1], data.rounding, data.freedom, means[:-1], means[-1])
+
+
+def _triangular_rows(data: Data, basis: AnyArray, indices: IndexSet, penalty: Array) -> Rows:
+    """The rows of many samples, by QR a chunk at a time, with a ``penalty`` row for each term."""
+    size, count = len(indices) + 1, len(data.y)
+    steps = -(-count // chunk_rows(size, minimum=max(4 * size, 1024)))
+    length = -(-count // steps)
+
+    def split(array: AnyArray) -> Array:
+        padded = jnp.pad(array, [(0, steps * length - count)] + [(0, 0)] * (array.ndim - 1))
+        return padded.reshape(steps, length, *array.shape[1:])
+
+    @jax.checkpoint
+    def absorb(triangle: Array, chunk: list[Array]) -> tuple[Array, None]:
+        t, y, weights = chunk
+        columns = jnp.vstack([design(basis, factors_of(indices.exponents), t), y])
+        return qr_triangle(jnp.vstack([triangle, (columns * safe_sqrt(weights)[None]).T])), None
+
+    # Pivots as small as rounding keep the constant and y from being singular.
+    start = jnp.diag(jnp.pad(penalty, 1, constant_values=data.eps))
+    return rows_of(lax.scan(absorb, start, [split(a) for a in data[:3]])[0], data)
+
+
+def _learn(data: Data, indices: IndexSet) -> tuple[AnyArray, ...]:
+    """The basis, the prior standard deviations and their doubt, as `estimate` takes them."""
+    dtype, basis = data.y.dtype, orthonormal_basis(data, max(indices.degrees))
+    if len(data.y) <= len(indices):
+        rows = _centred_rows(data, basis, indices)
+    else:
+        rows = _triangular_rows(data, basis, indices, jnp.zeros(len(indices) - 1, dtype))
+    tables = prior.features(indices.exponents[1:]), prior.hyperprior(indices.dim)
+    features, hyperprior = (jnp.asarray(table, dtype) for table in tables)
+    likelihood = Likelihood(
+        lambda logs: condition(rows, deviations(logs)), rows.freedom, features, hyperprior
+    )
+    learnt = learn(likelihood, jnp.asarray(prior.first_guesses(indices.exponents), dtype))
+    log_variances, doubt = (matmul(features, jnp.asarray(a)) for a in learnt)
+    return basis, deviations(sparsify(rows, log_variances)), doubt
+
+
+def _solve(
+    data: Data, indices: IndexSet, basis: Array, spreads: Array, doubt: Array
+) -> tuple[Array, Covariance]:
+    """The Chebyshev coefficients of the posterior mean, and the covariance."""
+    if len(data.y) <= len(indices):
+        rows = _centred_rows(data, basis, indices)
+    else:
+        # QR has no derivative where rank is lost, so half of the penalty goes in with the samples.
+        spreads, doubt = 2**0.5 * spreads, 2 * doubt
+        rows = _triangular_rows(data, basis, indices, 1 / spreads)
+    found = estimate(
+        data, rows, basis, jnp.asarray(factors_of(indices.exponents[1:])), spreads, doubt
+    )
+    series = jnp.concatenate([found.constant[None], found.coefficients])
+    return jnp.asarray(to_chebyshev(basis, indices, series)), found.covariance
+
+
+def _over_columns(f: Callable[..., Any], task: Task, indices: IndexSet, *extras: Array) -> Any:
+    """Stack ``f(data, indices, *extras)`` over the real columns of y."""
+    (x, values, weights), box = task.samples.grouped(), task.box()
+    weights = jnp.ones_like(values) if weights is None else weights[..., None]
+    y, weights = (
+        jnp.broadcast_to(a, values.shape).reshape(len(x), -1).T for a in (values, weights)
+    )
+
+    def one(column: tuple[Array, ...]) -> Any:
+        return f(_read(x, column[0], column[1], box, task.domain is None), indices, *column[2:])
+
+    floats = 8 * len(indices) * min(len(x), 4 * len(indices) + 1024)
+    size = chunk_rows(floats, minimum=1)
+    return map_rows(lambda block: side_by_side(one, block), (y, weights, *extras), size)
+
+
+@per_platform
+def _priors(task: Task, *, indices: IndexSet) -> tuple[Array, ...]:
+    return _over_columns(_learn, task, indices)
+
+
+@per_platform
+def _posteriors(task: Task, *priors: Array, indices: IndexSet) -> tuple[Array, Covariance]:
+    return _over_columns(_solve, task, indices, *priors)
+
+
+@compiled("indices")
+def fit_columns(task: Task, *, indices: IndexSet) -> tuple[Array, Covariance, Array]:
+    """The Chebyshev coefficients ``(K, columns)``, the covariances and the domain."""
+    priors = _priors(lax.stop_gradient(task), indices=indices)
+    series, covariances = _posteriors(task, *priors, indices=indices)
+    return series.T, covariances, task.box()

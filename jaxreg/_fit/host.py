@@ -1,0 +1,69 @@
+"""Concrete samples as NumPy arrays in float64, for the searches that run on the host."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxreg._core.convert import AnyArray
+from jaxreg._fit.task import Task
+from jaxreg._solve.learning.data import Data, standardise
+from jaxreg._space.grid import Grid
+
+
+def as_rows(points: AnyArray | Grid) -> np.ndarray:
+    """The points as ``(N, dim)``; a grid is listed with its last axis fastest."""
+    if isinstance(points, Grid):
+        points = np.stack(np.meshgrid(*map(np.asarray, points.axes), indexing="ij"), axis=-1)
+    return np.asarray(points, np.float64).reshape(-1, points.shape[-1])
+
+
+def to_reference(points: np.ndarray, box: AnyArray) -> np.ndarray:
+    """Map points from ``box`` to [-1, 1], as a polynomial does."""
+    lower, upper = np.asarray(box, np.float64)
+    return ((points - lower) - (upper - points)) / (upper - lower)
+
+
+def _bounding_box(points: np.ndarray) -> np.ndarray:
+    """The default domain, as `jaxreg.fit` takes it."""
+    lower, upper = points.min(axis=0), points.max(axis=0)
+    margin = np.where(lower == upper, np.where(lower == 0, 1, np.abs(lower) / 2), 0)
+    return np.stack([lower - margin, upper + margin])
+
+
+class Columns(NamedTuple):
+    """The real columns of checked samples; a complex output has two."""
+
+    x: np.ndarray  # (N, dim)
+    y: np.ndarray  # (N, columns)
+    weights: np.ndarray  # (N, columns)
+    box: np.ndarray  # in the dtype of the samples
+    unbounded: bool  # whether no domain was given
+
+    @property
+    def weighted(self) -> Sequence[int]:
+        """The columns that have samples."""
+        return np.flatnonzero(self.weights.any(axis=0)).tolist()
+
+    def data(self, column: int) -> Data:
+        """The samples that have weight in one column."""
+        used = self.weights[:, column] > 0
+        y, weights = (a[used, column].astype(np.float64) for a in (self.y, self.weights))
+        eps = float(np.finfo(self.box.dtype).eps)
+        return standardise(to_reference(self.x[used], self.box), y, weights, eps, self.unbounded)
+
+
+def read_columns(task: Task) -> Columns:
+    """Bring a task to the host."""
+    samples, count = task.samples, task.samples.count
+    x, y = (
+        as_rows(samples.x),
+        np.ascontiguousarray(samples.y).reshape(count, -1).view(samples.dtype),
+    )
+    given = np.ones((count, 1)) if samples.weights is None else np.asarray(samples.weights)
+    given = given.reshape(count, -1, 1)
+    weights = np.broadcast_to(given, (*given.shape[:2], y.shape[1] // given.shape[1]))
+    box = _bounding_box(x[given.any(axis=(1, 2))]) if task.domain is None else task.domain
+    return Columns(
+        x, y, weights.reshape(y.shape), np.asarray(box, samples.dtype), task.domain is None
+    )

@@ -1,0 +1,152 @@
+"""The posterior for a given prior, and the prior of the greatest marginal likelihood.
+
+With coefficients ``c ~ N(0, noise V)``, the values have covariance ``noise C``, where
+``C = A V A^T + I``. The likeliest noise variance is ``y^T C^-1 y / n``, which leaves
+``(log det C + n log(y^T C^-1 y)) / 2`` to minimise over the parameters of V.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxreg._core.convert import AnyArray
+from jaxreg._solve.learning import backend
+from jaxreg._solve.learning.backend import RidgeFactor, matmul, namespace
+
+_MAX_STEPS, _FIRST_DAMPING = 44, 0.3
+_TOLERANCE = 0.05  # of the log likelihood
+# No step raises the log variance of a term by more than this, once the samples begin to see it.
+_MAX_RISE, _VISIBLE = 6, -3
+
+
+class Rows(NamedTuple):
+    """Weighted samples with the constant term projected out, in any rotation."""
+
+    terms: AnyArray  # A^T: (K, M), for M of at most the number of samples
+    values: AnyArray  # (M,)
+    rest: AnyArray  # the sum of squares that no term can explain, at least that of rounding
+    freedom: AnyArray  # n: the number of samples, less one for the constant
+    term_means: AnyArray  # (K,), weighted over the samples
+    value_mean: AnyArray
+
+
+class Belief(NamedTuple):
+    """A posterior. Each coefficient is measured in its prior standard deviation at unit noise."""
+
+    surprise: AnyArray  # minus the log marginal likelihood, up to a constant
+    noise_variance: AnyArray
+    mean: AnyArray  # (K,)
+    resolved: AnyArray  # (K,): the share of each prior variance that the samples remove
+    whitened: AnyArray  # (M,): C^-1/2 y
+    factor: RidgeFactor  # of V^1/2 A^T
+
+
+def deviations(log_variances: AnyArray) -> AnyArray:
+    """Standard deviations, within the range that the dtype can resolve beside a noise of 1."""
+    xp = namespace(log_variances)
+    limit = -float(np.log(xp.finfo(log_variances.dtype).eps))
+    return xp.exp(xp.clip(log_variances / 2, -2 * limit, limit))
+
+
+def condition(rows: Rows, prior_deviations: AnyArray) -> Belief:
+    """The posterior, for independent coefficients of these standard deviations."""
+    xp = namespace(rows)
+    factor = backend.factor_ridge(prior_deviations[:, None] * rows.terms)
+    whitened = matmul(rows.values, factor.inverse)
+    misfit = xp.square(whitened).sum() + rows.rest
+    return Belief(
+        factor.log_determinant + rows.freedom * xp.log(misfit) / 2,
+        misfit / xp.maximum(rows.freedom, 1),
+        matmul(factor.basis, whitened),
+        xp.square(factor.basis).sum(axis=1),
+        whitened,
+        factor,
+    )
+
+
+class _Point(NamedTuple):
+    """Parameters, with a quadratic model of minus their log posterior."""
+
+    parameters: AnyArray
+    loss: AnyArray
+    gradient: AnyArray
+    jacobian: AnyArray  # J^T J stands for the Hessian of the likelihood
+    resolved: AnyArray
+
+
+class _Search(NamedTuple):
+    point: _Point
+    damping: AnyArray
+    step: AnyArray  # the next one to try
+    promise: AnyArray  # the fall of the loss that the model expects of the whole Newton step
+    turn: AnyArray
+
+
+class Likelihood(NamedTuple):
+    """The marginal likelihood as a function of the parameters of the prior."""
+
+    posterior: Callable[[AnyArray], Belief]  # from log variances
+    freedom: AnyArray
+    features: AnyArray  # (K, P)
+    hyperprior: AnyArray  # (3, P)
+
+    def at(self, parameters: AnyArray) -> _Point:
+        """The loss and its gradient, with the "average information" of REML as its curvature."""
+        xp, (centre, spread, _) = namespace(parameters), self.hyperprior
+        belief = self.posterior(matmul(self.features, parameters))
+        noise = xp.sqrt(belief.noise_variance)
+        mean, whitened = belief.mean / noise, belief.whitened / noise
+        distance = (parameters - centre) / spread
+        gradient = matmul(belief.resolved - mean * mean, self.features) / 2 + distance / spread
+        moves = matmul(belief.factor.basis.T, self.features * mean[:, None]) / 2**0.5
+        # The noise level follows the parameters, which takes away the direction of y itself.
+        along = matmul(whitened, moves)[None] / xp.maximum(self.freedom, 1)
+        left = xp.sqrt(xp.maximum(self.freedom - xp.square(whitened).sum(), 0))
+        jacobian = xp.concatenate([moves - whitened[:, None] * along, left * along])
+        loss = belief.surprise + xp.square(distance).sum() / 2
+        return _Point(parameters, loss, gradient, jacobian, belief.resolved)
+
+    def propose(self, point: _Point, damping: AnyArray, turn: AnyArray) -> _Search:
+        """A Levenberg-Marquardt step, damped by the change in the variances that matter."""
+        xp, (_, spread, most) = namespace(point), self.hyperprior
+        shares = point.resolved / xp.maximum(point.resolved.sum(), 1)
+        penalty = xp.sqrt(damping * shares / 2)[:, None] * self.features
+        free = xp.where((point.parameters >= most) & (point.gradient < 0), 0, spread)
+        inverse = backend.factor_ridge(xp.concatenate([point.jacobian, penalty]) * free[None])[1]
+        half = matmul(free * point.gradient, inverse)
+        step = -free * matmul(inverse, half)
+        unseen = xp.maximum(_VISIBLE - xp.log(point.resolved + xp.finfo(step.dtype).tiny), 0)
+        rise = (matmul(self.features, step) - unseen).max(initial=_MAX_RISE)
+        step = xp.minimum(step * (_MAX_RISE / rise), most - point.parameters)
+        return _Search(point, damping, step, xp.square(half).sum() / 2, turn + 1)
+
+
+def learn(likelihood: Likelihood, guesses: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The likeliest parameters near the best of the ``guesses``, and their covariance's root."""
+    xp, last = namespace(guesses), len(guesses) - 1
+
+    # The first turns of the loop try the guesses, so that the likelihood is compiled only once.
+    def improve(search: _Search) -> _Search:
+        old, guessing = search.point, search.turn <= last
+        guess = guesses[xp.minimum(search.turn, last)]
+        new = likelihood.at(xp.where(guessing, guess, old.parameters + search.step))
+        fall, expected = old.loss - new.loss, -(old.gradient * search.step).sum() / 2
+        eased = xp.where(fall > expected / 2, search.damping / 3, search.damping)
+        damping = xp.where(fall > 0, eased, xp.maximum(6 * search.damping, 1))
+        point = backend.select(fall <= 0, old, new)
+        return likelihood.propose(point, xp.where(guessing, search.damping, damping), search.turn)
+
+    def going(search: _Search) -> AnyArray:
+        return (search.turn <= last) | ((search.promise > _TOLERANCE) & (search.turn < _MAX_STEPS))
+
+    zeros = xp.zeros_like(guesses[0])
+    nowhere = _Point(zeros, zeros[0] + xp.inf, zeros, zeros, zeros)
+    if xp is not np:  # A compiled loop needs the true shapes from the start.
+        shapes = jax.eval_shape(likelihood.at, zeros)
+        nowhere = jax.tree.map(xp.zeros_like, shapes)._replace(loss=nowhere.loss)
+    start = _Search(nowhere, zeros[0] + _FIRST_DAMPING, zeros, zeros[0], xp.zeros((), np.int32))
+    point, spread = backend.while_loop(going, improve, start).point, likelihood.hyperprior[1]
+    root = spread[:, None] * backend.factor_ridge(point.jacobian * spread[None]).inverse
+    return point.parameters, root

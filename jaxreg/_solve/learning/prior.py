@@ -1,0 +1,86 @@
+"""The family of priors: the log variance of each term is linear in a few parameters.
+
+At its heart is ``variance = s prod_i g_i r_i^(a_i - 1)`` over the axes where the exponent a_i is
+positive: a relevance g and a rate of decay r for each input. Variances are in units of the noise
+variance. The constant term is not among the terms; its prior is flat.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+# Past this many inputs each keeps its own relevance, but all share their decay and parity.
+MAX_DISTINCT_AXES = 64
+# An input that matters more also decays more slowly, by this share of its log relevance.
+_DECAY_WITH_RELEVANCE = 0.3
+
+
+class Parameter(NamedTuple):
+    """A normal prior on a parameter, cut off at ``most``."""
+
+    mean: float
+    spread: float
+    most: float = np.inf
+
+
+# In the order of the columns of `features`. The bounds keep variances from growing without end.
+_SHARED = (
+    Parameter(0, 30),  # the level
+    Parameter(-2, 3),  # each further input in a term
+    Parameter(-1.5, 3),  # each further degree
+    Parameter(0, 1.5, most=0),  # log a!: the faster decay of entire functions
+    Parameter(0, 1.5, most=0),  # log a: the slower decay of functions with kinks
+    Parameter(0, 1.5, most=2),  # log (number of inputs)!
+    Parameter(0, 1.5, most=2),  # the log multinomial coefficient, as for a function of a sum
+)
+_RELEVANCE, _DECAY, _PARITY = Parameter(0, 2.5), Parameter(0, 1), Parameter(0, 1)
+# The features that are not sums over the axes.
+JOINT_FEATURES = slice(5, 7)
+
+
+def _own_axes(dim: int) -> int:
+    return dim if dim <= MAX_DISTINCT_AXES else 1
+
+
+def hyperprior(dim: int) -> np.ndarray:
+    """The mean, spread and upper bound of every parameter: ``(3, P)``."""
+    own = _own_axes(dim)
+    return np.array([*_SHARED, *[_RELEVANCE] * dim, *[_DECAY] * own, *[_PARITY] * own]).T
+
+
+def features(exponents: np.ndarray) -> np.ndarray:
+    """``(K, P)``, such that the log variances are ``features @ parameters``."""
+    present, further = exponents > 0, np.maximum(exponents - 1, 0)
+    inputs, log_factorial = present.sum(axis=1), gammaln(exponents + 1).sum(axis=1)
+    shared = [
+        np.ones(len(exponents)),
+        inputs - 1,
+        further.sum(axis=1),
+        log_factorial,
+        np.log1p(further).sum(axis=1),
+        gammaln(inputs + 1),
+        gammaln(exponents.sum(axis=1) + 1) - log_factorial,
+    ]
+    own = [further, further % 2]
+    if exponents.shape[1] > MAX_DISTINCT_AXES:
+        own = [columns.sum(axis=1) for columns in own]
+    return np.column_stack([*shared, present + _DECAY_WITH_RELEVANCE * further, *own])
+
+
+def without_parity(parameters: np.ndarray, dim: int) -> np.ndarray:
+    """The prior in which even exponents are not held back, so that they hide no odd ones."""
+    own = _own_axes(dim)
+    return np.concatenate([parameters[:-own], np.maximum(parameters[-own:], 0)])
+
+
+def first_guesses(exponents: np.ndarray) -> np.ndarray:
+    """Parameters ``(4, P)`` to start from: the usual ones, and three decays that span the terms.
+
+    From a fast decay alone, a wavy function would look like noise.
+    """
+    guesses = np.tile(hyperprior(exponents.shape[1])[0], (4, 1))
+    falls = np.array([4.0, 14.0, 40.0])
+    guesses[1:, 0] = falls / 2 - 2
+    guesses[1:, 1:3] = -falls[:, None] / max(2, exponents.sum(axis=1).max(initial=0))
+    return guesses

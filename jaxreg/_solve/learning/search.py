@@ -1,0 +1,104 @@
+"""Find the terms and their prior together, on concrete data.
+
+Each stage learns the prior on some terms, and then takes the terms that this prior finds likeliest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxreg._solve.learning import prior
+from jaxreg._solve.learning.basis import orthonormal_basis
+from jaxreg._solve.learning.data import Data
+from jaxreg._solve.learning.evidence import Belief, Likelihood, Rows, condition, deviations, learn
+from jaxreg._solve.learning.rows import reduce_rows
+from jaxreg._solve.learning.terms import degree_caps, downward_closure, likeliest_terms
+
+MAX_TERMS = 2_000
+_FIRST_TERMS, _TERMS_PER_SAMPLE, _MAX_STAGES = 500, 5, 6
+_MAX_WORK = 2.5e11  # samples x terms^2
+# A term is not worth having where its variance is below this share of what the samples can see.
+_NEGLIGIBLE = 1e-4
+# The terms have settled once the new ones would add this share to the posterior variance.
+_SETTLED = 1e-3
+
+
+class Model(NamedTuple):
+    """Terms other than the constant, with their prior and the samples' rows."""
+
+    exponents: np.ndarray  # (K, dim); downward closed, once the constant is added
+    basis: np.ndarray
+    rows: Rows
+    parameters: np.ndarray
+    doubt: np.ndarray  # (P, P): a square root of the parameters' covariance
+
+    @property
+    def log_variances(self) -> np.ndarray:
+        return prior.features(self.exponents) @ self.parameters
+
+    def posterior(self) -> Belief:
+        return condition(self.rows, deviations(self.log_variances))
+
+
+def learn_prior(data: Data, exponents: np.ndarray, guesses: np.ndarray) -> Model:
+    """The likeliest prior on the given terms."""
+    features = prior.features(exponents)
+    order = np.argsort(-features @ guesses[0], kind="stable")
+    basis = np.asarray(orthonormal_basis(data, int(exponents.max(initial=0))))
+    rows = reduce_rows(data, basis, exponents[order])
+    likelihood = Likelihood(
+        lambda log_variances: condition(rows, deviations(log_variances)),
+        rows.freedom,
+        features[order],
+        prior.hyperprior(exponents.shape[1]),
+    )
+    return Model(exponents[order], basis, rows, *map(np.asarray, learn(likelihood, guesses)))
+
+
+def _next_terms(
+    model: Model, belief: Belief, data: Data, caps: np.ndarray, size: int
+) -> np.ndarray:
+    """The likeliest terms, and those that have proved themselves whatever the prior says."""
+    # The prior is not trusted far past the degrees that it was learnt on.
+    caps = np.minimum(caps, 2 * model.exponents.max(axis=0, initial=0) + 4)
+    least = float(np.log(_NEGLIGIBLE / data.weights.sum()))
+    proven = model.exponents[np.square(belief.mean) > 4 * belief.noise_variance]
+    likeliest = likeliest_terms(model.parameters, caps, size, least)
+    return downward_closure(np.vstack([likeliest, proven]))[1:]
+
+
+def _has_settled(model: Model, belief: Belief, following: np.ndarray) -> bool:
+    known = set(map(bytes, model.exponents.astype(np.int32)))
+    new = following[[bytes(row) not in known for row in following.astype(np.int32)]]
+    missing = np.square(deviations(prior.features(new) @ model.parameters)).sum()
+    # Where the samples resolve a term, 1 - resolved is lost to rounding; it is about 1 / (n v).
+    variances = np.square(deviations(model.log_variances))
+    doubt = np.where(belief.resolved < 0.999, variances * (1 - belief.resolved), 0).sum()
+    return bool(missing <= _SETTLED * (doubt + belief.resolved.sum() / (model.rows.freedom + 1)))
+
+
+def most_terms(count: int) -> int:
+    """How many terms past the linear ones a search may try on ``count`` samples."""
+    affordable = min(_TERMS_PER_SAMPLE * count, (_MAX_WORK / count) ** 0.5)
+    return int(np.clip(affordable, _FIRST_TERMS, MAX_TERMS))
+
+
+def search(data: Data) -> Model:
+    """Terms and their prior. Of many samples, the early stages see a growing random part."""
+    count, dim = data.t.shape
+    caps = degree_caps(np.array([len(np.unique(column)) for column in data.t.T]))
+    size, seen = _FIRST_TERMS, 4 * _FIRST_TERMS
+    shuffled = np.random.default_rng(0).permutation(count)
+    exponents = likeliest_terms(prior.hyperprior(dim)[0], caps, size, -np.inf)
+    guesses = prior.first_guesses(exponents)
+    for stage in range(1, _MAX_STAGES + 1):
+        whole = 2 * seen > count or stage == _MAX_STAGES
+        model = learn_prior(data if whole else data.subset(shuffled[:seen]), exponents, guesses)
+        belief, size, seen = model.posterior(), min(most_terms(count), 5 * size // 2), 6 * seen
+        stable = model.basis.any(axis=1).sum(axis=1)
+        caps = np.where(stable < model.basis.shape[1], np.minimum(caps, stable - 1), caps)
+        exponents = _next_terms(model, belief, data, caps, size)
+        if whole and _has_settled(model, belief, exponents):
+            break
+        guesses = np.stack([model.parameters, (model.parameters + guesses[-1]) / 2])
+    return model
