@@ -7,7 +7,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from truth import close, f1, runge, true_error
+from truth import f1, runge, true_error
 
 import jaxreg
 from jaxreg import diagnostics
@@ -120,18 +120,3 @@ def test_x64_can_be_switched_within_one_process():
         with jax.enable_x64(x64):
             programs.append(jax.jit(jax.grad(everything)).lower(*shapes))
     assert "f64" not in programs[-1].as_text()
-
-
-@pytest.mark.slow
-def test_accelerator_chunk_sizes_give_the_same_numbers(monkeypatch, rng):
-    x = rng.uniform(-1, 1, (3001, 2))
-
-    def results():
-        jax.clear_caches()
-        pieces = jaxreg.fit_adaptive(x, runge(x), 1e-4, max_depth=2, max_degree=7)
-        return np.stack([jaxreg.fit(x, runge(x), 30)(x), pieces(x)])
-
-    expected = results()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    close(results(), expected, 1e-10)
-    jax.clear_caches()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,9 +23,10 @@ def evaluate(indices: IndexSet, coefficients: Array, box: Array, points: Array |
     columns = coefficients.shape[1]
     if isinstance(points, Grid):
         # The dense box of coefficients is only worth building where it is not vastly larger.
-        sizes = zip(indices.degrees, shape, strict=True)
+        known = [1 if jax.export.is_symbolic_dim(size) else size for size in shape]
+        sizes = zip(indices.degrees, known, strict=True)
         largest = math.prod(max(degree + 1, size) for degree, size in sizes)
-        if largest <= 16 * max(len(indices), math.prod(shape)):
+        if largest <= 16 * max(len(indices), math.prod(known)):
             tables = axis_tables(indices.degrees, box, points)
             return contract_axes(
                 [table.T for table in tables], to_dense(indices.exponents, coefficients)

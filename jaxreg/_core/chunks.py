@@ -29,7 +29,7 @@ def largest(count: Array) -> Array:
 
 @largest.def_vmap
 def _(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
-    return largest(count.max(axis=0) if batched[0] else count), False
+    return largest(count.max(axis=0, initial=0) if batched[0] else count), False
 
 
 def side_by_side(f: Callable[[Any], Any], block: Any) -> Any:
@@ -157,7 +157,7 @@ def _map_symbolic_rows(f: Callable[[Any], Any], arrays: Any, size: int) -> Any:
     """`map_rows` for an export that leaves the number of rows open."""
     count = jax.tree.leaves(arrays)[0].shape[0]
     size = jax.core.min_dim(size, count)
-    steps = (count + size - 1) // size
+    steps = jax.core.max_dim((count + size - 1) // size, 1)
     rows = jnp.minimum(jnp.arange(steps)[:, None] * size + jnp.arange(size)[None], count - 1)
     results = lax.map(jax.checkpoint(f), jax.tree.map(lambda a: a[rows], arrays))
     return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[jnp.arange(count)], results)

@@ -11,6 +11,11 @@ import numpy as np
 Names: TypeAlias = tuple[str, ...] | None
 
 
+def is_pandas(value: object) -> bool:
+    """Whether this is a series or a frame with labelled axes, as in pandas."""
+    return hasattr(type(value), "iloc") and hasattr(type(value), "axes")
+
+
 def mask_of(value: object) -> np.ndarray | None:
     """The entries that a container hides, if it has a mask. In pandas, ``mask`` is a method."""
     mask = getattr(value, "mask", None)
@@ -50,20 +55,20 @@ def axis_labels(value: object) -> list[np.ndarray | None]:
     if hasattr(value, "indexes") and hasattr(value, "dims"):
         indexes = [value.indexes.get(dim) for dim in value.dims]
     else:
-        indexes = list(getattr(value, "axes", [])) if hasattr(value, "iloc") else []
+        indexes = list(getattr(value, "axes", [])) if is_pandas(value) else []
     return [None if index is None else np.asarray(index) for index in indexes]
 
 
 def axis_names(value: object) -> tuple[Hashable, ...]:
     """The name of each axis of a pandas or xarray object, or None for it; empty for others."""
-    if hasattr(value, "iloc"):
+    if is_pandas(value):
         return tuple(index.name for index in getattr(value, "axes", []))
     return tuple(getattr(value, "dims", ()))
 
 
 def variable_name(value: object) -> str | None:
     """The name of the axis that a 1-D array of coordinates belongs to."""
-    dims = getattr(value, "dims", ())
+    dims = list(getattr(value, "dims", ()))
     name = dims[0] if len(dims) == 1 and dims[0] != "dim_0" else getattr(value, "name", None)
     return name if isinstance(name, str) and name else None
 
@@ -81,7 +86,7 @@ def last_axis_names(value: object) -> Names:
 
 def select_columns(value: object, positions: list[int]) -> object:
     """The container with these entries of its last axis."""
-    if hasattr(value, "iloc"):
+    if is_pandas(value):
         return value.take(positions, axis=value.ndim - 1)  # type: ignore[attr-defined]
     labels = frame_columns(value)
     if labels is None:

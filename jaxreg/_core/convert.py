@@ -50,7 +50,7 @@ def _unwrap(value: Any, name: str) -> tuple[AnyArray, Mask]:
     if type(value) in (np.ndarray, float, int):
         return _from_host(value, name), None
     columns = containers.frame_columns(value)
-    if columns and not hasattr(value, "iloc"):
+    if columns and not containers.is_pandas(value):
         # Such frames would turn dates into numbers on the way to one common dtype.
         return _stack([_unwrap(value[column], name) for column in columns], name, axis=-1)
     if isinstance(value, list | tuple) and _holds_containers(value):

@@ -54,8 +54,9 @@ def with_derivative(rule: Callable[..., Any]) -> Callable[[Callable[P, R]], Call
 def _as_kernel(f: Callable[P, R], rule: Callable[..., Any] | None) -> Callable[P, R]:
     @functools.wraps(f)
     def call(*args: P.args, **options: P.kwargs) -> R:
-        leaves, inputs = jax.tree.flatten(args)
-        outputs = None
+        leaves = jax.tree.leaves(args)
+        inputs: Any = jax.tree.structure(args)
+        outputs: Any = None  # the structure of the result, once it is traced
 
         def flat(*leaves: Array) -> list[Array]:
             nonlocal outputs
@@ -77,7 +78,7 @@ class _Body:
     """A function of flat arrays, traced once for each of the settings that it meets."""
 
     def __init__(self, f: Flat, args: Sequence[Array], rule: FlatRule | None) -> None:
-        self.rule, self._f, self._x64 = rule, f, jax.config.jax_enable_x64
+        self.rule, self._f, self._x64 = rule, f, jax.enable_x64.value
         self._types = [_unvarying(jax.typeof(arg)) for arg in args]
         self._traces: dict[platform.Settings, Any] = {}
         self.result_types = self.trace(platform.settings(*args)).out_avals
@@ -199,7 +200,8 @@ def _vmap_keeping_shared(f: Callable[..., Any], axes: Any, *args: Any) -> tuple[
         results = list(f(*args))
         observe(results)
         out_axes[:] = out_axes or [None] * len(results)
-        return tuple(_only(results, [a == axis for a in out_axes]) for axis in (0, None))
+        own, shared = (_only(results, [a == axis for a in out_axes]) for axis in (0, None))
+        return own, shared
 
     own, shared = jax.vmap(sorted_results, axes, (0, None))(*args)
     return _fill(_spread(own, [axis == 0 for axis in out_axes]), shared), out_axes

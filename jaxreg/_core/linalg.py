@@ -1,11 +1,13 @@
 """Matrix products at full precision, and the real-column view that all kernels work on."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 # Accelerators round float32 operands to TF32 or bfloat16 unless each product opts out.
@@ -16,6 +18,12 @@ einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 def take(array: jax.typing.ArrayLike, index: Any) -> Array:
     """Rows of ``array`` at indices known to be in range."""
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def sum_together(arrays: Sequence[Array], axes: tuple[int, ...]) -> Sequence[Array]:
+    """The sums of arrays of one shape, in a single pass that stores none of them."""
+    zeros = [np.zeros((), array.dtype) for array in arrays]
+    return lax.reduce(list(arrays), zeros, lambda a, b: list(map(lax.add, a, b)), axes)
 
 
 def to_columns(values: Array, leading: int = 1) -> Array:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state, take_current_trace
 
 from jaxreg._core.convert import is_traced
 from jaxreg._core.platform import default_device
@@ -23,6 +24,9 @@ _EXTRA_SHARE, _EXTRA_COUNT = 1 / 8, 1024
 # Larger arrays are not worth a copy.
 _MAX_ENTRIES = 2**24
 
+with take_current_trace():
+    _EAGER = get_opaque_trace_state()  # outside all transformations
+
 
 @lru_cache(maxsize=1024)
 def padded_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -34,7 +38,7 @@ def padded_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
         return max(-(-size // step) * step, _SHORTEST // per_octave)
 
     # Each axis of a grid adds its own share.
-    allowed = max(count * (1 + _EXTRA_SHARE) ** len(shape), count + _EXTRA_COUNT * len(shape) ** 3)
+    allowed = max(count * (1 + _EXTRA_SHARE) ** len(shape), count + _EXTRA_COUNT * len(shape))
     for per_octave in (1, 2, 4, 8):
         rounded = tuple(round_up(size, per_octave) for size in shape)
         if count > 1 and math.prod(rounded) <= allowed:
@@ -44,7 +48,7 @@ def padded_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def is_staging() -> bool:
     """Whether an enclosing ``jit`` or ``scan`` is recording, which makes even constants traced."""
-    return is_traced(lax.stop_gradient(np.False_))
+    return get_opaque_trace_state() != _EAGER and is_traced(lax.stop_gradient(np.False_))
 
 
 def is_plain(*trees: Any) -> bool:

@@ -29,7 +29,7 @@ _emulating = jax.make_user_context(False)
 
 def default_device() -> jax.Device:
     """The device of computations whose arrays are not committed to another."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 

@@ -1,11 +1,14 @@
 """Compile kernels so that they accept arrays on any kind of device mesh."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxreg._core.platform import default_device
 
 R = TypeVar("R")
 
@@ -61,20 +64,27 @@ def compiled(
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """XLA's older CPU emitters compile a third faster and run as fast, where they still exist."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+def _quick_options() -> dict[str, bool | int]:
+    """Those of XLA's options that this version has. Each saves a CPU a third of its compilation."""
+    known: dict[str, bool | int] = {}
+    for name, value in (
+        ("xla_cpu_use_fusion_emitters", False),
+        ("xla_backend_optimization_level", 1),
+    ):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+            known[name] = value
+    return known
 
 
 @functools.cache
+def _jit_quickly(f: Callable[..., R], static: tuple[str, ...], on_cpu: bool) -> Callable[..., R]:
+    return jax.jit(f, static_argnames=static, compiler_options=_quick_options() if on_cpu else None)
+
+
 def quickly_compiled(f: Callable[..., Any], *static: str) -> Callable[..., Any]:
-    """``jax.jit`` for a large program that is called on concrete arrays only."""
-    return jax.jit(f, static_argnames=static, compiler_options=_quick_options())
+    """``jax.jit`` for concrete arrays only, where compiling takes longer than running."""
+    return _jit_quickly(f, static, default_device().platform == "cpu")
 
 
 def spec_of(array: jax.Array) -> tuple[Any, ...]:

@@ -15,7 +15,7 @@ from jaxreg._core import limits, padding
 from jaxreg._core.containers import Names
 from jaxreg._core.convert import check_option, is_traced
 from jaxreg._core.linalg import norm, to_columns
-from jaxreg._core.sharding import compiled, spec_of
+from jaxreg._core.sharding import compiled, quickly_compiled, spec_of
 from jaxreg._fit import faults
 from jaxreg._fit.degree import choose_degree
 from jaxreg._fit.info import FitInfo, Result, present
@@ -30,6 +30,8 @@ from jaxreg._space.index_set import IndexSet
 from jaxreg._space.names import variable_names
 
 SOLVERS = ("auto", "qr", "lstsq")
+# Up to this size of the regression matrix, compiling is what a plain call waits for.
+_QUICK_ENTRIES = 2**20
 
 
 @overload
@@ -126,7 +128,9 @@ def fit_task(
     method = _choose_method(task, indices, solver)
 
     def run(task: Task, method: str) -> tuple[Polynomial, FitInfo]:
-        return _fit(task.padded(indices), indices=indices, method=method, full=full)
+        quick = task.samples.count * len(indices) <= _QUICK_ENTRIES and padding.is_plain(task)
+        kernel = quickly_compiled(_fit, "indices", "method", "full") if quick else _fit
+        return kernel(task.padded(indices), indices=indices, method=method, full=full)
 
     if is_traced(task) or padding.is_staging():
         return run(task, method)
@@ -170,11 +174,10 @@ def _choose_method(task: Task, indices: IndexSet, solver: str) -> str:
     if solver == "auto" and task.separates(indices):
         return "separable"
     check_dense(indices)
-    if solver != "lstsq":
-        return solver
-    entries, what = task.samples.count * len(indices), "The regression matrix has {} entries"
-    limits.check_size(what, entries, limits.MAX_MATRIX_ENTRIES, 'Use solver="auto".')
-    return "lstsq+ridge" if task.ridged else "lstsq"
+    if solver == "lstsq":
+        entries, what = task.samples.count * len(indices), "The regression matrix has {} entries"
+        limits.check_size(what, entries, limits.MAX_MATRIX_ENTRIES, 'Use solver="auto".')
+    return solver
 
 
 def _layout(shapes: Any, task: Task, **options: Any) -> Any:
@@ -190,7 +193,7 @@ def _fit(task: Task, *, indices: IndexSet, method: str, full: bool) -> tuple[Pol
     samples, box = task.samples, task.box()
 
     def on_points(problem: Problem, scale: Array) -> Result:
-        solution = scattered.solve(problem, indices=indices, method=method)
+        solution = scattered.solve(problem, indices=indices, method=method, ridged=task.ridged)
         columns = solution.coefficients
         norms = residual_norms(problem, columns, indices=indices) if full else 0 * columns[0]
         return Result(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxreg._core.containers import axis_labels, axis_names
+from jaxreg._core.containers import axis_labels, axis_names, is_pandas
 from jaxreg._core.convert import is_traced
 from jaxreg._core.warn import warn
 from jaxreg._space.grid import Grid
@@ -40,7 +40,7 @@ def _samples_first(value: Any, sample_axes: tuple[Hashable, ...], name: str) -> 
             f"{name} has the dims {own}, but x has the axes {sample_axes}. Transpose {name} so "
             "that these come first, in that order."
         )
-    return value.T if hasattr(value, "iloc") else value.transpose(*sample_axes, ...)
+    return value.T if is_pandas(value) else value.transpose(*sample_axes, ...)
 
 
 def _broadcast_by_name(weights: Any, axes: tuple[Hashable, ...]) -> Any:

@@ -162,7 +162,7 @@ def read_samples(
     given, w_mask = (_broadcast_weights(a, shape, values.shape) for a in (given, w_mask))
     x_mask = None if x_mask is None else x_mask.reshape(*shape, -1).max(axis=-1)
     given = _apply_masks(given, [y_mask, w_mask, x_mask], shape)
-    if order is not None:
+    if isinstance(points, Grid) and order is not None:
         points = points._reordered(order)
         values, given = jax.tree.map(lambda a: _axes_first(a, order), (values, given))
     arrived = {leaf.dtype for leaf in jax.tree.leaves(points)}

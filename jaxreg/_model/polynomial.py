@@ -235,9 +235,9 @@ class Polynomial(Immutable):
 
         Each axis whose limits are reversed changes the sign.
         """
-        region, sign = self._box, np.ones((), self._box.dtype)
-        if box is not None:
-            region, sign = as_region(box, self.dim, region.dtype, self._form.names)
+        dtype, names = self._box.dtype, self._form.names
+        whole = self._box, np.ones((), dtype)
+        region, sign = whole if box is None else as_region(box, self.dim, dtype, names)
         return series.integral(self._series, self._box, region, sign, indices=self.index_set)
 
     def with_nodes(self, generating_nodes: Any) -> "Polynomial":

@@ -45,7 +45,9 @@ def evaluate_at(
     values = _padded_call(f, points, like, max(width, dim), batch_ndim)
     if order is None:
         return values
-    return jnp.moveaxis(values, range(batch_ndim, batch_ndim + dim), np.add(order, batch_ndim))
+    return jnp.moveaxis(
+        values, range(batch_ndim, batch_ndim + dim), [batch_ndim + i for i in order]
+    )
 
 
 def _padded_call(

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxreg._core.chunks import chunk_rows, count_lanes, map_rows, side_by_side
@@ -68,10 +68,13 @@ def _solve_stack(solver: Solver, floats: int, stack: Problem) -> Solution:
 
     def solve_all(own: dict[str, Array], shared: Problem) -> Solution:
         def one(fields: dict[str, Array]) -> Solution:
-            return solver(shared._replace(**fields))
+            shaped = {name: a.reshape(own[name].shape[1:]) for name, a in fields.items()}
+            return solver(shared._replace(**shaped))
 
         share = 2 if settings().accelerator else _CPU_BLOCK_SHARE
-        return map_rows(partial(side_by_side, one), own, chunk_rows(floats / share, minimum=1))
+        # XLA would copy an array with an axis of length 1 on its way into the loop.
+        flat = jax.tree.map(lambda a: lax.collapse(a[..., None], 1), own)
+        return map_rows(partial(side_by_side, one), flat, chunk_rows(floats / share, minimum=1))
 
     # On a mesh, small problems are dealt out whole, so that devices need not agree on routes.
     first, mesh = next(iter(own.values())), jax.typeof(stack.y).sharding.mesh

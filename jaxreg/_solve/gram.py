@@ -21,6 +21,7 @@ from jaxreg._space.index_set import IndexSet
 
 _MAX_PAIRS = 2**22
 _MAX_GROUP = 4
+_SMALL_TABLE = 2**13
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +86,13 @@ class MomentPlan:
         """The Gram matrix of the terms listed in ``order``, from the summed shares."""
         u, p = (a[order].astype(np.int32) for a in (self.split.in_left, self.split.in_right))
         terms, width = len(self.left.pairs) * len(self.right.pairs), self.left.pairs.shape[1]
-        # A loop, so that the result is stored; a chain of sums would be redone for every entry.
-        half = lax.scan(
-            lambda total, pairs: (total + take(moments, pairs) / terms, None),
-            jnp.zeros_like(moments, shape=(width**2, moments.shape[1])),
-            self.left.pairs.reshape(-1, width**2),
-        )[0].T.ravel()
+        pairs = self.left.pairs.reshape(-1, width**2)
+        if self.table_size <= _SMALL_TABLE:
+            half = take(moments, pairs).sum(axis=0) / terms
+        else:  # A loop stores its result; a chain of sums would be redone for every entry.
+            zero = jnp.zeros_like(moments, shape=(width**2, moments.shape[1]))
+            half = lax.scan(lambda s, rows: (s + take(moments, rows) / terms, None), zero, pairs)[0]
+        half = half.T.ravel()
         within = jnp.asarray(u * width)[:, None] + jnp.asarray(u)[None]
         parts = (take(half, take(pairs[:, p] * width**2, p) + within) for pairs in self.right.pairs)
         return reduce(jnp.add, parts)

@@ -21,7 +21,7 @@ def solution_tangent(
     nothing differentiates a factorisation, which would give NaN at repeated singular values.
     """
     leaves, structure = jax.tree.flatten(data)
-    dots = structure.flatten_up_to(tangents)
+    dots = structure.flatten_up_to(tangents)  # type: ignore[attr-defined]
     moving = {i: dot for i, dot in enumerate(dots) if dot is not None}
 
     def partial_residual(values: dict[int, Array]) -> Array:

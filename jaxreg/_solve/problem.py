@@ -58,6 +58,10 @@ class Chunk(NamedTuple):
         """Multiply ``(n, M)`` values by the weights."""
         return values if self.w is None else values * self.w[:, None]
 
+    def known(self, residuals: Array) -> Array:
+        """``(n, M)`` residuals with 0 where the value is missing, for the derivative in w."""
+        return residuals if self.missing is None else jnp.where(self.missing, 0, residuals)
+
 
 def read_chunk(indices: IndexSet, box: Array, rows: Any, real: Array | None) -> Chunk:
     """Map rows ``(x, y, w)`` to the reference box, and disarm those of weight zero.
@@ -97,9 +101,7 @@ def _sum_residuals(
 
     def part(chunk: Chunk) -> Array:
         factors = split.factors(chebyshev(degree, chunk.t))
-        residual = chunk.y - split.apply(factors, coefficients)
-        if chunk.missing is not None:
-            residual = jnp.where(chunk.missing, 0, residual)
+        residual = chunk.known(chunk.y - split.apply(factors, coefficients))
         return f(residual, chunk.weigh(residual), lambda values: split.adjoint(factors, values))
 
     size = chunk_rows(split.floats_per_row(columns) + (degree + 1) * indices.dim)

@@ -1,7 +1,8 @@
 """The careful route: Householder QR a chunk at a time, then the SVD where rank is lost."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,14 @@ from jax import Array, lax
 from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, count_lanes, fold_rows, largest
-from jaxreg._core.lapack import qr, qr_triangle, svd
+from jaxreg._core.lapack import one_at_a_time, qr, qr_triangle, svd
 from jaxreg._core.linalg import magnitude, matmul, norm, safe_sqrt, take
 from jaxreg._solve.problem import QR, SVD, Problem, Solution, read_chunk
+from jaxreg._solve.small import is_small
 from jaxreg._solve.triangular import estimate_condition, rank_cutoff, substitute
 from jaxreg._space.index_set import IndexSet
+
+T = TypeVar("T")
 
 # The estimate of the condition number errs low, so the SVD takes over this much early.
 _MARGIN = 30
@@ -82,7 +86,7 @@ def reduce_rows(
         root = safe_sqrt(chunk.w)[:, None]
         return triangularise(_heaviest_first(Triangle(root * matrix, root * chunk.y, rest)))
 
-    size = chunk_rows(len(indices), minimum=max(8 * len(indices), 2048))
+    size = chunk_rows(len(indices), minimum=max(8 * len(indices), 4096))
     return _merge_stack(fold_rows(part, merge, problem[:3], size))
 
 
@@ -94,43 +98,55 @@ def add_ridge(triangle: Triangle, ridge: Array) -> Triangle:
     return lax.cond(needed, merge, lambda rows, _: rows, triangle, penalty)
 
 
+def _truncate(triangle: Triangle) -> Solution:
+    """The solution from the SVD of a triangle: that of least norm where rank is lost."""
+    matrix, rhs, _ = triangle
+    finite = jnp.isfinite(matrix).all()
+    u, s, vt = svd(jnp.where(finite, matrix, 0))
+    kept, condition = s > rank_cutoff(s.dtype) * s[0], s[0] / jnp.abs(s[-1])
+    # Derivatives need an invertible factor; lost directions get the largest stiffness.
+    stiffness = jnp.where(kept, s, s[0])
+    upper = qr_triangle(stiffness[:, None] * vt)
+    least_norm = matmul(vt.T, jnp.where(kept, 1 / stiffness, 0)[:, None] * matmul(u.T, rhs))
+    # At full rank substitution is the more accurate, as it keeps light rows apart from heavy.
+    whole = kept[-1] | ~finite
+    coefficients = jnp.where(whole, substitute(matrix.T, rhs, transpose=True), least_norm)
+    route = jnp.where(_near_singular(condition), SVD, QR).astype(jnp.int32)
+    upper = jnp.where(whole, matrix, upper)
+    return Solution(coefficients, upper, condition, kept.sum(dtype=jnp.int32), route)
+
+
+def _near_singular(condition: Array) -> Array:
+    return condition * rank_cutoff(condition.dtype) * _MARGIN > 1
+
+
 def solve_triangle(triangle: Triangle) -> Solution:
     """Back-substitute, or take the solution of least norm where rank is lost."""
     matrix, rhs, _ = triangle
-    cutoff, finite = rank_cutoff(matrix.dtype), jnp.isfinite(matrix).all()
-    condition = estimate_condition(matrix.T)
+    condition, finite = estimate_condition(matrix.T), jnp.isfinite(matrix).all()
     coefficients = substitute(matrix.T, rhs, transpose=True)
     regular = Solution(coefficients, matrix, condition, jnp.int32(len(matrix)), jnp.int32(QR))
-
-    def truncated() -> Solution:
-        u, s, vt = svd(jnp.where(finite, matrix, 0))
-        kept = s > cutoff * s[0]
-        # Derivatives need an invertible factor; lost directions get the largest stiffness.
-        stiffness = jnp.where(kept, s, s[0])
-        weights = jnp.where(kept, 1 / stiffness, 0)[:, None]
-        upper = qr_triangle(stiffness[:, None] * vt)
-        least_norm = matmul(vt.T, weights * matmul(u.T, rhs))
-        rank = kept.sum(dtype=jnp.int32)
-        # At full rank substitution is the more accurate, as it keeps light rows apart from heavy.
-        least_norm = jnp.where(kept.all(), coefficients, least_norm)
-        return Solution(least_norm, upper, s[0] / jnp.abs(s[-1]), rank, jnp.int32(SVD))
-
-    return replace_where(finite & (condition * cutoff * _MARGIN > 1), truncated, regular)
+    return replace_where(finite & _near_singular(condition), _truncate, triangle, regular)
 
 
 def replace_where(
-    needed: Array,
-    compute: Callable[[], Solution],
-    solution: Solution,
+    needed: Array, solver: Callable[[T], Solution], problem: T, old: Solution
 ) -> Solution:
-    """``compute()`` where ``needed``. It does not run unless a problem in the block needs it."""
+    """``solver(problem)`` where ``needed``. Under ``vmap``, a block that needs none is skipped."""
 
-    def replaced(old: Solution) -> Solution:
-        return jax.tree.map(lambda new, kept: jnp.where(needed, new, kept), compute(), old)
+    def if_any(needed: Array, new: Callable[[], Solution], old: Solution) -> Solution:
+        return lax.cond(largest(needed.astype(jnp.int32)) > 0, new, lambda: old)
 
-    return lax.cond(largest(needed.astype(jnp.int32)) > 0, replaced, lambda old: old, solution)
+    def one(needed: Array, problem: T, old: Solution) -> Solution:
+        choose = partial(jnp.where, needed)
+        return if_any(needed, lambda: jax.tree.map(choose, solver(problem), old), old)
+
+    return if_any(needed, lambda: one_at_a_time(one)(needed, problem, old), old)
 
 
-def solve_qr(indices: IndexSet, problem: Problem) -> Solution:
+def solve_qr(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solution:
     """Solve a problem of any condition."""
-    return solve_triangle(add_ridge(reduce_rows(indices, problem), problem.ridge))
+    triangle = reduce_rows(indices, problem)
+    triangle = add_ridge(triangle, problem.ridge) if ridged else triangle
+    # A small SVD takes less time than it takes to compile a test of whether it is needed.
+    return _truncate(triangle) if is_small(indices, problem) else solve_triangle(triangle)

@@ -1,6 +1,7 @@
 """Least squares on scattered points: the choice of route, and one derivative rule for all."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,31 +10,57 @@ from jax import Array, lax
 from jaxreg._core.chunks import largest
 from jaxreg._core.kernel import with_derivative
 from jaxreg._core.lapack import one_at_a_time
+from jaxreg._solve import problem as problems
+from jaxreg._solve import small
 from jaxreg._solve.batching import solve_batchable
 from jaxreg._solve.cholesky import converges, refinement_steps, solve_cholesky
 from jaxreg._solve.implicit import solution_tangent
 from jaxreg._solve.literal import solve_literal
-from jaxreg._solve.problem import CHOLESKY, Problem, Solution, normal_residual
+from jaxreg._solve.problem import CHOLESKY, Problem, Solution
 from jaxreg._solve.qr import replace_where, solve_qr
+from jaxreg._solve.small import is_small, solve_small
+from jaxreg._solve.tiny import is_tiny, solve_tiny
 from jaxreg._solve.triangular import solve_gram
 from jaxreg._space.index_set import IndexSet
 
 
-def _route(indices: IndexSet, method: str, problem: Problem) -> Solution:
-    careful = one_at_a_time(partial(solve_qr, indices))
+def _try_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array]:
+    """The fast route, in the form that suits the size of the problem and of its batch."""
+
+    @jax.custom_batching.custom_vmap
+    def attempt(problem: Problem) -> tuple[Solution, Array]:
+        return (solve_small if is_small(indices, problem) else solve_cholesky)(indices, problem)
+
+    @attempt.def_vmap
+    def _(size: int, batched: list[Any], batch: Problem) -> tuple[Any, Any]:
+        def spread(array: Array, is_batched: bool) -> Array:
+            return array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
+
+        if is_tiny(indices, *problem.y.shape):
+            result = solve_tiny(indices, jax.tree.map(spread, batch, batched[0]))
+        else:
+            axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched[0])
+            result = jax.vmap(partial(solve_cholesky, indices), (axes,))(batch)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return attempt(problem)
+
+
+def _route(indices: IndexSet, method: str, ridged: bool, problem: Problem) -> Solution:
+    careful = partial(solve_qr, indices, ridged=ridged)
     if method == "qr":
-        return careful(problem)
-    if method.startswith("lstsq"):
-        return one_at_a_time(partial(solve_literal, indices, ridged=method == "lstsq+ridge"))(
-            problem
-        )
-    solution, finite = solve_cholesky(indices, problem)
+        return one_at_a_time(careful)(problem)
+    if method == "lstsq":
+        return one_at_a_time(partial(solve_literal, indices, ridged=ridged))(problem)
+    solution, finite = _try_cholesky(indices, problem)
     good = converges(solution.condition)
-    if method == "cholesky":  # No NaN here, which jax_debug_nans would blame on clean data.
-        coefficients = jnp.where(good, solution.coefficients, 0)
-        return solution._replace(coefficients=coefficients, rank=jnp.where(good, solution.rank, 0))
-    solution = solution._replace(coefficients=jnp.where(good, solution.coefficients, jnp.nan))
-    return replace_where(finite & ~good, partial(careful, problem), solution)
+    needed = finite & ~good
+    # No NaN for sound data, which would set off jax_debug_nans.
+    stand_in = jnp.where(needed, jnp.zeros((), problem.y.dtype), jnp.nan)
+    solution = solution._replace(coefficients=jnp.where(good, solution.coefficients, stand_in))
+    if method == "cholesky":
+        return solution._replace(rank=jnp.where(good, solution.rank, 0))
+    return replace_where(needed, careful, problem, solution)
 
 
 def _tangent(
@@ -42,9 +69,10 @@ def _tangent(
     tangents: tuple[Problem],
     *,
     indices: IndexSet,
-    method: str,
+    **_: object,
 ) -> Solution:
     (problem,) = args
+    normal_residual = (small if is_small(indices, problem) else problems).normal_residual
     homogeneous = problem._replace(y=jnp.zeros_like(problem.y[:, :1]))
     target = float(jnp.finfo(problem.x.dtype).eps) ** 0.6
     steps = jnp.where(solution.route == CHOLESKY, refinement_steps(solution.condition, target), 0)
@@ -66,12 +94,14 @@ def _tangent(
 
 
 @with_derivative(_tangent)
-def solve(problem: Problem, *, indices: IndexSet, method: str) -> Solution:
+def solve(problem: Problem, *, indices: IndexSet, method: str, ridged: bool) -> Solution:
     """Solve by ``method``; only the coefficients carry derivatives.
 
     ``"auto"`` tries Cholesky and hands over to ``"qr"``; ``"cholesky"`` reports rank 0 in place of
-    handing over. ``"lstsq"`` is the literal method, and ``"lstsq+ridge"`` adds its penalty rows.
+    handing over. ``"lstsq"`` is the literal method. Unless ``ridged``, the ridge is 0.
     """
     table = (2 * max(indices.degrees) + 1) * indices.dim
     floats = len(indices) ** 2 + len(problem.x) * 2 * table
-    return solve_batchable(partial(_route, indices, method), floats, problem)
+    if is_tiny(indices, *problem.y.shape):  # Its tables are never stored.
+        floats = len(indices) ** 2 + (problem.x.size + problem.y.size) // 2
+    return solve_batchable(partial(_route, indices, method, ridged), floats, problem)

@@ -5,13 +5,12 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxreg._core.chunks import chunk_rows, fold_rows
 from jaxreg._core.containers import Names
 from jaxreg._core.convert import MAX_ROUNDING, AnyArray, as_numeric, cast, check_resolved, is_traced
-from jaxreg._core.kernel import per_platform
+from jaxreg._core.kernel import with_derivative
 from jaxreg._space.names import match_names
 
 # ``(lower, upper)``, each one number or one per axis.
@@ -40,7 +39,7 @@ def _read_corners(bounds: Bounds, dim: int, dtype: np.dtype, name: str, names: N
     return host
 
 
-def _check_axes(box: AnyArray, good: AnyArray, name: str, needs: str) -> None:
+def _check_axes(box: AnyArray, good: AnyArray | np.bool_, name: str, needs: str) -> None:
     for axis in np.flatnonzero(~good)[:1]:
         raise ValueError(
             f"{name} runs from {box[0, axis]} to {box[1, axis]} on axis {axis}, but needs "
@@ -79,22 +78,40 @@ def looks_rounded(lower: Any, upper: Any) -> Any:
     return (size >= 2.0**24) & (size * 2.0**-25 > MAX_ROUNDING * (upper - lower))
 
 
-@per_platform
+def _extremes_tangent(
+    extremes: tuple[Array, Array], args: tuple[Array, Array], tangents: tuple[Array, None]
+) -> tuple[Array, Array]:
+    """Each bound moves with the mean of the points that lie on it."""
+    points, counted = args
+
+    def follow(bound: Array) -> Array:
+        on_bound = counted & (points == bound[None])
+        share = on_bound.astype(points.dtype) / jnp.maximum(on_bound.sum(0, points.dtype), 1)[None]
+        return (share * tangents[0]).sum(axis=0)
+
+    return follow(extremes[0]), follow(extremes[1])
+
+
+@with_derivative(_extremes_tangent)
+def _extremes(points: Array, counted: Array) -> tuple[Array, Array]:
+    """The least and the greatest of the ``counted`` entries of each column, in one pass."""
+    infinity = np.array(np.inf, points.dtype)
+    return lax.reduce(
+        (jnp.where(counted, points, infinity), jnp.where(counted, points, -infinity)),
+        (infinity, -infinity),
+        lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])),
+        (0,),
+    )
+
+
 def bounding_box(points: Array, used: Array | None, *, rounded: bool) -> Array:
     """The box around the finite entries of the ``used`` rows, widened where it is flat.
 
     If the points may have been ``rounded`` unseen, it is NaN where they look it.
     """
-
-    def extremes(rows: tuple[Array, Array | None], real: Array | None) -> Array:
-        x, keep = rows[0].T, jnp.isfinite(rows[0].T)
-        for mask in (rows[1], real):
-            keep &= True if mask is None else mask[None]
-        return jnp.where(keep[None], jnp.stack([-x, x]), -jnp.inf).max(axis=2)
-
-    size = chunk_rows(4 * points.shape[1])
-    negated, upper = fold_rows(extremes, jnp.maximum, (points, used), size, -np.inf).max(axis=0)
-    lower = 0 - negated  # not -negated, which would turn 0 into -0
+    lower, upper = _extremes(
+        points, jnp.isfinite(points) & (True if used is None else used[:, None])
+    )
     margin = jnp.where(lower == upper, jnp.where(lower == 0, 1, jnp.abs(lower) / 2), 0)
     if rounded:
         margin = jnp.where(looks_rounded(lower, upper), jnp.nan, margin)

@@ -107,7 +107,39 @@ def other_entry_points():
         close(model(rows), values, 1e-12)
 
 
-for check in (samples_sharded, functions_sharded, whole_fits_inside_shard_map, other_entry_points):
+def shared_points_inside_shard_map():
+    x, y = rng.uniform(-1, 1, (30, 2)), rng.normal(size=(4, 30))
+    grid, rows = jaxreg.points.equispaced((6, 5)), PartitionSpec("i")
+
+    def both(y):
+        return jaxreg.fit(x, y[0], 2)(AT)[None] + jaxreg.fit(grid, y.reshape(6, 5), 2)(AT)
+
+    mapped = jax.shard_map(both, mesh=mesh, in_specs=rows, out_specs=rows)
+    close(jax.jit(mapped)(shard(y, "i")), [both(row[None])[0] for row in y], 1e-12)
+
+
+def idle_devices_cost_nothing():
+    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(20_000, 3), (20_000, 8)]]
+    program = jax.jit(lambda x, y: jaxreg.fit(x, y, 12, p=1)).lower(*shapes).as_text()
+    assert "<455x455x" in program
+    assert "4x455x" not in program
+
+
+def shardings_that_only_jit_knows():
+    x, rows = rng.uniform(-1, 1, (100_004, 2)), NamedSharding(mesh, PartitionSpec("i"))
+    program = jax.jit(predict, in_shardings=rows).lower(x, x[:, 0], x[:, 0]).compile()
+    assert 0 < max(traffic(program)) <= 4 * 17 * 18, traffic(program)
+
+
+for check in (
+    samples_sharded,
+    functions_sharded,
+    whole_fits_inside_shard_map,
+    shared_points_inside_shard_map,
+    idle_devices_cost_nothing,
+    shardings_that_only_jit_knows,
+    other_entry_points,
+):
     if len(sys.argv) < 3 or check.__name__ in sys.argv[2:]:
         check()
 print("passed")

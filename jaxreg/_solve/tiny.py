@@ -1,0 +1,133 @@
+"""The fast route for a batch of tiny problems: the method of `cholesky.py`, without LAPACK.
+
+A library call or a matrix product costs more than such a problem's arithmetic. So each formula is
+written out term by term, on arrays whose last axis is the batch, where vector units want it.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable
+from functools import lru_cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._core.linalg import matmul, sum_together
+from jaxreg._solve.cholesky import refinement_steps
+from jaxreg._solve.problem import CHOLESKY, Problem, Solution, read_chunk
+from jaxreg._space import exponents as sets
+from jaxreg._space.index_set import IndexSet
+
+# Compilation grows with the square of the terms, and with the number of sums in one pass.
+MAX_TERMS = 20
+_MAX_UNROLLED = 8
+_MAX_SUMS = 80
+_MAX_SAMPLES = 1024  # Sums run in sequence, so their rounding grows with this.
+
+
+def is_tiny(indices: IndexSet, samples: int, columns: int) -> bool:
+    """Whether a batch of problems of this size belongs here."""
+    if len(indices) > MAX_TERMS or samples > _MAX_SAMPLES:
+        return False
+    return max(len(_moment_plan(indices)[0]), len(indices) * columns) <= _MAX_SUMS
+
+
+@lru_cache(maxsize=32)
+def _moment_plan(indices: IndexSet) -> tuple[np.ndarray, np.ndarray]:
+    """The exponents of the moments, and the ``(K * K, moments)`` matrix that averages them to G."""
+    terms = indices.exponents
+    exponents = sets.sum_set(terms, terms)
+    find, averages = sets.Lookup(exponents), np.zeros((len(terms) ** 2, len(exponents)))
+    for row, (a, b) in enumerate(itertools.product(terms, terms)):
+        # T_a T_b = (T_{a+b} + T_{|a-b|}) / 2 on each axis
+        moments = np.array(list(itertools.product(*map(set, zip(a + b, abs(a - b), strict=True)))))
+        averages[row, find(moments)] = 1 / len(moments)
+    return exponents, averages
+
+
+def _basis(t: Array, exponents: np.ndarray) -> list[Array]:
+    """Each term at the points ``(B, dim, N)``. As a list, it is fused into the sums that use it."""
+    tables = []
+    for axis, degree in enumerate(exponents.max(axis=0)):
+        table = [jnp.ones_like(t[:, axis]), t[:, axis]]
+        for _ in range(degree - 1):
+            table.append(2 * table[1] * table[-1] - table[-2])
+        tables.append(table)
+    one = jnp.where(jnp.isnan(t[:, 0]), jnp.nan, tables[0][0])
+    factors = ([table[n] for table, n in zip(tables, row, strict=True) if n] for row in exponents)
+    return [math.prod(some[1:], start=some[0]) if some else one for some in factors]
+
+
+def _factorise(gram: Array) -> tuple[Array, Array]:
+    """``U`` and ``U^-T`` for ``gram = U^T U``, by elimination on ``[gram, I]``: ``(K, K, B)``."""
+    size = len(gram)
+
+    def next_row(j: Array | int, above: Iterable[Array]) -> Array:
+        unit = jnp.broadcast_to(jnp.arange(size)[:, None] == j, gram.shape[1:]).astype(gram.dtype)
+        row = jnp.concatenate([gram[j], unit]) - sum(other[j, None] * other for other in above)
+        return row * lax.rsqrt(row[j, None])
+
+    if size <= _MAX_UNROLLED:
+        done: list[Array] = []
+        for j in range(size):
+            done.append(next_row(j, done))
+        rows = jnp.stack(done)
+    else:
+        zeros = jnp.zeros((size, 2 * size, gram.shape[2]), gram.dtype)
+        rows = lax.fori_loop(0, size, lambda j, rows: rows.at[j].set(next_row(j, rows)), zeros)
+    return jnp.where(np.tri(size, dtype=bool).T[..., None], rows[:, :size], 0), rows[:, size:]
+
+
+def _add(terms: Iterable[Array]) -> Array:
+    """A sum over a short axis, written out so that it fuses with its terms."""
+    return functools.reduce(jnp.add, terms)
+
+
+def _times(matrix: Array, columns: Array) -> Array:
+    """``(K, K, B)`` times ``(K, M, B)``."""
+    return _add(matrix[:, k, None] * columns[k, None] for k in range(len(columns)))
+
+
+def _estimate_condition(upper: Array, inverse: Array) -> Array:
+    """The first row of ``U`` and the longest row of ``U^-T`` bound their norms from below."""
+    first = _add(entry**2 for entry in upper[0])
+    rows = _add(inverse[:, k] ** 2 for k in range(len(inverse)))
+    estimate = jnp.sqrt(first * functools.reduce(jnp.maximum, rows))
+    return jnp.where(jnp.isnan(estimate), jnp.inf, jnp.maximum(estimate, 1))
+
+
+def solve_tiny(indices: IndexSet, batch: Problem) -> tuple[Solution, Array]:
+    """As `cholesky.solve_cholesky`, for problems whose arrays all have a leading batch axis."""
+    size, (count, _, columns) = len(indices), batch.y.shape
+    chunk = jax.vmap(partial(read_chunk, indices, real=None))(batch.box, batch[:3])
+    exponents, averages = _moment_plan(indices)
+
+    def weigh(values: Array) -> Array:
+        return values if chunk.w is None else values * chunk.w
+
+    moments = jnp.stack(sum_together([weigh(term) for term in _basis(chunk.t, exponents)], (1,)))
+    gram = matmul(averages.astype(moments.dtype), moments).reshape(size, size, count)
+    gram += jnp.eye(size, dtype=gram.dtype)[..., None] * batch.ridge[None, None]
+    upper, inverse = _factorise(gram)
+    condition = _estimate_condition(upper, inverse)
+    steps = refinement_steps(condition, jnp.finfo(gram.dtype).eps * condition)
+
+    def refine(_: Array, c: Array) -> Array:
+        terms = _basis(chunk.t, indices.exponents)
+        residuals = [
+            weigh(chunk.y[..., m] - sum(term * c[k, m, :, None] for k, term in enumerate(terms)))
+            for m in range(columns)
+        ]
+        sums = sum_together([term * residual for term in terms for residual in residuals], (1,))
+        normal = jnp.stack(sums).reshape(c.shape) - batch.ridge[None, None] * c
+        return c + _times(inverse.swapaxes(0, 1), _times(inverse, normal))
+
+    series = lax.fori_loop(
+        0, 1 + steps.max(initial=0), refine, jnp.zeros((size, columns, count), gram.dtype)
+    )
+    rank, route = (jnp.full(count, value, jnp.int32) for value in (size, CHOLESKY))
+    series, upper = (jnp.moveaxis(a, -1, 0) for a in (series, upper))
+    return Solution(series, upper, condition, rank, route), jnp.isfinite(moments).all(axis=0)

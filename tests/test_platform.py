@@ -1,0 +1,91 @@
+"""The platform follows the computation, and the accelerator's settings give the same numbers."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from truth import close, least_squares, runge
+
+import jaxreg
+from jaxreg import diagnostics
+from jaxreg._core import platform
+from jaxreg._solve.gram import gram_plan
+from jaxreg._solve.triangular import leading_conditions
+
+
+def batch_of_fits(x):
+    return jax.vmap(lambda x: jaxreg.fit(x, runge(x), 6)(x))(x)
+
+
+def test_one_trace_lowers_with_the_settings_of_each_target(monkeypatch):
+    monkeypatch.setattr(platform, "default_device", lambda: type("Gpu", (), {"platform": "gpu"}))
+    traced = jax.jit(batch_of_fits).trace(jax.ShapeDtypeStruct((3, 99, 2), np.float32))
+    cpu, cuda = (traced.lower(lowering_platforms=(p,)).as_text() for p in ("cpu", "cuda"))
+    assert set(re.findall(r"lapack_spotrf.* : \(tensor<(\w+)>", cpu)) == {"35x35xf32"}
+    assert re.search(r"(cholesky|potrf).*tensor<3x35x35xf32>", cuda)
+
+
+@pytest.mark.slow
+def test_the_accelerators_settings_give_the_same_numbers(rng):
+    x, batch = rng.uniform(-1, 1, (20_001, 2)), rng.uniform(-1, 1, (40, 99, 2))
+    batch[3] *= [1, 0]  # needs the SVD
+
+    def results(x, batch):
+        slope = jax.grad(lambda x: jaxreg.fit(x, runge(x), 14)(x[:5] / 2).sum())(x)
+        careful = jaxreg.fit(x, runge(x), 6, solver="qr")(x)
+        return slope, careful, batch_of_fits(batch), diagnostics.leverages(x, 3)
+
+    expected = jax.jit(results)(x, batch)
+    with platform.emulating_accelerator():
+        program = jax.jit(results).lower(x, batch)
+        assert re.search(r"lapack_dpotrf.* : \(tensor<40x35x35x", program.as_text())
+        for found, value in zip(program.compile()(x, batch), expected, strict=True):
+            close(found, value, 1e-9)
+
+
+def test_leading_conditions_where_a_solver_inverts_whole_blocks(monkeypatch, rng):
+    """XLA's generic solver multiplies by inverse blocks, in which 0 * inf reaches every column."""
+
+    def by_blocks(a, b, *, lower, transpose_a, **_):
+        inverse = solve(a, jnp.eye(len(a)), left_side=True, lower=lower, transpose_a=transpose_a)
+        return (inverse + 0 * inverse.sum()) @ b
+
+    solve = jax.lax.linalg.triangular_solve
+    monkeypatch.setattr(jax.lax.linalg, "triangular_solve", by_blocks)
+    upper = np.triu(rng.uniform(1, 2, (30, 30)))
+    upper[np.arange(4, 30), np.arange(4, 30)] = 0
+    conditions = jax.jit(lambda upper: leading_conditions(upper))(upper)
+    exact = np.array([np.linalg.cond(upper[:k, :k]) for k in range(1, 5)])
+    assert ((exact / 4 <= conditions[:4]) & (conditions[:4] <= 1.001 * exact)).all()
+    assert np.isinf(conditions[4:]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dim", "degree", "p"), [(4, 60, 0.5), (3, 250, 0.5), (2, 190, 2)])
+def test_gathers_stay_within_int32_at_the_limits(dim, degree, p):
+    plan = gram_plan(jaxreg.index_set(dim, degree, p), 100_000)
+    program = jax.jit(plan.finish).lower(jax.ShapeDtypeStruct(plan.shape, np.float32))
+    sizes = re.findall(r"tensor<([\dx]+)xf32>", program.as_text(debug_info=False))
+    assert max(np.prod(list(map(int, size.split("x")))) for size in sizes) < 2**31
+
+
+@pytest.mark.parametrize(("dim", "degree", "outputs"), [(1, 2, 1), (2, 4, 2)])
+def test_batches_of_tiny_fits(dim, degree, outputs, rng):
+    """They are solved without LAPACK, but for the one problem that needs the careful route."""
+    x, y = rng.uniform(-1, 1, (5, 60, dim)), rng.normal(size=(5, 60, outputs))
+    w, ridge = rng.random((5, 60)), np.array([0, 0.1, 0, 0, 0])
+    x[2] *= 1e-4 ** (2 / degree)
+    x[3, 0], y[3, 1], w[3, :2], y[4, 5] = np.nan, np.inf, 0, np.nan
+
+    def fit(x, y, w, ridge):
+        return jaxreg.fit(x, y, degree, weights=w, ridge=ridge, domain=(-1, 1), full=True)
+
+    polys, info = jax.vmap(fit)(x, y, w, ridge)
+    assert info.route[:4] == ["cholesky", "cholesky", "qr", "cholesky"]
+    assert info.ok.all(axis=1).tolist() == [True, True, True, True, False]
+    for i, tol in enumerate([1e-13, 1e-13, 1e-6, 1e-13]):
+        used, exponents = w[i] > 0, polys.index_set.exponents
+        expected = least_squares(x[i, used], y[i, used], exponents, (-1, 1), w[i, used], ridge[i])
+        close(polys.chebyshev[i], expected, tol)
