@@ -1,9 +1,11 @@
+import io
 import json
 import os
 import zipfile
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from truth import close
@@ -110,3 +112,55 @@ def test_bad_arguments(poly, tmp_path):
         jaxreg.save(poly, "model")
     with pytest.raises(FileNotFoundError, match="create the folder"):
         jaxreg.save(tmp_path / "missing" / "model", poly)
+
+
+def test_files_of_version_2_stay_readable():
+    """It is 1 + 2 a - 3 b, with bfloat16 coefficients. Never regenerate it."""
+    poly = jaxreg.load(DATA / "polynomial-v2.jaxreg")
+    assert (poly.column_names, poly.dtype) == (("a", "b"), jnp.bfloat16)
+    close(poly(X), 1 + X @ [2, -3], 1e-15)
+
+
+def rewritten(path, header=None, **members):
+    """Change a file as a faulty writer would, so that its checksums still hold."""
+    with zipfile.ZipFile(path) as archive:
+        contents = {name: archive.read(name) for name in archive.namelist()}
+    contents["jaxreg.json"] = json.dumps(json.loads(contents["jaxreg.json"]) | (header or {}))
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in contents.items():
+            archive.writestr(name, members.get(name.removesuffix(".npy"), content))
+    return path
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16, jnp.float8_e5m2])
+def test_narrow_floats(dtype, tmp_path):
+    poly = jaxreg.Polynomial([1.0, 2.0], jaxreg.index_set(1, 1), "chebyshev")
+    jaxreg.save(tmp_path / "model", jax.tree.map(lambda a: a.astype(dtype), poly))
+    loaded = jaxreg.load(tmp_path / "model")
+    assert (loaded.dtype, loaded.chebyshev.tolist()) == (dtype, [1, 2])
+    if dtype == jnp.bfloat16:  # as version 1 wrote it
+        assert jaxreg.load(rewritten(tmp_path / "model", {"version": 1, "dtypes": {}}))(0.5) == 2
+
+
+@pytest.mark.parametrize(
+    "header", [{"output_ndim": 7}, {"columns": ["a"]}, {"generating_nodes": [[0.0]]}, None]
+)
+def test_headers_that_do_not_fit_the_arrays(header, path):
+    absurd = io.BytesIO()
+    description = {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)}
+    np.lib.format.write_array_header_1_0(absurd, description)
+    with pytest.raises(ValueError, match="damaged"):
+        jaxreg.load(rewritten(path, header, **({} if header else {"domain": absurd.getvalue()})))
+
+
+def test_saving_never_widens_access_or_replaces_a_pipe(path, poly, monkeypatch):
+    modes = []
+    monkeypatch.setattr(os, "fsync", lambda file: modes.append(os.fstat(file).st_mode & 0o777))
+    for mode in (0o600, 0o640):
+        path.chmod(mode)
+        jaxreg.save(path, poly)
+        assert (modes.pop(), path.stat().st_mode & 0o777) == (0o600, mode)
+    os.mkfifo(pipe := path.with_name("pipe"))
+    with pytest.raises(OSError, match="pipe or a device"):
+        jaxreg.save(pipe, poly)
+    assert pipe.is_fifo()
