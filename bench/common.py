@@ -1,6 +1,7 @@
 """Timing, memory, tables and test functions for the benchmarks."""
 
 import json
+import math
 import os
 import platform
 import resource
@@ -10,7 +11,10 @@ import sys
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+import jaxreg
 
 # A TPU has no float64; everything else is measured in it.
 DOUBLE = jax.default_backend() != "tpu"
@@ -33,6 +37,18 @@ def f2(x):
 
 def f3(x):
     return np.where((x >= 0).all(axis=-1), np.prod(x ** [1, 2, 3], axis=-1), 0)
+
+
+def chebyshev_matrix(x, degree, by):
+    """The matrix that a user would write in JAX: in one line by cosines, or faster by recurrence."""
+    exponents = jaxreg.index_set(x.shape[1], degree).exponents
+    if by == "cosines":
+        return jnp.cos(exponents.astype(x.dtype) * jnp.arccos(x)[:, None]).prod(axis=2)
+    table = [jnp.ones_like(x), x]
+    for _ in range(degree - 1):
+        table.append(2 * x * table[-1] - table[-2])
+    table = jnp.stack(table, axis=-1)
+    return math.prod(table[:, axis, column] for axis, column in enumerate(exponents.T))
 
 
 def max_error(model, f, x):

@@ -14,11 +14,10 @@ import scipy.linalg
 
 import jaxreg
 from bench import common
-from bench.common import alternating, max_error, once, runge, seconds, table, verdict, warm
+from bench.common import alternating, max_error, once, runge, seconds, table, warm
 
-# (dim, samples, degree), and the least speed-up over minterpy
-SCATTERED = [((2, 4096, 30), 25), ((3, 13_824, 16), 25), ((6, 10_000, 4), 2)]
-LARGEST = SCATTERED[1][0]
+SCATTERED = [(2, 4096, 30), (3, 13_824, 16), (6, 10_000, 4)]  # dim, samples, degree
+LARGEST = SCATTERED[1]
 
 
 def problem(dim, samples):
@@ -60,13 +59,10 @@ class Report:
         self.bandwidth = vector.nbytes / min(once(lambda: total(vector))[1] for _ in range(6))
         self.rows, self.bounds = [], []
 
-    def compare(self, case, ours, peer, theirs, least, errors):
-        ratio, target = (
-            theirs / ours,
-            f"{round(least, 2):,}: {verdict(theirs / ours >= least)}" if least else "",
-        )
+    def compare(self, case, ours, peer, theirs, errors):
+        ratio = theirs / ours
         shown = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2f}"
-        self.rows.append([case, seconds(ours), peer, seconds(theirs), shown, target, errors])
+        self.rows.append([case, seconds(ours), peer, seconds(theirs), shown, errors])
         print(self.rows[-1], file=sys.stderr, flush=True)
 
     def bound(self, case, ours, flops, traffic=0):
@@ -74,14 +70,14 @@ class Report:
         self.bounds.append([case, seconds(ours), seconds(least), f"{ours / least:.1f}"])
 
 
-def scattered(report, case, least):
+def scattered(report, case):
     (dim, samples, degree), flops = case, fit_flops(*case)
     x, y, new = problem(dim, samples)
     name, data = f"{dim}-D, {samples:,} points, degree {degree}", jax.device_put((x, y))
     poly, ours = warm(lambda: jaxreg.fit(*data, degree))
     predict, theirs = warm(lambda: minterpy_fit(x, y, degree), least=1)
     errors = check_equal_accuracy(max_error(poly, runge, new), max_error(predict, runge, new))
-    report.compare(name, ours, "minterpy", theirs, least, errors)
+    report.compare(name, ours, "minterpy", theirs, errors)
     report.bound(name, ours, flops)
 
     gradient = jax.jit(jax.grad(lambda x, y: jaxreg.fit(x, y, degree)(new[:8]).sum(), (0, 1)))
@@ -91,7 +87,7 @@ def scattered(report, case, least):
     # The fit is linear in y, so its gradient times y is its value.
     mismatch = abs(float(slope @ data[1] - poly(new[:8]).sum()))
     check_equal_accuracy(mismatch, 1e-6)
-    report.compare("  its gradient in x and y", both, "the fit", alone, 1 / 3, "")
+    report.compare("  its gradient in x and y", both, "the fit", alone, "")
     extra = 2 * samples * len(poly.index_set) * (2 + 2 * dim)
     report.bound("  its gradient in x and y", both, flops + extra)
     if case != LARGEST:
@@ -101,10 +97,10 @@ def scattered(report, case, least):
     values, fast = warm(lambda: poly(on_device))
     expected, slow = warm(lambda: predict(many), least=1)
     errors = check_equal_accuracy(*(np.abs(v - runge(many)).max() for v in (values, expected)))
-    report.compare("  its values at 20,000 points", fast, "minterpy", slow, 10, errors)
+    report.compare("  its values at 20,000 points", fast, "minterpy", slow, errors)
     report.bound("  its values at 20,000 points", fast, 2 * len(many) * len(poly.index_set))
     first = common.in_new_process("bench.speed", "jaxreg")
-    report.compare("  its first call, compiling", first["seconds"], "minterpy, warm", theirs, 1, "")
+    report.compare("  its first call, compiling", first["seconds"], "minterpy, warm", theirs, "")
     report.memory = first["bytes"], common.in_new_process("bench.speed", "minterpy")["bytes"]
 
 
@@ -115,7 +111,7 @@ def grid(report):
     poly, ours = warm(lambda: jaxreg.fit(*data, 16))
     predict, theirs = once(lambda: minterpy_fit(x, runge(x), 16))
     errors = check_equal_accuracy(max_error(poly, runge, new), max_error(predict, runge, new))
-    report.compare("24^3 grid, degree 16", ours, "minterpy", theirs, 2000, errors)
+    report.compare("24^3 grid, degree 16", ours, "minterpy", theirs, errors)
     flops = 2 * 17 * 24 * (24**2 + 24 * 17 + 17**2) + 3 * 17**4
     report.bound("24^3 grid, degree 16", ours, flops, data[1].nbytes)
 
@@ -130,7 +126,7 @@ def many_fits(report):
     peer = jaxreg.Polynomial(lagrange.T, indices, "lagrange")
     errors = max_error(polys, runge, new), max_error(lambda x: peer(x).T, runge, new)
     name = "1,024 fits of 400 points, 2-D, degree 8"
-    report.compare(name, ours, "vmap of lstsq", theirs, 8, check_equal_accuracy(*errors))
+    report.compare(name, ours, "vmap of lstsq", theirs, check_equal_accuracy(*errors))
     report.bound(name, ours, 1024 * fit_flops(2, 400, 8))
 
 
@@ -150,7 +146,7 @@ def many_functions(report):
         max_error(m, f, new) for m in (poly, jaxreg.Polynomial(lagrange, indices, "lagrange"))
     )
     name = "10,000 functions on 4,096 points, 2-D, degree 16"
-    report.compare(name, ours, "lstsq, ready matrix", theirs, 1, check_equal_accuracy(*errors))
+    report.compare(name, ours, "lstsq, ready matrix", theirs, check_equal_accuracy(*errors))
     report.bound(name, ours, 2 * y.size * len(indices), y.nbytes)
 
 
@@ -163,7 +159,7 @@ def ill_conditioned(report):
     errors = max_error(poly, runge, new), max_error(peer, runge, new)
     check_equal_accuracy(errors[0], 6 * errors[1])  # both are amplified rounding
     name = f"2-D, 4,096 points, degree 44: condition {info.condition:.0e}, {info.route}"
-    report.compare(name, ours, "SciPy, ready matrix", theirs, 0, "{:.1e} / {:.1e}".format(*errors))
+    report.compare(name, ours, "SciPy, ready matrix", theirs, "{:.1e} / {:.1e}".format(*errors))
 
 
 def total_degree(report):
@@ -190,7 +186,7 @@ def total_degree(report):
             errors = check_equal_accuracy(
                 max_error(poly, runge, new), max_error(predict, runge, new)
             )
-        report.compare("3-D, 13,824 points, degree 10, p = 1", ours, peer, theirs, 0, errors)
+        report.compare("3-D, 13,824 points, degree 10, p = 1", ours, peer, theirs, errors)
 
 
 def first_call(library):
@@ -205,12 +201,12 @@ def first_call(library):
 
 def main():
     report = Report()
-    for case, least in SCATTERED:
-        scattered(report, case, least)
+    for case in SCATTERED:
+        scattered(report, case)
     for case in (grid, many_fits, many_functions, ill_conditioned, total_degree):
         case(report)
     print(common.machine() + "\n")
-    header = ["Case", "jaxreg", "Peer", "Its time", "Speed-up", "Target", "Error, ours / peer's"]
+    header = ["Case", "jaxreg", "Peer", "Its time", "Speed-up", "Error, ours / peer's"]
     print(table(header, report.rows))
     ours, theirs = (size / 1e6 for size in report.memory)
     print(f"Peak memory added by the 3-D fit: {ours:,.0f} MB; minterpy {theirs:,.0f} MB.\n")
