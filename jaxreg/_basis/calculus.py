@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array
+from numpy.polynomial.chebyshev import chebint
 
 from jaxreg._basis.fibres import along_axes
 from jaxreg._basis.products import products
@@ -28,6 +29,17 @@ def differentiate(
     for axis in np.flatnonzero(orders):
         coefficients = coefficients * (2 / (box[1, axis] - box[0, axis])) ** orders[axis]
     return along_axes(indices, derivative_matrices(max(indices.degrees), orders), coefficients)
+
+
+def antidifferentiate(
+    indices: IndexSet, coefficients: Array, box: Array, orders: tuple[int, ...]
+) -> Array:
+    """Undo `differentiate`, from 0 on the lower faces. ``indices`` has room for the new terms."""
+    size = max(indices.degrees) + 1
+    matrices = np.stack([chebint(np.eye(size), order, lbnd=-1)[:size] for order in orders])
+    for axis in np.flatnonzero(orders):
+        coefficients = coefficients * ((box[1, axis] - box[0, axis]) / 2) ** orders[axis]
+    return along_axes(indices, matrices, coefficients)
 
 
 def axis_means(degree: int, box: Array, region: Array) -> Array:

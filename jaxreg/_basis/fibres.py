@@ -51,7 +51,8 @@ def along_axes(
     """Apply ``operation(matrices[i], fibres)`` along each axis i of ``(K, M)`` coefficients.
 
     ``matrices`` is ``(dim, n, n)``, all upper or all lower triangular, with ``n`` above every
-    degree; each axis uses the leading block that it needs.
+    degree; each axis uses the leading block that it needs. Other matrices will do where the
+    coefficients leave room in the set for every partial result.
     """
     columns = coefficients.shape[1]
 

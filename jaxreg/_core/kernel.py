@@ -143,9 +143,26 @@ def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, body: _Body) -> tupl
     results = _kernel_p.bind(*args, body=body)
     dots = [None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents]
     rule = body.rule or functools.partial(_differentiate, body)
+    if body.rule and jax.typeof(args[0]).manual_axis_type.varying:
+        rule = functools.partial(_apply_as_kernel, body.rule)
     zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
     changes = zip(rule(results, args, dots), zeros, strict=True)
     return results, [zero if change is None else change for change, zero in changes]
+
+
+def _apply_as_kernel(
+    rule: FlatRule, results: Sequence[Array], args: Sequence[Array], dots: Tangents
+) -> Tangents:
+    """Inside ``shard_map``, a rule too is spared the tracking of what varies."""
+    moving, changing = [dot is not None for dot in dots], list[bool]()
+    first, second = len(results), len(results) + len(args)
+
+    def derivative(*inputs: Array) -> Sequence[Array]:
+        changes = rule(inputs[:first], inputs[first:second], _spread(inputs[second:], moving))
+        changing[:] = [change is not None for change in changes]
+        return _only(changes, changing)
+
+    return _spread(_bind(derivative, [*results, *args, *_only(dots, moving)]), changing)
 
 
 def _differentiate(

@@ -17,7 +17,6 @@ from jaxreg._core.chunks import count_lanes
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import matmul
 from jaxreg._core.platform import settings
-from jaxreg._core.sharding import vary_alike
 
 Pair = tuple[Array, Array]
 Triple = tuple[Array, Array, Array]
@@ -65,9 +64,9 @@ cholesky = _on_stacks(partial(lax.linalg.cholesky, symmetrize_input=False))
 """The lower factor, read from the lower triangle; NaN on failure. It has no derivative."""
 
 
+@per_platform
 def solve_triangular(matrix: Array, rhs: Array, *, lower: bool, transpose: bool = False) -> Array:
     """Solve ``matrix @ z = rhs``, or the transposed system."""
-    matrix, rhs = vary_alike((matrix, rhs))
 
     def multiply(z: Array) -> Array:
         triangle = jnp.tril(matrix) if lower else jnp.triu(matrix)
@@ -123,3 +122,14 @@ def svd(square: Array) -> Triple:
 def singular_values(square: Array) -> Array:
     """The singular values alone, descending."""
     return _on_stacks(partial(jnp.linalg.svd, compute_uv=False))(square)
+
+
+@per_platform
+def solve_symmetric(matrix: Array, rhs: Array) -> Array:
+    """Solve a small symmetric system by its pseudoinverse, with derivatives at constant rank."""
+    u, s, vt = svd(lax.stop_gradient(jnp.where(jnp.isfinite(matrix), matrix, 0)))
+    kept = s > len(s) * jnp.finfo(s.dtype).eps * s[0]
+    inverse = matmul(vt.T / jnp.where(kept, s, jnp.inf)[None], u.T)
+    return lax.custom_linear_solve(
+        partial(matmul, matrix), rhs, lambda _, b: matmul(inverse, b), symmetric=True
+    )

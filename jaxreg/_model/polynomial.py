@@ -22,7 +22,7 @@ from jaxreg._core.convert import (
     working_dtype,
 )
 from jaxreg._core.warn import warn
-from jaxreg._model import series
+from jaxreg._model import features, series
 from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
 from jaxreg._model.query import evaluate_at
 from jaxreg._space import index_set as sets
@@ -228,6 +228,56 @@ class Polynomial(Immutable):
         return self._with(
             series.derivative(self._series, self._box, indices=self.index_set, orders=static)
         )
+
+    @over_batch
+    def antiderivative(self, orders: ArrayLike) -> "Polynomial":
+        """The polynomial whose `diff` of these orders is this one.
+
+        Each integration along an axis starts from 0 on the domain's lower face.
+        """
+        static = read_orders(orders, self.dim)
+        larger = sets.product(self.index_set, sets.index_set(self.dim, static, math.inf))
+        result = series.antiderivative(
+            self._series, self._box, indices=self.index_set, larger=larger, orders=static
+        )
+        return self._with(result, indices=larger, nodes=None if any(static) else self._form.nodes)
+
+    def roots(self) -> Array:
+        """The distinct real roots within the domain, ascending; for one variable.
+
+        A value within rounding of 0 counts as 0, and a constant has no roots. The shape is
+        ``(count, *out)``, and NaN pads outputs that have fewer. Under ``jit``, ``vmap`` and
+        ``grad`` the count is the degree. Simple roots are differentiable. This needs a general
+        eigenvalue solver, which JAX has for CPUs and GPUs, but not for TPUs.
+
+        Example:
+            >>> cosine = jaxreg.interpolate(lambda x: jnp.cos(x[:, 0]), 1, 20, domain=(0, 6))
+            >>> [round(float(root / np.pi), 3) for root in cosine.roots()]
+            [0.5, 1.5]
+        """
+        features.check_has_roots(self.dim, self._series)
+        roots = over_batch(lambda poly: series.roots(poly._series, poly._box))(self)
+        return features.without_padding(roots, len(self.batch_shape))
+
+    def minimum(self) -> tuple[Array, Array]:
+        """``(point, value)`` where each output is lowest in the domain, faces included.
+
+        The point has shape ``(*out, dim)``, or ``out`` after a fit to ``x`` of shape ``(N,)``. Both
+        are differentiable in the coefficients. In one variable they are exact, on the platforms of
+        `roots`. In more, Newton's method descends from the 128 lowest of at least 8,192 fixed
+        points, so it can miss a well that holds none of those.
+        """
+        return self._extremum(1)
+
+    def maximum(self) -> tuple[Array, Array]:
+        """``(point, value)`` where each output is highest; see `minimum`."""
+        return self._extremum(-1)
+
+    @over_batch
+    def _extremum(self, sign: int) -> tuple[Array, Array]:
+        features.check_real(self.dtype, "An extremum")
+        point, value = series.extremum(self._series, self._box, indices=self.index_set, sign=sign)
+        return point[..., 0] if self._form.elementwise else point, value
 
     @over_batch
     def integrate(self, box: Bounds | None = None) -> Array:

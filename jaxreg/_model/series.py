@@ -1,18 +1,23 @@
 """Compiled operations on Chebyshev series with any output shape, real or complex."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxreg._basis import calculus, transform
 from jaxreg._basis.evaluate import evaluate
+from jaxreg._basis.minimise import lowest_point, values_at
+from jaxreg._basis.roots import real_roots
 from jaxreg._core.convert import working_dtype
 from jaxreg._core.kernel import per_platform
-from jaxreg._core.linalg import from_columns, promote, take, to_columns
+from jaxreg._core.linalg import from_columns, nan_unless, promote, take, to_columns
 from jaxreg._core.sharding import compiled, spec_of
 from jaxreg._space import index_set as sets
+from jaxreg._space.domain import from_reference
 from jaxreg._space.exponents import Lookup
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
@@ -56,6 +61,37 @@ def derivative(series: Array, box: Array, *, indices: IndexSet, orders: tuple[in
     columns = to_columns(series)
     result = calculus.differentiate(indices, columns, box.astype(columns.dtype), orders)
     return from_columns(result, series)
+
+
+@compiled("indices", "larger", "orders", layout=_same_layout)
+def antiderivative(
+    series: Array, box: Array, *, indices: IndexSet, larger: IndexSet, orders: tuple[int, ...]
+) -> Array:
+    """The coefficients, on the ``larger`` set, of the integral from the lower faces."""
+    columns = _embed(to_columns(series), indices, larger)
+    result = calculus.antidifferentiate(larger, columns, box.astype(columns.dtype), orders)
+    return from_columns(result, series)
+
+
+@compiled()
+def roots(series: Array, box: Array) -> Array:
+    """The roots of each output within the domain, ``(degree, *out)``, padded with NaN."""
+    if len(series) == 1:
+        return series[:0]
+    columns = to_columns(series).astype(working_dtype(series))
+    t, found = jax.vmap(real_roots, 1, 1)(columns)
+    x = from_reference(t[..., None], box.astype(t.dtype))[..., 0]
+    return from_columns(jnp.where(found, x, jnp.nan), series)
+
+
+@compiled("indices", "sign")
+def extremum(series: Array, box: Array, *, indices: IndexSet, sign: int) -> tuple[Array, Array]:
+    """Where ``sign`` times each output is lowest, ``(*out, dim)``, and the value there."""
+    columns = to_columns(series).T.astype(working_dtype(series))
+    t = lax.map(partial(lowest_point, indices=indices), sign * columns)
+    value = jax.vmap(partial(values_at, indices))(columns, t[:, None])[:, 0]
+    point = nan_unless(jnp.isfinite(value), from_reference(t, box.astype(t.dtype)).T).T
+    return point.reshape(*series.shape[1:], indices.dim), value.reshape(series.shape[1:])
 
 
 @compiled("indices")

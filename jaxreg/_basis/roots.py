@@ -1,0 +1,89 @@
+"""The real roots in [-1, 1] of a Chebyshev series in one variable.
+
+They are eigenvalues of its colleague matrix (Good, 1961), polished by Newton's method. The number
+of roots is not static, so all functions work on one candidate per degree.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._basis.recurrence import chebyshev, derivative_matrix
+from jaxreg._core.kernel import with_derivative
+from jaxreg._core.lapack import one_at_a_time
+from jaxreg._core.linalg import magnitude, matmul
+
+_NEWTON_STEPS = 3
+
+
+def values(series: Array, t: Array) -> Array:
+    """The series ``(degree + 1,)`` at the points ``(n,)``."""
+    return matmul(series, chebyshev(len(series) - 1, t))
+
+
+def slope_of(series: Array) -> Array:
+    """The series of the derivative, of the same length."""
+    return matmul(derivative_matrix(len(series) - 1).astype(series.dtype), series)
+
+
+def _colleague(series: Array) -> Array:
+    """The matrix of multiplication by t, modulo the series.
+
+    Trailing coefficients of rounding size would only add noise. Their rows get the eigenvalue 2.
+    """
+    size, k = len(series) - 1, jnp.arange(len(series))
+    degree = jnp.where(jnp.abs(series) > jnp.finfo(series.dtype).eps, k, 0).max()
+    # t T_0 = T_1, and t T_k = (T_{k-1} + T_{k+1}) / 2
+    neighbours = (np.eye(size, size + 1, 1) + np.eye(size, size + 1, -1)) / 2
+    times_t = jnp.asarray(neighbours, series.dtype).at[0, 1].set(1)
+    leading = jnp.where(degree > 0, series[degree], 1)
+    reduced = times_t[:, :-1] - jnp.outer(times_t[:, degree], series[:-1] / leading)
+    inside = k[:-1] < degree
+    return jnp.where(inside[:, None] & inside[None], reduced, 2 * np.eye(size, dtype=series.dtype))
+
+
+def _is_zero(series: Array, t: Array) -> Array:
+    """Whether the value is within the rounding of its terms, and of t itself."""
+    terms = jnp.abs(series) * (4 + np.arange(len(series), dtype=series.dtype))
+    rounding = terms.sum() + 2 * jnp.abs(values(slope_of(series), t))
+    return jnp.abs(values(series, t)) <= jnp.finfo(series.dtype).eps * rounding
+
+
+def candidates(series: Array) -> Array:
+    """``degree`` points of [-1, 1], among which are all the roots there. It has no derivative."""
+    series = jnp.where(jnp.isfinite(series), series, 0)
+    series = series / magnitude(series, 0)
+    eigenvalues = one_at_a_time(jnp.linalg.eigvals)(_colleague(series).T)
+
+    def newton(_: int, t: Array) -> Array:
+        value, slope = values(series, t), values(slope_of(series), t)
+        moved = jnp.clip(t - value / jnp.where(slope == 0, 1, slope), -1, 1)
+        # Near a multiple root, values are rounding noise, and a step only does harm.
+        flat = _is_zero(series, t) & (jnp.abs(moved - t) > jnp.finfo(t.dtype).eps ** 0.75)
+        return jnp.where((jnp.abs(values(series, moved)) < jnp.abs(value)) & ~flat, moved, t)
+
+    return lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.clip(eigenvalues.real, -1, 1))
+
+
+def _tangent(
+    roots: tuple[Array, Array], args: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, None]:
+    """``p(t) = 0`` gives ``dt = -dp(t) / p'(t)``."""
+    t, found = roots
+    slope = values(slope_of(args[0]), t)
+    return jnp.where(found, -values(tangents[0], t) / jnp.where(found, slope, 1), 0), None
+
+
+@with_derivative(_tangent)
+def real_roots(series: Array) -> tuple[Array, Array]:
+    """``degree`` slots that hold the distinct roots, ascending, and which of them are filled."""
+    t = candidates(series)
+    t = jnp.sort(jnp.where(_is_zero(series, t) & (series != 0).any(), t, 2))
+    found = t <= 1
+    t = jnp.where(found, t, 0)
+    # Rounding splits a multiple root into a cluster, within which the series stays at zero.
+    starts = jnp.append(True, ~_is_zero(series, (t[:-1] + t[1:]) / 2))
+    cluster = jnp.cumsum(starts, dtype=jnp.int32) - 1
+    total, members = (jax.ops.segment_sum(a, cluster, len(t)) for a in (t, found.astype(t.dtype)))
+    return total / jnp.maximum(members, 1), members > 0

@@ -1,0 +1,117 @@
+"""Antiderivatives, roots and extrema of a polynomial."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.special
+from numpy.polynomial import Chebyshev, chebyshev
+from truth import close
+
+import jaxreg
+
+
+def series(coefficients, domain=(-1, 1)):
+    indices = jaxreg.index_set(1, len(coefficients) - 1)
+    return jaxreg.Polynomial(coefficients, indices, "chebyshev", domain=domain)
+
+
+def test_antiderivative_against_numpy(rng):
+    indices, x = jaxreg.index_set(3, (3, 2, 0)), rng.uniform(1, 2, (5, 3))
+    c = rng.normal(size=len(indices)) + 1j
+    poly = jaxreg.Polynomial(c, indices, "chebyshev", domain=((1, 0, 1), (2, 4, 6)))
+    dense = np.zeros((4, 3, 1), complex)
+    dense[tuple(indices.exponents.T)] = c
+    for axis, (order, width) in enumerate([(2, 1), (0, 4), (1, 5)]):
+        dense = chebyshev.chebint(dense, order, lbnd=-1, scl=width / 2, axis=axis)
+    t = (2 * x - [3, 4, 7]) / [1, 4, 5]
+    close(poly.antiderivative((2, 0, 1))(x), chebyshev.chebval3d(*t.T, dense), 1e-14)
+
+
+def test_all_zeros_of_a_bessel_function():
+    poly = jaxreg.interpolate(lambda x: scipy.special.j0(x[:, 0]), 1, 160, domain=(0, 100))
+    assert np.abs(poly.roots() - scipy.special.jn_zeros(0, 32)).max() < 1e-12
+    padded = np.asarray(jax.jit(jaxreg.Polynomial.roots)(poly))
+    assert np.isnan(padded).tolist() == [False] * 32 + [True] * 128
+
+
+@pytest.mark.parametrize(
+    ("roots", "expected", "tol"),
+    [
+        ([-1, 1, 0.25, 3, 1.001], [-1, 0.25, 1], 1e-13),
+        ([0.3, 0.3, -0.5, -0.5, -0.5], [-0.5, 0.3], 1e-9),
+        ([0.5, 0.5 + 1e-6, 0.5 + 1j, 0.5 - 1j], [0.5, 0.5 + 1e-6], 1e-8),
+        ([1e-4j, -1e-4j], [], 0),
+        ([0.7], [0.7], 1e-15),
+        ([], [], 0),
+    ],
+)
+def test_ends_multiple_roots_and_lower_degrees(roots, expected, tol):
+    c = chebyshev.chebfromroots(roots).real
+    found = series(1e-200 * np.pad(c, (0, 6 - len(c)))).roots()
+    assert found.shape == (len(expected),)
+    assert np.abs(found - np.array(expected)).max(initial=0) <= tol
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(float, 1e-12), (np.float32, 1e-4)])
+def test_random_polynomials_in_one_variable(dtype, tol, rng):
+    c = rng.normal(size=(13, 40)).astype(dtype)
+    poly = series(c, (2, 5))
+    roots, (point, value) = np.asarray(poly.roots()), poly.maximum()
+    assert roots.dtype == value.dtype == dtype
+    for k, theirs in enumerate(Chebyshev(column, (2, 5)) for column in c.T.astype(float)):
+        zeros, flat = (f.roots() for f in (theirs, theirs.deriv()))
+        zeros, flat = (z.real[(z.imag == 0) & (abs(z - 3.5) <= 1.5)] for z in (zeros, flat))
+        close(roots[: len(zeros), k], zeros, tol)
+        assert np.isnan(roots[len(zeros) :, k]).all()
+        places = np.r_[2, flat, 5]
+        close(point[k, 0], places[theirs(places).argmax()], tol)
+        close(value[k], theirs(places).max(), tol)
+
+
+@pytest.mark.parametrize(
+    ("dim", "degree", "side", "dtype"),
+    [
+        (2, 9, 400, float),
+        pytest.param(2, 25, 500, np.float32, marks=pytest.mark.slow),
+        pytest.param(3, 6, 70, float, marks=pytest.mark.slow),
+        pytest.param(5, 3, 13, float, marks=pytest.mark.slow),
+    ],
+)
+def test_minima_against_a_fine_grid(dim, degree, side, dtype, rng):
+    indices = jaxreg.index_set(dim, degree)
+    c = rng.normal(size=(len(indices), 20)).astype(dtype)
+    poly = jaxreg.Polynomial(c, indices, "chebyshev", domain=(0, 2))
+    point, value = poly.minimum()
+    grid = jaxreg.Grid(*[1 - np.cos(np.linspace(0, np.pi, side))] * dim)
+    lowest = np.asarray(poly(grid)).reshape(-1, 20).min(axis=0)
+    assert (np.asarray(value) <= lowest * (1 - 100 * np.finfo(dtype).eps)).all()
+    assert ((point >= 0) & (point <= 2)).all()
+    close(np.diagonal(poly(point)), value, 1000 * np.finfo(dtype).eps)
+
+
+@pytest.mark.slow
+def test_a_curved_valley_a_flat_axis_and_the_gradient():
+    def valley(x):
+        return (1 - x[:, 0]) ** 2 + 100 * (x[:, 1] - x[:, 0] ** 2) ** 2
+
+    poly = jaxreg.interpolate(valley, 3, (4, 2, 0), p=np.inf, domain=(-2, 2)).freeze_domain()
+    point, value = poly.minimum()
+    close(point[:2], [1, 1], 1e-10)
+    assert abs(value) < 1e-11
+    slope = jax.grad(lambda poly: poly.minimum()[1])(poly).chebyshev
+    close(slope, jaxreg.design_matrix(point, poly.index_set, "chebyshev", (-2, 2)), 1e-9)
+
+
+def test_shapes_and_errors():
+    poly = jaxreg.fit([0.0, 1, 2], [1.0, -1, 1], 2)
+    close(poly.minimum(), [1, -1], 1e-14)
+    batch = jax.tree.map(lambda *a: np.stack(a), poly, poly + 5)
+    assert np.isnan(batch.roots()).tolist() == [[False, False], [True, True]]
+    assert np.isnan((poly * np.nan).maximum()).all()
+    for model, message in [
+        (poly * 1j, "needs real values"),
+        (poly * np.nan, "model is NaN"),
+        (jaxreg.Polynomial([1.0], jaxreg.index_set(2, 0), "chebyshev"), "one variable"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            model.roots()
