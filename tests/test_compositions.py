@@ -70,7 +70,35 @@ def adaptive(s):
     return squares(jaxreg.fit_adaptive(T, y, 1e-2, max_degree=3, max_depth=2)(s * T[::9]))
 
 
+def with_slopes(s):
+    x, y = samples(s)
+    return squares(jaxreg.fit(x, y, 2, gradients=jnp.cos(s * x), weights=weights(s))(AT))
+
+
+def robust(s):
+    x, y = samples(s)
+    y = y + 9.0 * (np.arange(40) % 9 == 0)
+    poly, info = jaxreg.fit(x, y, 1, loss="huber", through=(s * AT[0], s), full=True)
+    return squares(poly(AT)) + info.scale + squares(info.robust_weights)
+
+
+def roots(s):
+    poly = jaxreg.interpolate(lambda x: jnp.sin(3 * s * x[:, 0]) - 0.3, 1, 7, domain=(0, s))
+    return squares(poly.roots()[:2]) + sum(map(squares, poly.antiderivative(1).maximum()))
+
+
+def extremum(s):
+    poly = jaxreg.interpolate(lambda x: jnp.cosh(x[:, 0] - s * x[:, 1] / 3) + s * x[:, 1], 2, 3)
+    point, value = poly.minimum()
+    return squares(point) + value
+
+
 CASES = {
+    "through": lambda s: squares(jaxreg.fit(*samples(s), 2, through=(s * AT, s * AT[0]))(X)),
+    "gradients": with_slopes,
+    "huber": robust,
+    "roots": roots,
+    "extremum": extremum,
     "fit": lambda s: squares(jaxreg.fit(*samples(s), 2, weights=weights(s), ridge=s / 9)(AT)),
     "qr": lambda s: squares(jaxreg.fit(*samples(s), 2, solver="qr")(AT)),
     "lstsq": lambda s: squares(jaxreg.fit(*samples(s), 2, solver="lstsq")(AT)),

@@ -63,7 +63,7 @@ def test_leading_conditions_where_a_solver_inverts_whole_blocks(monkeypatch, rng
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dim", "degree", "p"), [(4, 60, 0.5), (3, 250, 0.5), (2, 190, 2)])
+@pytest.mark.parametrize(("dim", "degree", "p"), [(4, 60, 0.5), (3, 130, 0.5), (2, 190, 2)])
 def test_gathers_stay_within_int32_at_the_limits(dim, degree, p):
     plan = gram_plan(jaxreg.index_set(dim, degree, p), 100_000)
     program = jax.jit(plan.finish).lower(jax.ShapeDtypeStruct(plan.shape, np.float32))

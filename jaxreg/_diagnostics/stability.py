@@ -16,7 +16,7 @@ from jaxreg._core.linalg import matmul
 from jaxreg._core.sharding import compiled
 from jaxreg._diagnostics import lebesgue
 from jaxreg._diagnostics.factor import read, triangle, whiten
-from jaxreg._fit.fit import fit_task
+from jaxreg._fit.run import fit_task
 from jaxreg._fit.samples import NO_VALUES, Samples
 from jaxreg._fit.task import Task
 from jaxreg._model.polynomial import Polynomial

@@ -75,6 +75,18 @@ def check_values(samples: Samples, *, allow_no_weight: bool = False) -> None:
         _check_not_rounded(samples)
     if (bad := ~np.isfinite(y) & counted).any():
         raise ValueError(f"y holds {y[bad][0]} (NaN or inf) in {_first(bad, samples)}. {_SKIP}")
+    if samples.slopes is not None:
+        _check_slopes(samples, counted)
+
+
+def _check_slopes(samples: Samples, counted: np.ndarray) -> None:
+    slopes, weights = np.asarray(samples.slopes), np.asarray(samples.slope_weights)
+    weights = np.expand_dims(weights, tuple(range(weights.ndim - 1, slopes.ndim - 1)))
+    if (bad := ~np.isfinite(slopes) & (weights > 0) & counted[..., None]).any():
+        raise ValueError(
+            f"gradients holds {slopes[bad][0]} (NaN or inf) in {_first(bad, samples)}. Mask it "
+            "with np.ma.masked_invalid, or give it 0 in gradient_weights."
+        )
 
 
 def _check_not_rounded(samples: Samples) -> None:
@@ -139,6 +151,14 @@ def check_enough(count: int, indices: IndexSet, p: float) -> None:
         f"There are {count} samples with weight for {len(indices)} coefficients.{total} The "
         f"highest degree that fits is {low} (p={p:g}). Lower the degree, add samples, or set "
         "ridge > 0."
+    )
+
+
+def contradiction_error(dtype: np.dtype) -> ValueError:
+    """The error for constraints that the polynomial could not meet."""
+    return ValueError(
+        "No polynomial of this degree passes through the points in through: they contradict each "
+        f"other, or lie too close together for {dtype}. Remove some, or raise the degree."
     )
 
 

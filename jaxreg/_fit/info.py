@@ -27,6 +27,10 @@ class FitInfo:
             ``rank``.
         ok: For each output, whether the fit is finite and of full rank. Under ``jit`` it stands
             in for the errors and warnings about bad samples and lost rank.
+        robust_weights: With ``loss="huber"``, the factor from 0 to 1 by which each value of ``y``
+            was weighed down, shaped like ``y``; 0 where it had no weight. Otherwise None.
+        scale: With ``loss="huber"``, the estimated standard deviation of the noise at weight 1,
+            for each output. Otherwise None.
     """
 
     residual_norm: Array
@@ -34,6 +38,8 @@ class FitInfo:
     condition: Array
     ok: Array
     _route: Array = dataclasses.field(repr=False)
+    robust_weights: Array | None = dataclasses.field(default=None, repr=False)
+    scale: Array | None = None
 
     @property
     def route(self) -> str | list[str]:

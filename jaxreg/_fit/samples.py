@@ -48,6 +48,8 @@ class Samples:
     # Whether x came as float32 while x64 is off, so that JAX may have rounded it on the way here.
     rounded: bool = dataclasses.field(metadata={"static": True})
     lengths: Any = None  # (dim,) on a padded grid: how many lines of each axis are real
+    slopes: Any = None  # (*y.shape, dim)
+    slope_weights: Any = None  # (*shape, dim) or the shape of slopes; factors of `weights`
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -84,6 +86,13 @@ class Samples:
         weights = None if self.weights is None else self.weights.reshape(self.count, groups)
         values = values.reshape(self.count, groups, values.shape[-1] // groups)
         return as_rows(self.x), values, weights
+
+    def with_own_weights(self) -> "Samples":
+        """The same samples, with weights shaped like y."""
+        shared = np.ones(self.shape, self.dtype) if self.weights is None else self.weights
+        aligned = shared.reshape(shared.shape + (1,) * (self.y.ndim - shared.ndim))
+        xp = np if isinstance(aligned, np.ndarray) else jnp
+        return dataclasses.replace(self, weights=xp.broadcast_to(aligned, self.y.shape))
 
     def bounding_box(self) -> Array:
         """The box around the samples that have weight."""
@@ -122,7 +131,9 @@ class Samples:
             listed = np.asarray(array).reshape(shape + array.shape[len(self.shape) :])
             return padding.pad(listed, size, repeat=repeat)
 
-        return dataclasses.replace(self, x=rows(x, True), y=rows(self.y), weights=rows(weights))
+        given = {"y": self.y, "slopes": self.slopes, "slope_weights": self.slope_weights}
+        zeroed = jax.tree.map(rows, given | {"weights": weights})
+        return dataclasses.replace(self, x=rows(x, repeat=True), **zeroed)
 
 
 def read_samples(

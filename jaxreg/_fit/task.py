@@ -17,7 +17,7 @@ from jaxreg._fit import faults
 from jaxreg._fit.samples import Samples, read_samples, valid_weights
 from jaxreg._solve import separable
 from jaxreg._solve.problem import Problem
-from jaxreg._space.domain import as_box
+from jaxreg._space.domain import as_box, bounding_box
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set
 from jaxreg._space.names import variable_names
@@ -32,6 +32,21 @@ class Task:
     domain: Any
     ridge: Any
     ridged: bool = dataclasses.field(metadata={"static": True})
+    through: tuple[Any, Any] | None = None  # points (m, dim) and values (m, *out)
+    robust: bool = dataclasses.field(default=False, metadata={"static": True})
+    # Whether the weights of the slopes refer to the user's units, or are yet to be scaled.
+    slopes_in_units: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def constraints(self) -> int:
+        """The number of points to pass through."""
+        return 0 if self.through is None else len(self.through[0])
+
+    def equations(self, count: int) -> int:
+        """What ``count`` samples amount to, with their slopes and the constraints."""
+        return (
+            count * (1 if self.samples.slopes is None else 1 + self.samples.dim) + self.constraints
+        )
 
     def terms(self, degree: Any, p: float) -> IndexSet:
         """Read the degree, and check that there are enough samples for it."""
@@ -41,18 +56,24 @@ class Task:
                 "model's index_set."
             )
         indices = as_index_set(degree, self.samples.dim, p)
+        if self.constraints > len(indices):
+            raise ValueError(
+                f"through has {self.constraints} points, but the polynomial has only "
+                f"{len(indices)} coefficients. Remove points, or raise the degree."
+            )
         if not self.ridged:
-            faults.check_enough(self.samples.count, indices, p)
+            faults.check_enough(self.equations(self.samples.count), indices, p)
         return indices
 
     def separates(self, indices: IndexSet) -> bool:
         """Whether the task can be solved axis by axis."""
-        x, plain = self.samples.x, self.samples.weights is None and not self.ridged
+        x, extras = self.samples.x, (self.samples.weights, self.samples.slopes, self.through)
+        plain = all(extra is None for extra in extras) and not (self.ridged or self.robust)
         return isinstance(x, Grid) and plain and separable.suits(indices, x)
 
     def padded(self, indices: IndexSet | None = None) -> "Task":
         """In a plain call, the task in one of a few shapes. A grid stays one if it `separates`."""
-        if not padding.is_plain(self.domain, self.ridge):
+        if not padding.is_plain(self.domain, self.ridge, self.through):
             return self
         as_grid = indices is not None and self.separates(indices)
         task = dataclasses.replace(self, samples=self.samples.padded(as_grid=as_grid))
@@ -60,32 +81,41 @@ class Task:
 
     def without_starved(self, indices: IndexSet) -> "Task":
         """The task in which outputs with too few samples for these terms are NaN; it warns."""
-        samples = faults.set_aside(self.samples, 1 if self.ridged else len(indices))
+        each = self.equations(1) - self.constraints
+        needed = 1 if self.ridged else max(1, math.ceil((len(indices) - self.constraints) / each))
+        samples = faults.set_aside(self.samples, needed)
         return dataclasses.replace(self, samples=samples)
 
     def box(self) -> Array:
-        """The domain, or else the box around the samples."""
-        return self.samples.bounding_box() if self.domain is None else self.domain
+        """The domain, or else the box around the samples and the points to pass through."""
+        if self.domain is not None:
+            return self.domain
+        box = self.samples.bounding_box()
+        if self.through is None:
+            return box
+        around = bounding_box(jnp.concatenate([box, self.through[0]]), None, rounded=False)
+        return nan_unless(jnp.isfinite(box).all(), around)
 
-    def over_groups(self, f: Callable[[Problem, Array], Any], box: Array) -> Any:
-        """Stack ``f(problem, scale)`` over the groups of outputs that share their weights.
+    def over_groups(self, f: Callable[..., Any], box: Array, *extras: Any) -> Any:
+        """Stack ``f(problem, scale, *extras)`` over the groups of outputs that share their weights.
 
-        The problem's weights and ridge are divided by ``scale``, which keeps sums in range.
+        The problem's weights and ridge are divided by ``scale``, which keeps sums in range. The
+        arrays of ``extras`` have the groups along their second axis.
         """
         points, values, weights = self.samples.grouped()
 
-        def group(y: Array, w: Array | None) -> Any:
+        def group(y: Array, w: Array | None, *extras: Any) -> Any:
             valid, scale = self.ridge >= 0, jnp.ones((), box.dtype)
             if w is not None:
                 valid, scale = valid & valid_weights(w[:, None])[0], lax.stop_gradient(w.max())
             # A NaN box spoils every result, and keeps the slower routes from running.
             spoilt = nan_unless(valid, box)
             scaled = None if w is None else w / scale
-            return f(Problem(points, y, scaled, spoilt, self.ridge / scale), scale)
+            return f(Problem(points, y, scaled, spoilt, self.ridge / scale), scale, *extras)
 
         if values.shape[1] > 1:
-            return jax.vmap(group, in_axes=1)(values, weights)
-        result = group(values[:, 0], None if weights is None else weights[:, 0])
+            return jax.vmap(group, in_axes=1)(values, weights, *extras)
+        result = group(*jax.tree.map(lambda a: a[:, 0], (values, weights, *extras)))
         return jax.tree.map(lambda a: a[None], result)
 
 

@@ -37,7 +37,7 @@ def solve_batchable(solver: Solver, floats: int, problem: Problem) -> Solution:
     @solve_stack.def_vmap
     def _(size: int, batched: list[Any], stack: Problem) -> tuple[Solution, Solution]:
         (mapped,) = batched
-        if not any(jax.tree.leaves(mapped._replace(y=False))):
+        if stack.slopes is None and not any(jax.tree.leaves(mapped._replace(y=False))):
             _, inner, rows, columns = stack.y.shape
             wide = jnp.moveaxis(stack.y, 0, 2).reshape(inner, rows, size * columns)
             solution = solve_stack(stack._replace(y=wide))

@@ -7,6 +7,20 @@ import jax
 from jax import Array, lax
 
 
+def residual_tangent(residual: Callable[[Any], Array], data: Any, tangents: Any) -> Array:
+    """The change of ``residual(data)``, for ``tangents`` in which None stands for zero."""
+    leaves, structure = jax.tree.flatten(data)
+    dots = structure.flatten_up_to(tangents)  # type: ignore[attr-defined]
+    moving = {i: dot for i, dot in enumerate(dots) if dot is not None}
+
+    def partial_residual(values: dict[int, Array]) -> Array:
+        return residual(
+            jax.tree.unflatten(structure, [values.get(i, a) for i, a in enumerate(leaves)])
+        )
+
+    return jax.jvp(partial_residual, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
 def solution_tangent(
     residual: Callable[[Any], Array],
     gram: Callable[[Array], Array],
@@ -20,14 +34,5 @@ def solution_tangent(
     The result can be transposed and differentiated again, so all modes and orders work, and
     nothing differentiates a factorisation, which would give NaN at repeated singular values.
     """
-    leaves, structure = jax.tree.flatten(data)
-    dots = structure.flatten_up_to(tangents)  # type: ignore[attr-defined]
-    moving = {i: dot for i, dot in enumerate(dots) if dot is not None}
-
-    def partial_residual(values: dict[int, Array]) -> Array:
-        return residual(
-            jax.tree.unflatten(structure, [values.get(i, a) for i, a in enumerate(leaves)])
-        )
-
-    rhs = jax.jvp(partial_residual, ({i: leaves[i] for i in moving},), (moving,))[1]
+    rhs = residual_tangent(residual, data, tangents)
     return lax.custom_linear_solve(gram, rhs, lambda _, b: solve(b), symmetric=True)

@@ -28,6 +28,9 @@ class Problem(NamedTuple):
     w: Array | None  # (N,)
     box: Array  # (2, dim)
     ridge: Array  # ()
+    # More samples, of the derivative along each axis of the reference box; see `slopes.py`.
+    slopes: Array | None = None  # (N, dim, M)
+    slope_weights: Array | None = None  # (N, dim)
 
 
 class Solution(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,15 @@ from jax import Array, lax
 from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, count_lanes, fold_rows, largest
-from jaxreg._core.lapack import one_at_a_time, qr, qr_triangle, svd
+from jaxreg._core.lapack import qr, qr_triangle, svd
 from jaxreg._core.linalg import magnitude, matmul, norm, safe_sqrt, take
+from jaxreg._core.platform import settings
+from jaxreg._core.sharding import vary_alike
 from jaxreg._solve.problem import QR, SVD, Problem, Solution, read_chunk
+from jaxreg._solve.slopes import over_axes
 from jaxreg._solve.small import is_small
 from jaxreg._solve.triangular import estimate_condition, rank_cutoff, substitute
 from jaxreg._space.index_set import IndexSet
-
-T = TypeVar("T")
 
 # The estimate of the condition number errs low, so the SVD takes over this much early.
 _MARGIN = 30
@@ -40,7 +41,11 @@ def _heaviest_first(rows: Triangle) -> Triangle:
     """
     count, size = rows.matrix.shape
     sizes = jnp.abs(lax.stop_gradient(rows.matrix)).max(axis=1)
-    top = lax.top_k((sizes / magnitude(sizes, 0)).astype(jnp.float32), min(count, size))[1]
+    sizes = (sizes / magnitude(sizes, 0)).astype(jnp.float32)
+    if settings(sizes).devices > 1:  # top_k is far faster, but would gather the lanes.
+        order = jnp.argsort(-sizes)
+        return Triangle(take(rows.matrix, order), take(rows.rhs, order), rows.rest)
+    top = lax.top_k(sizes, min(count, size))[1]
     moved = jnp.zeros(count, bool).at[top].set(True)[:, None]
     matrix, rhs = (jnp.concatenate([take(a, top), jnp.where(moved, 0, a)]) for a in rows[:2])
     return Triangle(matrix, rhs, rows.rest)
@@ -90,6 +95,15 @@ def reduce_rows(
     return _merge_stack(fold_rows(part, merge, problem[:3], size))
 
 
+def _add_slopes(indices: IndexSet, problem: Problem, triangle: Triangle) -> Triangle:
+    def along(axis: Problem, derivative: Array) -> Triangle:
+        rows = reduce_rows(indices, axis)
+        return rows._replace(matrix=matmul(rows.matrix, derivative))
+
+    slopes = over_axes(indices, problem, along)
+    return _merge_stack(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), triangle, slopes))
+
+
 def add_ridge(triangle: Triangle, ridge: Array) -> Triangle:
     """The triangle with the rows of the ridge penalty."""
     identity = jnp.eye(len(triangle.matrix), dtype=ridge.dtype)
@@ -126,27 +140,23 @@ def solve_triangle(triangle: Triangle) -> Solution:
     condition, finite = estimate_condition(matrix.T), jnp.isfinite(matrix).all()
     coefficients = substitute(matrix.T, rhs, transpose=True)
     regular = Solution(coefficients, matrix, condition, jnp.int32(len(matrix)), jnp.int32(QR))
-    return replace_where(finite & _near_singular(condition), _truncate, triangle, regular)
+    return replace_where(finite & _near_singular(condition), partial(_truncate, triangle), regular)
 
 
-def replace_where(
-    needed: Array, solver: Callable[[T], Solution], problem: T, old: Solution
-) -> Solution:
-    """``solver(problem)`` where ``needed``. Under ``vmap``, a block that needs none is skipped."""
+def replace_where(needed: Array, compute: Callable[[], Solution], old: Solution) -> Solution:
+    """``compute()`` where ``needed``. Under ``vmap`` it runs only if some problem needs it."""
+    needed, old = vary_alike((needed, old))
 
-    def if_any(needed: Array, new: Callable[[], Solution], old: Solution) -> Solution:
-        return lax.cond(largest(needed.astype(jnp.int32)) > 0, new, lambda: old)
+    def replaced() -> Solution:
+        return jax.tree.map(partial(jnp.where, needed), compute(), old)
 
-    def one(needed: Array, problem: T, old: Solution) -> Solution:
-        choose = partial(jnp.where, needed)
-        return if_any(needed, lambda: jax.tree.map(choose, solver(problem), old), old)
-
-    return if_any(needed, lambda: one_at_a_time(one)(needed, problem, old), old)
+    return lax.cond(largest(needed.astype(jnp.int32)) > 0, replaced, lambda: old)
 
 
 def solve_qr(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solution:
     """Solve a problem of any condition."""
     triangle = reduce_rows(indices, problem)
+    triangle = triangle if problem.slopes is None else _add_slopes(indices, problem, triangle)
     triangle = add_ridge(triangle, problem.ridge) if ridged else triangle
     # A small SVD takes less time than it takes to compile a test of whether it is needed.
     return _truncate(triangle) if is_small(indices, problem) else solve_triangle(triangle)

@@ -1,5 +1,6 @@
 """Least squares on scattered points: the choice of route, and one derivative rule for all."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,16 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.chunks import largest
-from jaxreg._core.kernel import with_derivative
+from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.lapack import one_at_a_time
 from jaxreg._solve import problem as problems
 from jaxreg._solve import small
 from jaxreg._solve.batching import solve_batchable
 from jaxreg._solve.cholesky import converges, refinement_steps, solve_cholesky
-from jaxreg._solve.implicit import solution_tangent
+from jaxreg._solve.constraints import Constraints, enforce, with_points
+from jaxreg._solve.implicit import residual_tangent
 from jaxreg._solve.literal import solve_literal
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution
 from jaxreg._solve.qr import replace_where, solve_qr
+from jaxreg._solve.slopes import slope_residual
 from jaxreg._solve.small import is_small, solve_small
 from jaxreg._solve.tiny import is_tiny, solve_tiny
 from jaxreg._solve.triangular import solve_gram
@@ -48,7 +51,7 @@ def _try_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array]
 
 def _route(indices: IndexSet, method: str, ridged: bool, problem: Problem) -> Solution:
     careful = partial(solve_qr, indices, ridged=ridged)
-    if method == "qr":
+    if method == "qr" or problem.slopes is not None:
         return one_at_a_time(careful)(problem)
     if method == "lstsq":
         return one_at_a_time(partial(solve_literal, indices, ridged=ridged))(problem)
@@ -60,7 +63,46 @@ def _route(indices: IndexSet, method: str, ridged: bool, problem: Problem) -> So
     solution = solution._replace(coefficients=jnp.where(good, solution.coefficients, stand_in))
     if method == "cholesky":
         return solution._replace(rank=jnp.where(good, solution.rank, 0))
-    return replace_where(needed, careful, problem, solution)
+
+    @one_at_a_time  # On a CPU, one hard problem does not send its whole block down this route.
+    def mend(needed: Array, problem: Problem, old: Solution) -> Solution:
+        return replace_where(needed, partial(careful, problem), old)
+
+    return replace_where(needed, partial(mend, needed, problem, solution), solution)
+
+
+def _normal_residual(indices: IndexSet, coefficients: Array, problem: Problem) -> Array:
+    route = small if is_small(indices, problem) else problems
+    residual = route.normal_residual(problem, coefficients, indices=indices)
+    if problem.slopes is None:
+        return residual
+    return residual + slope_residual(indices, problem, coefficients)
+
+
+def _solve_normal(problem: Problem, solution: Solution, rhs: Array, *, indices: IndexSet) -> Array:
+    """``G^-1 rhs`` from the factor of a solution, with derivatives in rhs and in the problem."""
+    y, slopes = jax.tree.map(lambda a: jnp.zeros_like(a[..., :1]), (problem.y, problem.slopes))
+    homogeneous = problem._replace(y=y, slopes=slopes)
+    target = float(jnp.finfo(problem.x.dtype).eps) ** 0.6
+    steps = jnp.where(solution.route == CHOLESKY, refinement_steps(solution.condition, target), 0)
+
+    def gram(coefficients: Array) -> Array:
+        return -_normal_residual(indices, coefficients, homogeneous)
+
+    def solve_refined(_: object, rhs: Array) -> Array:
+        def refine(_: Array, z: Array) -> Array:
+            return z + solve_gram(solution.factor, rhs - gram(z))
+
+        return lax.fori_loop(0, largest(steps), refine, solve_gram(solution.factor, rhs))
+
+    return lax.custom_linear_solve(gram, rhs, solve_refined, symmetric=True)
+
+
+def inverse_gram(
+    indices: IndexSet, problem: Problem, solution: Solution
+) -> Callable[[Array], Array]:
+    """The differentiable function ``b -> G^-1 b`` of a problem that has been solved."""
+    return partial(per_platform(_solve_normal), problem, solution, indices=indices)
 
 
 def _tangent(
@@ -71,25 +113,10 @@ def _tangent(
     indices: IndexSet,
     **_: object,
 ) -> Solution:
-    (problem,) = args
-    normal_residual = (small if is_small(indices, problem) else problems).normal_residual
-    homogeneous = problem._replace(y=jnp.zeros_like(problem.y[:, :1]))
-    target = float(jnp.finfo(problem.x.dtype).eps) ** 0.6
-    steps = jnp.where(solution.route == CHOLESKY, refinement_steps(solution.condition, target), 0)
-
-    def gram(coefficients: Array) -> Array:
-        return -normal_residual(homogeneous, coefficients, indices=indices)
-
-    def solve_refined(rhs: Array) -> Array:
-        def refine(_: Array, z: Array) -> Array:
-            return z + solve_gram(solution.factor, rhs - gram(z))
-
-        return lax.fori_loop(0, largest(steps), refine, solve_gram(solution.factor, rhs))
-
-    def residual(problem: Problem) -> Array:
-        return normal_residual(problem, solution.coefficients, indices=indices)
-
-    change = solution_tangent(residual, gram, solve_refined, problem, tangents[0])
+    """``dc = G^-1 d(residual)``, since the residual of the normal equations stays 0."""
+    residual = partial(_normal_residual, indices, solution.coefficients)
+    rhs = residual_tangent(residual, *args, *tangents)
+    change = _solve_normal(*args, solution, rhs, indices=indices)
     return jax.tree.map(lambda _: None, solution)._replace(coefficients=change)
 
 
@@ -105,3 +132,21 @@ def solve(problem: Problem, *, indices: IndexSet, method: str, ridged: bool) -> 
     if is_tiny(indices, *problem.y.shape):  # Its tables are never stored.
         floats = len(indices) ** 2 + (problem.x.size + problem.y.size) // 2
     return solve_batchable(partial(_route, indices, method, ridged), floats, problem)
+
+
+def solve_through(
+    problem: Problem,
+    constraints: Constraints | None,
+    *,
+    indices: IndexSet,
+    method: str,
+    ridged: bool,
+) -> Solution:
+    """`solve`, subject to any constraints."""
+    problem = with_points(problem, constraints)
+    solution = solve(problem, indices=indices, method=method, ridged=ridged)
+    if constraints is None:
+        return solution
+    inverse = inverse_gram(indices, problem, solution)
+    coefficients = enforce(indices, problem.box, constraints, inverse, solution.coefficients)
+    return solution._replace(coefficients=coefficients)

@@ -1,0 +1,124 @@
+"""Read what `fit` takes besides values: slopes, points to pass through, and a loss."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxreg._core import padding
+from jaxreg._core.containers import Names
+from jaxreg._core.convert import (
+    AnyArray,
+    Mask,
+    as_masked,
+    as_numeric,
+    cast,
+    check_option,
+    is_traced,
+)
+from jaxreg._fit.samples import Samples
+from jaxreg._fit.task import Task
+from jaxreg._space.names import match_names
+
+
+def with_extras(
+    task: Task,
+    names: Names,
+    through: tuple[ArrayLike, ArrayLike] | None,
+    gradients: ArrayLike | None,
+    gradient_weights: ArrayLike | None,
+    loss: str,
+) -> Task:
+    """The task with these arguments of `fit`."""
+    check_option("loss", loss, ("squared", "huber"))
+    samples, robust = task.samples, loss == "huber"
+    if robust and jnp.iscomplexobj(samples.y):
+        raise TypeError('loss="huber" needs real y. Fit its two parts as two outputs.')
+    if robust and gradients is not None:
+        raise ValueError(
+            'loss="huber" takes no gradients. Fit the values with it first, and pass its '
+            "robust_weights as the weights of a fit with gradients."
+        )
+    if gradients is not None:
+        samples = _with_slopes(samples, gradients, gradient_weights, names)
+    elif gradient_weights is not None:
+        raise ValueError("gradient_weights is given without gradients. Pass both, or neither.")
+    return dataclasses.replace(
+        task,
+        samples=samples,
+        through=None if through is None else _read_through(through, samples, names),
+        robust=robust,
+        slopes_in_units=gradient_weights is not None,
+    )
+
+
+def _like_y(values: AnyArray, samples: Samples, name: str) -> AnyArray:
+    """``values`` in the dtype of y."""
+    if jnp.iscomplexobj(values) and not jnp.iscomplexobj(samples.y):
+        raise TypeError(f"{name} is complex, but y is real. Make y complex too.")
+    return cast(values, samples.dtype, name).astype(samples.y.dtype)
+
+
+def _read_through(
+    through: tuple[ArrayLike, ArrayLike], samples: Samples, names: Names
+) -> tuple[AnyArray, AnyArray]:
+    """The points ``(m, dim)`` and their values ``(m, *out)``."""
+    dim, out = samples.dim, samples.output_shape
+    usage = f"Give (points, values): one or more points in {dim} dimensions, each with a value"
+    usage += f" of shape {out}." if out else "."
+    try:
+        x, y = through
+    except (TypeError, ValueError):
+        raise ValueError(f"through is not a pair. {usage}") from None
+    x = as_numeric(match_names(x, names, "through")[0], "through", real=True)
+    y = _like_y(as_numeric(y, "through"), samples, "through")
+    fits = x.size and x.ndim <= 2 and (x.shape[-1:] == (dim,) or (dim == 1 and x.ndim < 2))
+    count = x.size // dim
+    if not fits or y.shape not in ((), (count, *out), out if count == 1 else ()):
+        raise ValueError(f"through has shapes {x.shape} and {y.shape}. {usage}")
+    x = cast(x, samples.dtype, "through").reshape(count, dim)
+    if not is_traced(x, y) and not (np.isfinite(x).all() and np.isfinite(y).all()):
+        raise ValueError("through holds NaN, inf or masked entries. Leave those points out.")
+    return x, (np if isinstance(y, np.ndarray) else jnp).broadcast_to(y, (count, *out))
+
+
+def _with_slopes(
+    samples: Samples, gradients: ArrayLike, weights: ArrayLike | None, names: Names
+) -> Samples:
+    """The samples with slopes shaped ``(*y.shape, dim)``, and with their weights."""
+    gradients = match_names(gradients, names, "gradients")[0]
+    slopes, mask = padding.to_host(as_masked(gradients, "gradients"), samples)
+    full = (*samples.y.shape, samples.dim)
+    if slopes.shape != full and (samples.dim > 1 or slopes.shape != full[:-1]):
+        raise ValueError(
+            f"gradients has shape {slopes.shape}, but needs {full}: that of y, and then one slope "
+            "per variable, as jax.vmap(jax.jacobian(f))(x) gives."
+        )
+    factors = _slope_weights(samples, weights, None if mask is None else mask.reshape(full))
+    samples = dataclasses.replace(
+        samples,
+        slopes=_like_y(slopes, samples, "gradients").reshape(full),
+        slope_weights=cast(factors, samples.dtype, "gradient_weights"),
+    )
+    return samples if factors.size == samples.count * samples.dim else samples.with_own_weights()
+
+
+def _slope_weights(samples: Samples, weights: ArrayLike | None, mask: Mask) -> AnyArray:
+    """Shaped ``(*samples.shape, dim)`` or, where outputs have their own, like the slopes."""
+    full, shared = (*samples.y.shape, samples.dim), (*samples.shape, samples.dim)
+    given = as_numeric(1.0 if weights is None else weights, "gradient_weights", real=True)
+    if samples.dim == 1 and given.shape in (full[:-1], shared[:-1]):
+        given = given[..., None]
+    if given.shape not in ((), shared[-1:], shared, full):
+        raise ValueError(
+            f"gradient_weights has shape {given.shape}. Give one number, one per variable, or an "
+            f"array of shape {shared} or {full}."
+        )
+    if not is_traced(given) and not (np.isfinite(given) & (np.asarray(given) >= 0)).all():
+        raise ValueError("gradient_weights must be finite and at least 0; 0 leaves a slope out.")
+    xp = np if isinstance(given, np.ndarray) else jnp
+    given = xp.broadcast_to(given, full if given.shape == full else shared)
+    if mask is None:
+        return given
+    return xp.where(mask, 0, xp.expand_dims(given, tuple(range(given.ndim - 1, mask.ndim - 1))))

@@ -1,0 +1,116 @@
+"""The compiled program of a fit: from a task to the problems of the solvers, and back."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from jaxreg._basis.evaluate import evaluate
+from jaxreg._core.linalg import nan_unless, norm, to_columns
+from jaxreg._core.sharding import compiled, spec_of
+from jaxreg._fit.info import FitInfo, Result, present
+from jaxreg._fit.samples import Samples
+from jaxreg._fit.task import Task
+from jaxreg._model.polynomial import Form, Polynomial
+from jaxreg._solve import scattered, separable
+from jaxreg._solve.constraints import Constraints
+from jaxreg._solve.huber import Robust, solve_huber
+from jaxreg._solve.problem import SEPARABLE, Problem, residual_norms
+from jaxreg._space.index_set import IndexSet
+
+
+def _layout(shapes: tuple[Polynomial, FitInfo], task: Task, **options: object) -> Any:
+    """Whatever has the output axes is sharded over them as ``y`` is."""
+    outputs = spec_of(task.samples.y)[len(task.samples.shape) :]
+    whole, series = PartitionSpec(), PartitionSpec(None, *outputs)
+    info = jax.tree.map(lambda a: PartitionSpec(*outputs[: a.ndim]), shapes[1])
+    if info.robust_weights is not None:
+        info = dataclasses.replace(info, robust_weights=PartitionSpec(*spec_of(task.samples.y)))
+    return Polynomial.tree_unflatten(shapes[0]._form, (series, whole)), info
+
+
+@compiled("indices", "method", "full", layout=_layout)
+def fit_program(
+    task: Task, *, indices: IndexSet, method: str, full: bool
+) -> tuple[Polynomial, FitInfo]:
+    """The fit and its report. Faults show as NaN and in ``ok``."""
+    samples, box, robust = task.samples, task.box(), None
+    if method == "separable":
+        result = jax.tree.map(lambda a: a[None], _on_grid(samples, box, indices, full))
+    else:
+        result, robust = _on_points(task, box, indices, method, full)
+    form = Form(indices, len(samples.output_shape), samples.elementwise)
+    poly, info = present(result, form, box, samples.y[(0,) * len(samples.shape)])
+    if robust is None:
+        return poly, info
+    return poly, dataclasses.replace(
+        info,
+        ok=info.ok & robust.converged.reshape(samples.output_shape),
+        robust_weights=robust.weights.reshape(-1, samples.count).T.reshape(samples.y.shape),
+        scale=robust.scale.reshape(samples.output_shape),
+    )
+
+
+def _on_grid(samples: Samples, box: Array, indices: IndexSet, full: bool) -> Result:
+    values = to_columns(samples.y, samples.dim)
+    factor = separable.factor_grid(indices, samples.x, box, samples.lengths)
+    columns = separable.solve_grid(indices, factor, values)
+    norms = 0 * columns[0]
+    if full:
+        residual = values - evaluate(indices, columns, box, samples.x)
+        real = separable.real_samples(samples.shape, samples.lengths)
+        norms = norm(jnp.where(real[..., None], residual, 0), tuple(range(samples.dim)))
+    rank = factor.kept.sum(dtype=jnp.int32)
+    return Result(columns, norms, rank, factor.condition, jnp.int32(SEPARABLE))
+
+
+def _on_points(
+    task: Task, box: Array, indices: IndexSet, method: str, full: bool
+) -> tuple[Result, Robust | None]:
+    solve = partial(scattered.solve_through, indices=indices, method=method, ridged=task.ridged)
+
+    def group(
+        problem: Problem, scale: Array, slopes: tuple[Array, Array] | None, targets: Array | None
+    ) -> tuple[Result, Robust | None]:
+        constraints = None
+        if task.through is not None and targets is not None:
+            constraints = Constraints(task.through[0], targets)
+        if slopes is not None:
+            weights = slopes[1] if problem.w is None else slopes[1] * problem.w[:, None]
+            problem = problem._replace(slopes=slopes[0], slope_weights=weights)
+        if task.robust:
+            solution, robust = solve_huber(indices, solve, problem, constraints)
+            robust = robust._replace(scale=robust.scale * jnp.sqrt(scale))
+        else:
+            solution, robust = solve(problem, constraints), None
+        columns = solution.coefficients
+        norms = residual_norms(problem, columns, indices=indices) if full else 0 * columns[0]
+        report = solution.rank, solution.condition, solution.route
+        return Result(columns, norms * jnp.sqrt(scale), *report), robust
+
+    if task.robust:  # Each output gets its own weights.
+        task = dataclasses.replace(task, samples=task.samples.with_own_weights())
+    groups = task.samples.grouped()[1].shape[1]
+    targets = task.through and to_columns(task.through[1]).reshape(task.constraints, groups, -1)
+    return task.over_groups(group, box, _reference_slopes(task, box, indices, groups), targets)
+
+
+def _reference_slopes(
+    task: Task, box: Array, indices: IndexSet, groups: int
+) -> tuple[Array, Array] | None:
+    """The slopes on the reference box, ``(N, G, dim, M)``, and their weights ``(N, G, dim)``."""
+    samples, half = task.samples, (box[1] - box[0]) / 2
+    if samples.slopes is None:
+        return None
+    count, dim, leading = samples.count, samples.dim, len(samples.shape)
+    slopes = to_columns(jnp.moveaxis(samples.slopes, -1, leading), leading + 1)
+    slopes = slopes.reshape(count, dim, groups, -1).swapaxes(1, 2) * half[None, None, :, None]
+    weights = jnp.broadcast_to(samples.slope_weights.reshape(count, -1, dim), slopes.shape[:3])
+    # Slopes of degree n are about n times as large as values, so by default they count 1 / n^2.
+    unit = half if task.slopes_in_units else np.maximum(indices.degrees, 1).astype(half.dtype)
+    return slopes, nan_unless(weights >= 0, weights / unit[None, None] ** 2)

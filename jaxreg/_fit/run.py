@@ -1,0 +1,108 @@
+"""Run the program of a fit and, on concrete data, explain any fault that it flags."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core import limits, padding
+from jaxreg._core.containers import Names
+from jaxreg._core.convert import is_traced
+from jaxreg._core.sharding import quickly_compiled
+from jaxreg._core.warn import warn
+from jaxreg._fit import faults
+from jaxreg._fit.info import FitInfo
+from jaxreg._fit.program import fit_program
+from jaxreg._fit.samples import Samples
+from jaxreg._fit.task import Task, check_dense
+from jaxreg._model.polynomial import Polynomial
+from jaxreg._space.index_set import IndexSet
+
+Fitted = tuple[Polynomial, FitInfo]
+
+# Up to this size of the regression matrix, compiling is what a plain call waits for.
+_QUICK_ENTRIES = 2**20
+
+
+def fit_task(
+    task: Task, indices: IndexSet, p: float, solver: str, full: bool, names: Names = None
+) -> Fitted:
+    """Solve, and on concrete data raise or warn of any fault. Residual norms need ``full``."""
+    method, samples = _choose_method(task, indices, solver), task.samples
+    run = partial(_run, indices=indices, method=method, full=full)
+    if is_traced(task) or padding.is_staging():
+        return run(task)
+    # The slower routes are compiled only once a fit turns out to need them.
+    lazy = method == "auto" and not (task.robust or task.constraints)
+    poly, info = run(task, method="cholesky" if lazy else method)
+    if _all_ok(info.ok, samples):
+        return poly, info
+    faults.check_values(samples)
+    if not task.ridged:
+        faults.check_enough(task.equations(faults.fewest_samples(samples)), indices, p)
+    if lazy:
+        run = partial(run, method="qr")
+        poly, info = run(task)
+    if not _all_ok(jnp.isfinite(poly._series).all(axis=0), samples):
+        error = faults.contradiction_error if task.constraints else faults.overflow_error
+        raise error(samples.dtype)
+    if not _all_ok(info.ok, samples):
+        _warn_of_doubt(task, indices, info, run, names)
+    return poly, info
+
+
+def _choose_method(task: Task, indices: IndexSet, solver: str) -> str:
+    if solver == "auto" and task.separates(indices):
+        return "separable"
+    check_dense(indices)
+    if solver == "lstsq":
+        if task.samples.slopes is not None:
+            raise ValueError('solver="lstsq" takes no gradients. Use solver="auto".')
+        entries, what = task.samples.count * len(indices), "The regression matrix has {} entries"
+        limits.check_size(what, entries, limits.MAX_MATRIX_ENTRIES, 'Use solver="auto".')
+    return solver if task.samples.slopes is None else "qr"
+
+
+def _run(task: Task, *, indices: IndexSet, method: str, full: bool) -> Fitted:
+    padded, program = task.padded(indices), fit_program
+    if task.samples.count * len(indices) <= _QUICK_ENTRIES and padding.is_plain(task):
+        program = quickly_compiled(fit_program, "indices", "method", "full")
+    poly, info = program(padded, indices=indices, method=method, full=full)
+    if info.robust_weights is None:
+        return poly, info
+    weights = padding.trim(info.robust_weights, padded.samples.shape, task.samples.shape)
+    return poly, replace(info, robust_weights=weights)
+
+
+def _all_ok(flags: Array, samples: Samples) -> bool:
+    """Whether the flag of every output is set, but for outputs that were set aside."""
+    if not faults.on_this_host(flags):
+        return bool(flags.all())
+    ok = np.asarray(flags)
+    if ok.all():
+        return True
+    absent = faults.sample_counts(samples) == 0
+    return bool((ok | absent).all() and not absent.all())
+
+
+def _warn_of_doubt(
+    task: Task, indices: IndexSet, info: FitInfo, run: Callable[[Task], Fitted], names: Names
+) -> None:
+    """Say why a finite fit is not ``ok``."""
+    samples = task.samples
+    rank = int(jnp.where(faults.sample_counts(samples) > 0, info.rank, len(indices)).min())
+    if rank == len(indices):
+        warn(
+            'loss="huber" did not converge, so the fit may be inexact. It needs well over twice as '
+            "many samples as coefficients, and few outliers: lower the degree, or add samples."
+        )
+        return
+    if samples.weights is not None:
+        equal = replace(samples, weights=(samples.weights > 0).astype(samples.dtype))
+        if _all_ok(run(replace(task, samples=equal))[1].ok, samples):
+            faults.warn_of_stiff_weights(samples, indices, rank)
+            return
+    faults.warn_of_lost_rank(samples, indices, rank, names)

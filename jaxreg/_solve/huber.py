@@ -1,0 +1,151 @@
+"""Huber's M-estimate of one output, with the scale from the median absolute residual.
+
+With ``e = sqrt(w) (y - R c)`` and ``scale = median|e| / 0.6745``, the estimate solves
+``R^T sqrt(W) clip(e, -k scale, k scale) = ridge c``. Iteratively reweighted least squares finds
+which residuals are clipped, and which are the median. Given that, the equations are linear in c and
+the scale. Solving them once more gives the result and, as it is exact, its implicit derivatives.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._basis.evaluate import evaluate
+from jaxreg._core.kernel import per_platform
+from jaxreg._core.linalg import safe_sqrt
+from jaxreg._solve.constraints import Constraints, enforce, with_points
+from jaxreg._solve.problem import Problem, Solution, normal_residual
+from jaxreg._solve.scattered import inverse_gram
+from jaxreg._solve.triangular import rank_cutoff
+from jaxreg._space.index_set import IndexSet
+
+Solver = Callable[[Problem, Constraints | None], Solution]
+
+_K = 1.345  # 95% as efficient as least squares on normal noise
+_NORMAL_MAD = 0.6744897501960817  # the median of |e| for a standard normal e
+_MAX_ITERATIONS = 500
+
+
+class Robust(NamedTuple):
+    """What Huber's loss adds to a solution."""
+
+    weights: Array  # (N,), from 0 to 1
+    scale: Array
+    converged: Array
+
+
+class _Iterate(NamedTuple):
+    solution: Solution
+    residuals: Array  # (N,): e, and 0 where a sample has no weight
+    moving: Array
+    iteration: Array
+
+
+def _weights(problem: Problem) -> Array:
+    return jnp.ones_like(problem.y[:, 0]) if problem.w is None else problem.w
+
+
+@per_platform
+def _weighted_residuals(problem: Problem, coefficients: Array, *, indices: IndexSet) -> Array:
+    """``sqrt(w) (y - R c)``, shaped ``(N, M)``."""
+    root = safe_sqrt(_weights(problem))[:, None]
+    used = root > 0
+    x, y = jnp.where(used, problem.x, problem.box[:1]), jnp.where(used, problem.y, 0)
+    return root * (y - evaluate(indices, coefficients, problem.box, x))
+
+
+def _middle(residuals: Array, used: Array) -> Array:
+    """The two samples, often one twice, whose mean absolute residual is the median."""
+    order, count = jnp.argsort(jnp.where(used, jnp.abs(residuals), jnp.inf)), used.sum()
+    return order[jnp.stack([(count - 1) // 2, count // 2])]
+
+
+def _threshold(residuals: Array, used: Array, rounding: Array) -> Array:
+    """``k scale``. Where most samples are met exactly, rounding must not count as outlying."""
+    return jnp.maximum(
+        _K / _NORMAL_MAD * jnp.abs(residuals[_middle(residuals, used)]).mean(), rounding
+    )
+
+
+def _rounding(solution: Solution) -> Array:
+    coefficients = solution.coefficients
+    tiny = jnp.finfo(coefficients.dtype).tiny
+    return rank_cutoff(coefficients.dtype) * jnp.abs(coefficients).sum() + tiny
+
+
+@per_platform
+def _reweight(
+    problem: Problem, constraints: Constraints | None, *, indices: IndexSet, solve: Solver
+) -> _Iterate:
+    """Weigh by ``min(1, k scale / |e|)`` and solve, until the residuals stand still."""
+    weights = _weights(problem)
+    tolerance = float(jnp.finfo(weights.dtype).eps) ** 0.5
+
+    def step(last: _Iterate) -> _Iterate:
+        rounding = _rounding(last.solution)
+        threshold = _threshold(last.residuals, weights > 0, rounding)
+        factors = threshold / jnp.maximum(jnp.abs(last.residuals), threshold)
+        solution = solve(problem._replace(w=weights * factors), constraints)
+        residuals = _weighted_residuals(problem, solution.coefficients, indices=indices)[:, 0]
+        # The factors keep a huge outlier's own rounding from counting as a change.
+        change = jnp.abs((last.residuals - residuals) * factors).max()
+        moving = change > tolerance * threshold + rounding
+        return _Iterate(solution, residuals, moving, last.iteration + 1)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, problem, constraints))
+    start = _Iterate(blank, jnp.zeros_like(weights), jnp.bool_(True), jnp.int32(0))
+    return lax.while_loop(lambda it: it.moving & (it.iteration < _MAX_ITERATIONS), step, start)
+
+
+def _base_and_pull(
+    indices: IndexSet,
+    solve: Solver,
+    problem: Problem,
+    constraints: Constraints | None,
+    signs: Array,
+    start: Array,
+) -> Array:
+    """The two columns of ``c = base + k scale * pull``, where ``signs`` marks clipped residuals.
+
+    ``base`` fits the inliers, and ``pull = G^-1 R^T sqrt(W) signs``. The first is found as a
+    correction of ``start``, which thus stays in any direction that the inliers leave open.
+    """
+    weights, zero = _weights(problem), jnp.zeros_like(start)
+    inliers = with_points(problem._replace(w=jnp.where(signs == 0, weights, 0)), constraints)
+    outliers = problem._replace(y=signs[:, None], w=jnp.abs(signs) * safe_sqrt(weights))
+    forces = [
+        normal_residual(inliers, start, indices=indices),
+        normal_residual(outliers, zero, indices=indices),
+    ]
+    inverse = inverse_gram(indices, inliers, solve(lax.stop_gradient(inliers), None))
+    both = jnp.hstack([start, zero]) + inverse(jnp.hstack(forces))
+    if constraints is None:
+        return both
+    targets = constraints._replace(y=jnp.pad(constraints.y, [(0, 0), (0, 1)]))
+    return enforce(indices, problem.box, targets, inverse, both)
+
+
+def solve_huber(
+    indices: IndexSet, solve: Solver, problem: Problem, constraints: Constraints | None
+) -> tuple[Solution, Robust]:
+    """The estimate for one column of y, from the least-squares solver ``solve``."""
+    found = _reweight(*lax.stop_gradient((problem, constraints)), indices=indices, solve=solve)
+    used, rounding = _weights(problem) > 0, _rounding(found.solution)
+    clipped = jnp.abs(found.residuals) > _threshold(found.residuals, used, rounding)
+    signs = jnp.where(clipped, jnp.sign(found.residuals), 0)
+    both = _base_and_pull(indices, solve, problem, constraints, signs, found.solution.coefficients)
+
+    # e = e_base + k scale * e_pull, so median|e| = 0.6745 scale is a linear equation for the scale.
+    samples = problem._replace(y=jnp.pad(problem.y, [(0, 0), (0, 1)]))
+    e_base, e_pull = _weighted_residuals(samples, both, indices=indices).T
+    middle = _middle(found.residuals, used)
+    offset, slope = ((jnp.sign(found.residuals) * e)[middle].mean() for e in (e_base, e_pull))
+    scale = offset / (_NORMAL_MAD - _K * slope)
+
+    threshold = jnp.maximum(_K * scale, rounding)
+    factors = threshold / jnp.where(clipped, jnp.abs(e_base + _K * scale * e_pull), threshold)
+    solution = found.solution._replace(coefficients=both[:, :1] + _K * scale * both[:, 1:])
+    return solution, Robust(jnp.where(used, factors, 0), jnp.abs(scale), ~found.moving)
