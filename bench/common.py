@@ -40,7 +40,7 @@ def f3(x):
 
 
 def chebyshev_matrix(x, degree, by):
-    """The matrix that a user would write in JAX: in one line by cosines, or faster by recurrence."""
+    """The matrix as a user would write it: in one line by cosines, or faster by recurrence."""
     exponents = jaxreg.index_set(x.shape[1], degree).exponents
     if by == "cosines":
         return jnp.cos(exponents.astype(x.dtype) * jnp.arccos(x)[:, None]).prod(axis=2)

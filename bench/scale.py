@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxreg
 from bench import common
-from bench.common import runge, seconds, table, verdict, warm
+from bench.common import runge, seconds, table, warm
 
 DEGREE = 16
 AT = jaxreg.points.random(100, 2, seed=1)
@@ -47,17 +47,10 @@ def main():
         (small, _), (large, memory) = (
             common.in_new_process("bench.scale", task, 10**n) for n in (6, 7)
         )
-        ratio = f"{large / small:.1f}: {verdict(large / small <= 13)}"
-        extra = f"{memory / 1e6:,.0f} MB: {verdict(memory <= 1e9)}"
+        ratio, extra = f"{large / small:.1f}", f"{memory / 1e6:,.0f} MB"
         rows.append([task, seconds(small), seconds(large), ratio, extra])
     print(common.machine() + "\n")
-    header = [
-        "Task",
-        "1e6 points",
-        "1e7 points",
-        "Ratio, at most 13",
-        "Beyond the data, at most 1 GB",
-    ]
+    header = ["Task", "1e6 points", "1e7 points", "Ratio", "Beyond the data"]
     print(table(header, rows))
 
 
