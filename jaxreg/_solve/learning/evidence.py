@@ -15,7 +15,7 @@ from jaxreg._core.convert import AnyArray
 from jaxreg._solve.learning import backend
 from jaxreg._solve.learning.backend import RidgeFactor, matmul, namespace
 
-_MAX_STEPS, _FIRST_DAMPING = 44, 0.3
+_MAX_STEPS, _FIRST_DAMPING = 46, 0.3
 _TOLERANCE = 0.05  # of the log likelihood
 # No step raises the log variance of a term by more than this, once the samples begin to see it.
 _MAX_RISE, _VISIBLE = 6, -3

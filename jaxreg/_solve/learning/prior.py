@@ -75,12 +75,15 @@ def without_parity(parameters: np.ndarray, dim: int) -> np.ndarray:
 
 
 def first_guesses(exponents: np.ndarray) -> np.ndarray:
-    """Parameters ``(4, P)`` to start from: the usual ones, and three decays that span the terms.
+    """Parameters ``(6, P)`` to start from, as a level and a fall of log variance per degree.
 
-    From a fast decay alone, a wavy function would look like noise.
+    Three have a fast decay, at several levels of noise. From those alone a wavy function would look
+    like noise, so three more have decays that span the terms.
     """
-    guesses = np.tile(hyperprior(exponents.shape[1])[0], (4, 1))
-    falls = np.array([4.0, 14.0, 40.0])
-    guesses[1:, 0] = falls / 2 - 2
-    guesses[1:, 1:3] = -falls[:, None] / max(2, exponents.sum(axis=1).max(initial=0))
+    top = max(2, exponents.sum(axis=1).max(initial=0))
+    levels, falls = np.array(
+        [(0, 2), (8, 2), (16, 4), (0, 4 / top), (5, 14 / top), (12, 40 / top)]
+    ).T
+    guesses = np.tile(hyperprior(exponents.shape[1])[0], (len(levels), 1))
+    guesses[:, 0], guesses[:, 1:3] = levels, -falls[:, None]
     return guesses

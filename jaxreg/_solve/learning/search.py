@@ -86,10 +86,14 @@ def most_terms(count: int) -> int:
 def search(data: Data) -> Model:
     """Terms and their prior. Of many samples, the early stages see a growing random part."""
     count, dim = data.t.shape
-    caps = degree_caps(np.array([len(np.unique(column)) for column in data.t.T]))
+    distinct = np.array([len(np.unique(column)) for column in data.t.T])
+    caps = degree_caps(distinct)
     size, seen = _FIRST_TERMS, 4 * _FIRST_TERMS
     shuffled = np.random.default_rng(0).permutation(count)
-    exponents = likeliest_terms(prior.hyperprior(dim)[0], caps, size, -np.inf)
+    # The decay is first learnt on degrees that the samples can tell apart.
+    exponents = likeliest_terms(
+        prior.hyperprior(dim)[0], np.minimum(caps, distinct - 1), size, -np.inf
+    )
     guesses = prior.first_guesses(exponents)
     for stage in range(1, _MAX_STAGES + 1):
         whole = 2 * seen > count or stage == _MAX_STAGES
