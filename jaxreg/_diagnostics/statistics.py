@@ -20,8 +20,8 @@ from jaxreg._core.linalg import matmul, norm
 from jaxreg._core.padding import trim
 from jaxreg._core.sharding import compiled
 from jaxreg._diagnostics.factor import gram_factor, read, triangle, whiten
-from jaxreg._fit import degree as degrees
 from jaxreg._fit import faults
+from jaxreg._fit import survey as degrees
 from jaxreg._fit.run import fit_task
 from jaxreg._fit.samples import NO_VALUES
 from jaxreg._fit.task import Task, read_task

@@ -1,182 +1,180 @@
-"""Choose the degree from the data, by the leave-one-out error."""
+"""Choose one degree per axis: that of the least-squares fit of least expected error.
 
-import math
+A Bayesian fit, with the prior of `fit_bayesian`, stands in for the unknown function. The expected
+squared error of any other fit is its squared distance from that reference, plus the posterior
+variance. Unlike leave-one-out, this sees the gaps between the samples. Degrees are tried in
+*chains* of growing term sets, since one factorisation gives the fits of a whole chain.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxreg._basis.ranked import Terms, rank
 from jaxreg._core.convert import is_traced
-from jaxreg._core.linalg import norm, to_columns
-from jaxreg._core.sharding import compiled
 from jaxreg._core.warn import warn
-from jaxreg._fit import faults, reference
-from jaxreg._fit.task import Task, check_dense
-from jaxreg._solve import nested
-from jaxreg._solve.nested import Curves
-from jaxreg._solve.qr import Triangle
+from jaxreg._fit import faults, host
+from jaxreg._fit.reference import PointReference
+from jaxreg._fit.reference_grid import GridReference, suits_grid
+from jaxreg._fit.task import Task
+from jaxreg._solve.learning import search
+from jaxreg._space import exponents as sets
 from jaxreg._space import lp_ball
-from jaxreg._space.exponents import closed_part
-from jaxreg._space.index_set import IndexSet, check_p, from_sorted, index_set
+from jaxreg._space.index_set import IndexSet, check_p, from_sorted
 
-# The search for a degree stays within seconds: bounds on its degree, terms and arithmetic.
-_MAX_DEGREE = 200
-_MAX_TERMS = {False: 3_000, True: 500_000}  # with a dense factorisation, and axis by axis
-_MAX_WORK = 1e11
-# A lower degree is preferred if its error is within this factor of the least.
-_AS_GOOD = 1.01
-# Residuals that fall by this factor, allowing for the added terms, were not noise.
-_CLEAR_GAIN = 3
-# Chebyshev coefficients stress the boundary, so only this share of their drift counts as error.
-_SWING_SHARE = 0.1
+# The search stays within seconds: bounds on its degree, its terms, and samples x terms^2.
+MAX_DEGREE = 200
+MAX_TERMS = {False: 3_000, True: 500_000}  # with a dense factorisation, and axis by axis
+MAX_WORK = 1e11
+_MAX_OUTPUTS = 8  # that are consulted
+_MAX_TUNED_AXES, _MAX_SWEEPS = 32, 3
+# A fit with twice the terms must have 2% less error.
+_PRICE_OF_TERMS = 0.03
 
-
-class Survey(NamedTuple):
-    """What one factorisation tells of all degrees."""
-
-    curves: Curves  # each (D, *out)
-    repeats: Array  # the ranked terms that are redundant
-    triangle: Triangle | None  # where one dense factorisation, without a ridge, serves all outputs
+Reference = PointReference | GridReference
 
 
-@compiled("indices", "p")
-def _survey(task: Task, *, indices: IndexSet, p: float) -> Survey:
-    samples, terms, box, shared = task.samples, rank(indices, p), task.box(), None
-    if task.separates(indices):
-        errors = nested.curve_on_grid(terms, samples.x, to_columns(samples.y, samples.dim), box)
-        repeats = jnp.zeros((1, len(terms)), bool)
-    else:
-        errors, repeats, triangles = task.over_groups(
-            lambda one, _: nested.curve_on_points(terms, one), box
-        )
-        errors = jax.tree.map(lambda a: a.swapaxes(0, 1), errors)
-        if len(repeats) == 1 and not task.ridged:
-            shared = jax.tree.map(lambda a: a[0], triangles)
-    shape = terms.top + 1, *samples.output_shape, -1
-    curves = Curves(*(norm(a.reshape(shape), -1) for a in errors))
-    return Survey(curves, repeats.any(axis=0), shared)
+class _Choice(NamedTuple):
+    loss: float
+    degrees: np.ndarray  # of the l_p ball, before the caps
+    exponents: np.ndarray
 
 
-def survey(task: Task, indices: IndexSet, p: float) -> Survey:
-    """Fit every degree within ``indices``."""
-    if not task.separates(indices):
-        check_dense(indices)
-    return _survey(task, indices=indices, p=check_p(p))
+class _Judge(NamedTuple):
+    """Compares the least-squares fits of all outputs with their references."""
+
+    references: Sequence[Reference]
+    p: float
+    caps: np.ndarray  # the highest exponent that each axis determines
+    max_terms: int
+
+    def _ranked(
+        self, chain: Iterable[np.ndarray]
+    ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+        """The affordable degrees of a chain, all their terms, and the link where each enters."""
+        links, balls = [], []
+        for degrees in chain:
+            bounded = tuple(np.minimum(degrees, self.caps).tolist())
+            if degrees.max() > MAX_DEGREE or lp_ball.count(bounded, self.p)[0] > self.max_terms:
+                break
+            rows = lp_ball.members(tuple(degrees.tolist()), self.p, self.caps)
+            if len(rows) > self.max_terms:
+                break
+            links.append(degrees)
+            balls.append(sets.Lookup(rows))
+            largest = rows
+        entries = sum(find(largest) < 0 for find in balls) + np.zeros(len(largest), int)
+        order = np.lexsort([largest.sum(axis=1), entries])
+        return links, largest[order], entries[order]
+
+    def best_of(self, chain: Iterable[np.ndarray]) -> _Choice:
+        """The best of some growing degrees, the first of which is affordable."""
+        links, exponents, entries = self._ranked(chain)
+        while True:
+            sizes = np.searchsorted(entries, np.arange(len(links)), side="right")
+            verdicts = [reference.judge(exponents, sizes) for reference in self.references]
+            repeats = np.any([verdict.repeats for verdict in verdicts], axis=0)
+            if not repeats.any():
+                break
+            # Columns depend on each other, as one-hot ones do. Drop the terms that they repeat.
+            kept = (
+                sets.Lookup(sets.closed_part(sets.unique(exponents[~repeats])[0]))(exponents) >= 0
+            )
+            exponents, entries = exponents[kept], entries[kept]
+        errors = np.log([verdict.errors for verdict in verdicts]).mean(axis=0)
+        losses = errors + _PRICE_OF_TERMS * np.log(sizes)
+        best = int(losses.argmin())
+        return _Choice(losses[best], links[best], exponents[: sizes[best]])
 
 
-def _candidates(task: Task, p: float) -> tuple[IndexSet, bool]:
-    """The terms worth trying on concrete data, and whether cost is what bounds them.
+def _covering(wanted: np.ndarray, p: float) -> Iterator[np.ndarray]:
+    """Degrees that grow from 0, one step at a time, to take in each of the ``wanted`` terms."""
+    degrees = np.zeros(wanted.shape[1], int)
+    yield degrees
+    for term in wanted:
+        while True:
+            shares = term / np.maximum(degrees, 0.5)
+            if np.linalg.norm(shares, p) <= 1 + 1e-14:
+                break
+            degrees = degrees + (np.arange(len(term)) == shares.argmax())
+            yield degrees
 
-    An axis with few distinct values is capped at the degree that they determine.
-    """
-    samples, p = task.samples, check_p(p)
+
+def _around(degrees: np.ndarray, axes: np.ndarray) -> list[np.ndarray]:
+    """A chain through ``degrees`` that moves the marked axes, a little way past them."""
+    top = int(degrees[axes].max())
+    return [np.maximum(degrees + step * axes, 0) for step in range(-top, 3 + top // 8)]
+
+
+def _search(judge: _Judge, wanted: np.ndarray) -> _Choice:
+    """Follow the terms that the references want, then tune the degrees until none gains."""
+    dim, usable = len(judge.caps), judge.caps > 0
+    equal = [degree * usable for degree in range(wanted.max(initial=0) + 2)]
+    best = min(map(judge.best_of, [_covering(wanted, judge.p), equal]), key=lambda c: c.loss)
+    by_need = dict.fromkeys([*np.nonzero(wanted)[1], *np.flatnonzero(usable)])
+    moves = [np.arange(dim) == axis for axis in list(by_need)[:_MAX_TUNED_AXES]]
+    moves += [usable] * (len(moves) > 1)
+    idle = 0
+    for axes in moves * _MAX_SWEEPS:
+        found = judge.best_of(_around(best.degrees, axes))
+        best, idle = (found, 0) if found.loss < best.loss - 1e-3 else (best, idle + 1)
+        if idle == len(moves):
+            break
+    return best
+
+
+def _wanted_terms(references: Sequence[Reference], caps: np.ndarray) -> np.ndarray:
+    """The terms that stand out of the noise in any output, by falling size of coefficient."""
+    exponents, sizes = map(np.concatenate, zip(*(r.significant for r in references), strict=True))
+    return np.minimum(exponents[np.argsort(-sizes, kind="stable")], caps)
+
+
+def _consulted(columns: host.Columns) -> list[int]:
+    """A few columns of y, evenly spread over those that vary."""
+    y = np.where(columns.weights > 0, columns.y, np.nan)
+    varying = np.flatnonzero(np.fmax.reduce(y) > np.fmin.reduce(y))
+    picks = np.linspace(0, len(varying) - 1, min(len(varying), _MAX_OUTPUTS))
+    return varying[picks.round().astype(int)].tolist()
+
+
+def require_values(task: Task) -> None:
+    """Raise unless this process can read all the samples."""
     if is_traced(task) or not faults.on_this_host(task):
         raise TypeError(
             "Choosing the degree needs the data's values, and the degree fixes array shapes. "
             "Choose it outside jit, vmap and grad, on data of one host, and pass it in."
         )
-    faults.check_values(samples)
-    caps = np.array([len(values) - 1 for values in faults.distinct_values(samples)])
-    count, indices = faults.fewest_samples(samples), index_set(samples.dim, 0)
-    separates = task.separates(indices)
-    for degree in range(1, _MAX_DEGREE + 1):
-        if lp_ball.count(tuple(np.minimum(caps, degree).tolist()), p)[0] > _MAX_TERMS[separates]:
-            return indices, True
-        rows = lp_ball.members((degree,) * samples.dim, p, caps)
-        if len(rows) == len(indices) and degree > caps.max():
-            return indices, False
-        if len(rows) >= count:
-            return indices, False
-        work = samples.count * (degree if separates else len(rows)) ** 2
-        if len(rows) > _MAX_TERMS[separates] or (work > _MAX_WORK and degree > 2):
-            return indices, True
-        indices = from_sorted(rows)
-    return indices, True
-
-
-def _scores(task: Task, values: np.ndarray) -> np.ndarray:
-    """The log of the geometric mean over outputs, in units of their rounding errors."""
-    samples = task.samples
-    size = np.nan_to_num(np.abs(np.asarray(samples.y)), posinf=0).reshape(samples.count, -1)
-    if samples.weights is not None:
-        size = size * (np.asarray(samples.weights).reshape(len(size), -1) > 0)
-    rounding = float(np.finfo(samples.dtype).eps) * size.max(axis=0).astype(float) + 1e-300
-    table = np.asarray(values, np.float64).reshape(len(values), -1)
-    table = np.maximum(np.where(np.isnan(table), np.inf, table), rounding)
-    return (np.log(table) - np.log(rounding)).mean(axis=1)
-
-
-def _last_gain(noise: np.ndarray, spare: np.ndarray) -> int:
-    """The highest degree worth a look: two past the last real fall of the residual."""
-    doubt = np.log(1 + 2 / np.sqrt(np.maximum(spare, 1)))
-    level = int(np.argmax(noise <= (noise + doubt).min()))
-    return min(level + 2, int(np.isfinite(noise).sum()) - 1)
-
-
-def _best(task: Task, terms: Terms, found: Survey) -> tuple[int, bool]:
-    """The best degree, and whether the curves end while its error is still falling.
-
-    Leave-one-out misjudges two cases. On a lattice it cannot see swings between the lines, as other
-    samples share each coordinate. On clean data it stops early, as a fit without an outermost
-    sample must extrapolate. A reference fit mends the second where it is affordable; elsewhere the
-    drift of the coefficients with the degree mends both.
-    """
-    loo, residual, step, fringe = (
-        np.asarray(a, float).reshape(terms.top + 1, -1) for a in found.curves
-    )
-    later = np.pad(step, [(0, 2), (0, 0)])
-    # The second step is for functions of one parity. It counts less, as it amplifies more rounding.
-    drift = later[1:-1] + later[2:] / 3 + fringe
-    count, lines = faults.fewest_samples(task.samples), faults.distinct_values(task.samples)
-    lattice = len(lines) > 1 and math.prod(map(len, lines)) <= 4 * count
-    loo = _scores(task, np.maximum(loo, _SWING_SHARE * drift) if lattice else loo)
-    first, spare = int(np.argmax(loo <= loo.min() + np.log(_AS_GOOD))), count - terms.sizes
-    inflation = (count / np.maximum(spare, 1))[:, None]
-    last = _last_gain(_scores(task, residual * np.sqrt(inflation)), spare)
-    residual = residual * inflation
-    noise = _scores(task, residual)
-    if found.triangle and not lattice and last > first and terms.sizes[last] <= reference.MAX_TERMS:
-        gaps = reference.distances(terms, found.triangle, count, last)
-        gaps = np.hypot.reduce(gaps.reshape(last + 1, residual.shape[1], -1), axis=2)
-        error = _scores(task, gaps)
-    else:
-        drift[-2:] = np.inf
-        error = _scores(task, residual + drift)
-        clean = (noise < noise[first] - np.log(_CLEAR_GAIN)) & (spare >= 5)
-        error = np.where(clean & (error < error[first]), error, np.inf)
-    best = first + int(np.argmin(error[first:]))
-    at_end = best >= len(loo) - 3 if best > first else not np.isfinite(loo[best + 1 :]).any()
-    return best, bool(noise[best] > 3 and at_end)
-
-
-def survey_candidates(task: Task, p: float) -> tuple[Terms, Survey, bool]:
-    """The terms that ``degree="auto"`` tries, their survey, and whether cost bounds them."""
-    indices, cut_short = _candidates(task, p)
-    found, terms = survey(task, indices, p), rank(indices, check_p(p))
-    if is_traced(found):
-        raise TypeError('degree="auto" does not work inside jit. Choose the degree outside it.')
-    repeats = np.asarray(found.repeats)
-    stop = np.isfinite(_scores(task, np.asarray(found.curves.residual))).sum()
-    if (repeats & (terms.degree == stop)).any() and _best(task, terms, found)[0] >= stop - 3:
-        # Columns that depend on each other, as one-hot ones do, ended the curve. Drop such terms.
-        keep = np.empty(len(terms), bool)
-        keep[terms.order] = ~repeats
-        indices = from_sorted(closed_part(indices.exponents[keep]))
-        found, terms = survey(task, indices, p), rank(indices, check_p(p))
-    return terms, found, cut_short
 
 
 def choose_degree(task: Task, p: float) -> IndexSet:
     """The terms that should predict best."""
-    terms, found, cut_short = survey_candidates(task, p)
-    (best, falling), indices = _best(task, terms, found), terms.indices
-    if falling and (cut_short or best < terms.top - 2):
+    samples, p = task.samples, check_p(p)
+    require_values(task)
+    faults.check_values(samples)
+    columns, count = (
+        host.read_columns(task)._replace(unbounded=False),
+        faults.fewest_samples(samples),
+    )
+    outputs, on_grid = map(columns.data, _consulted(columns)), suits_grid(task)
+    references: list[Reference] = [
+        GridReference(data, samples.shape) if on_grid else PointReference(data, float(task.ridge))
+        for data in outputs
+    ]
+    if not references:
+        return from_sorted(np.zeros((1, samples.dim), int))
+    caps = np.min([reference.caps for reference in references], axis=0)
+    affordable = MAX_TERMS[on_grid]
+    if not on_grid:
+        affordable = min(affordable, max(int((MAX_WORK / count) ** 0.5), 2 * samples.dim + 1))
+    judge = _Judge(references, p, caps, max(1, min(affordable, count - 1)))
+    best = _search(judge, _wanted_terms(references, caps))
+    seen = affordable if on_grid else min(affordable, search.MAX_TERMS)
+    if best.degrees.max() >= MAX_DEGREE - 1 or len(best.exponents) > max(
+        0.9 * seen, samples.dim + 1
+    ):
         warn(
-            f'degree="auto" stopped at degree {best}, though a higher one may be better: it is too '
-            "costly to search, or it depends on single samples. Pass a degree, or give "
-            "diagnostics.degree_curve a max_degree and a ridge."
+            f'degree="auto" stopped at degree {best.exponents.max()}, with {len(best.exponents):,} '
+            "terms, though a higher one may be better: it is too costly to search. Pass a degree, "
+            "or use jaxreg.fit_adaptive."
         )
-    return from_sorted(indices.exponents[lp_ball.degrees_of(indices.exponents, p) <= best])
+    return from_sorted(sets.unique(best.exponents)[0])

@@ -7,8 +7,12 @@ import numpy as np
 
 from jaxreg._core.convert import AnyArray
 from jaxreg._fit.task import Task
+from jaxreg._solve.learning.backend import chebyshev
+from jaxreg._solve.learning.basis import factors_of, multiply_out
 from jaxreg._solve.learning.data import Data, standardise
 from jaxreg._space.grid import Grid
+
+_CHUNK = 1024
 
 
 def as_rows(points: AnyArray | Grid) -> np.ndarray:
@@ -22,6 +26,17 @@ def to_reference(points: np.ndarray, box: AnyArray) -> np.ndarray:
     """Map points from ``box`` to [-1, 1], as a polynomial does."""
     lower, upper = np.asarray(box, np.float64)
     return ((points - lower) - (upper - points)) / (upper - lower)
+
+
+def chebyshev_terms(factors: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The values ``(K, N)`` of Chebyshev terms, given by `factors_of`, at points ``(N, dim)``."""
+    return np.asarray(multiply_out(chebyshev(int(factors[1].max()), t), factors))
+
+
+def evaluate(exponents: np.ndarray, series: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The values ``(N, ...)`` of Chebyshev series ``(K, ...)`` at points ``(N, dim)``."""
+    factors, chunks = factors_of(exponents), np.array_split(t, 1 + len(t) // _CHUNK)
+    return np.concatenate([chebyshev_terms(factors, chunk).T @ series for chunk in chunks])
 
 
 def _bounding_box(points: np.ndarray) -> np.ndarray:

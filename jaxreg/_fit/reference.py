@@ -1,75 +1,142 @@
-"""A regularised fit that stands in for the unknown function when degrees are compared.
+"""A Bayesian fit to scattered samples, and how far least-squares fits are from it."""
 
-Let the Chebyshev coefficients be random, with a spread that decays with the degree, and let the
-data choose that decay and the noise level by their marginal likelihood. The expected squared error
-of any fit is then its squared distance from the posterior mean, plus a constant. Unlike
-leave-one-out, this sees the gaps between the samples. It is small, concrete work, done in NumPy.
-"""
-
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
-from scipy.linalg import solve_triangular, svd
+import scipy.linalg
+from scipy.linalg.lapack import dtrtri
+from scipy.spatial import KDTree
 
-from jaxreg._basis.ranked import Terms
-from jaxreg._solve.qr import Triangle
+from jaxreg._fit import host
+from jaxreg._solve.learning.basis import design, factors_of
+from jaxreg._solve.learning.data import Data
+from jaxreg._solve.learning.evidence import Belief, deviations
+from jaxreg._solve.learning.rows import triangularise
+from jaxreg._solve.learning.search import search
+from jaxreg._solve.triangular import rank_cutoff
 
-MAX_TERMS = 1_000  # each decay costs one SVD
-_NOISE_LEVELS = 10 ** -np.arange(0, 16.1, 0.25)  # relative to the largest singular value
-
-
-def _decays(radius: np.ndarray) -> Iterator[np.ndarray]:
-    """Spreads for functions with kinks, with poles, and with neither."""
-    for power in (1.0, 2.0, 3.0, 5.0):
-        yield (1 + radius) ** -power
-    for drop in (3, 6, 10, 15, 22, 32, 45, 65):
-        for bend in (1, 1.6):
-            yield np.exp(-drop * (radius / radius.max()) ** bend)
+_PROBES, _PROBE_CHUNKS, _NEIGHBOURS = 8192, 8, 16
 
 
-def _posterior_mean(exponents: np.ndarray, triangle: Triangle, count: int) -> np.ndarray:
-    # The first row only fixes the constant, which is left free so that offsets do not matter.
-    matrix, rhs, rest = triangle.matrix[1:, 1:], triangle.rhs[1:], triangle.rest
-    mean, least = np.zeros(rhs.shape), np.full(rhs.shape[1], np.inf)
-    for spread in _decays(np.linalg.norm(exponents[1:], axis=1)):
-        u, s, vt = svd(matrix * spread)
-        projected, noise = u.T @ rhs, np.square(s[0] * _NOISE_LEVELS)[:, None]
-        variance = noise + s**2
-        misfit = (1 / variance) @ projected**2 + rest**2 / noise + np.finfo(float).tiny
-        volume = np.log(variance).sum(axis=1)[:, None] + (count - len(exponents)) * np.log(noise)
-        surprise = (count - 1) * np.log(misfit) + volume
-        fitted = spread[:, None] * (vt.T @ ((s / variance[surprise.argmin(axis=0)]).T * projected))
-        mean = np.where(surprise.min(axis=0) < least, fitted, mean)
-        least = np.minimum(least, surprise.min(axis=0))
-    constant = (triangle.rhs[0] - triangle.matrix[0, 1:] @ mean) / triangle.matrix[0, 0]
-    return np.vstack([constant, mean])
+class Verdict(NamedTuple):
+    """On the fits of a chain of term sets."""
+
+    errors: np.ndarray  # the expected rms error of each; infinite where it is not determined
+    repeats: np.ndarray  # the terms that only repeat earlier ones
 
 
-def _mean_products(exponents: np.ndarray) -> np.ndarray:
-    """The mean over the domain of the product of any two terms."""
-    nodes, weights = legendre.leggauss(exponents.max() + 1)
-    values = chebyshev.chebvander(nodes, exponents.max())
-    along, result = values.T @ (weights[:, None] / 2 * values), np.ones((1, 1))
-    for axis in exponents.T:
-        result = result * along[np.ix_(axis, axis)]
-    return result
+def significant_terms(
+    exponents: np.ndarray, coefficients: np.ndarray, belief: Belief
+) -> tuple[np.ndarray, np.ndarray]:
+    """The terms whose coefficients pass their posterior deviation, and the sizes of those."""
+    chosen = np.square(belief.mean) > belief.noise_variance * (1 - belief.resolved)
+    return exponents[chosen], np.abs(coefficients[chosen])
 
 
-def distances(terms: Terms, triangle: Triangle, count: int, last: int) -> np.ndarray:
-    """The rms distance ``(last + 1, M)`` of each degree's fit from the reference.
+def least_error(belief: Belief, data: Data) -> float:
+    """The squared error that is left in any fit: the posterior variance, and rounding."""
+    variance = belief.noise_variance * (1 + belief.resolved.sum()) / data.weights.sum()
+    return float(variance + data.eps**2)
 
-    ``triangle`` holds ``count`` samples on the ranked ``terms``.
+
+def max_condition(eps: float) -> float:
+    """The condition number at which a fit in the precision of ``eps`` loses rank."""
+    return 1 / rank_cutoff(np.dtype(np.float32 if eps > 1e-10 else np.float64))
+
+
+def leading_conditions(upper: np.ndarray, eps: float) -> np.ndarray:
+    """The condition number of each leading block of a triangle, erring high."""
+    singular = np.cumsum(np.abs(np.diagonal(upper)) <= eps * np.abs(upper[0, 0])) > 0
+    inverse = dtrtri(np.where(singular, np.eye(len(upper)), upper))[0]
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.cumsum(np.square(inverse).sum(axis=0))
+        conditions = np.sqrt(squares * np.maximum.accumulate(np.square(upper).sum(axis=0)))
+    return np.where(singular | np.isnan(conditions), np.inf, conditions)
+
+
+def _probes(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points where new samples might fall, and the sample that each lies near.
+
+    Each is on the line through two neighbouring samples. So they fill gaps and reach into corners,
+    but stay on any curve or cluster that the samples keep to. Neighbours are found by rank, so that
+    the lines of a lattice are equally near on every axis.
     """
-    size = max(k for k in terms.sizes[: last + 1 + max(4, last // 2)] if k <= MAX_TERMS)
-    matrix, rhs, rest = (np.asarray(a, np.float64) for a in triangle)
-    unit = np.maximum(np.abs(rhs).max(axis=0), rest) + np.finfo(float).tiny
-    rest = np.linalg.norm(np.vstack([rest, rhs[size:]]) / unit, axis=0)
-    exponents, matrix, rhs = terms.exponents[:size], matrix[:size, :size], rhs[:size] / unit
-    mean = _posterior_mean(exponents, Triangle(matrix, rhs, rest), count)  # type: ignore[arg-type]
-    products, squares = _mean_products(exponents), []
-    for k in terms.sizes[: last + 1]:
-        gap = mean.copy()
-        gap[:k] -= solve_triangular(matrix[:k, :k], rhs[:k])
-        squares.append((gap * (products @ gap)).sum(axis=0))
-    return unit * np.sqrt(np.abs(squares))
+    rng = np.random.default_rng(0)
+    pool = rng.permutation(len(t))[:_PROBES]
+    ranks = np.stack([np.unique(column, return_inverse=True)[1] for column in t[pool].T], axis=1)
+    near = KDTree(ranks).query(ranks, range(1, 1 + min(_NEIGHBOURS, len(pool))))[1]
+    own = np.arange(_PROBES) % len(pool)
+    start, end = t[pool[own]], t[pool[near[own, rng.integers(near.shape[1], size=_PROBES)]]]
+    points = start + rng.uniform(-1, 1, (_PROBES, 1)) * (end - start) * (ranks.max(axis=0) > 1)
+    lower, upper = t.min(axis=0), t.max(axis=0)
+    return 2 * np.clip(points, lower, upper) - points, pool[own]  # mirrored back into the box
+
+
+class PointReference:
+    """The reference for one output on scattered points."""
+
+    def __init__(self, data: Data, ridge: float) -> None:
+        self._data, self._ridge = data, ridge / float(data.typical_weight)
+        self.caps = np.array([len(np.unique(column)) - 1 for column in data.t.T])
+        self.caps[self._dependent_columns()] = 0
+        t = np.where(self.caps > 0, data.t, 0)
+        self._probes, origins = _probes(t)
+
+        # Weights may tell of the noise, or of where the fit matters. The evidence says which.
+        readings = [data._replace(t=t)]
+        if np.ptp(data.weights) > 0:
+            readings.append(data._replace(t=t, weights=np.ones(len(t))))
+        models = [search(reading) for reading in readings]
+        beliefs = [model.posterior() for model in models]
+        shifts = [np.log(reading.weights).sum() / 2 for reading in readings]
+        best = int(np.argmin(np.subtract([belief.surprise for belief in beliefs], shifts)))
+        model, belief = models[best], beliefs[best]
+        importance = (data.weights / readings[best].weights)[origins]
+        self._importance = importance / importance.sum()
+
+        coefficients = np.asarray(deviations(model.log_variances) * belief.mean)
+        factors, chunks = factors_of(model.exponents), np.split(self._probes, _PROBE_CHUNKS)
+        values = np.concatenate([coefficients @ design(model.basis, factors, t) for t in chunks])
+        self._values = values + model.rows.value_mean - coefficients @ model.rows.term_means
+        self._least = least_error(belief, readings[best])
+        self.significant = significant_terms(model.exponents, coefficients, belief)
+
+    def _dependent_columns(self) -> np.ndarray:
+        """The columns of x that are linear in earlier ones, where there are samples to tell."""
+        varying = np.flatnonzero(self.caps)
+        if len(self._data.y) <= len(varying) + 1:
+            return varying[:0]
+        linear = np.pad(np.eye(len(self.caps), dtype=int)[varying], [(1, 0), (0, 0)])
+        return varying[self._repeats(self._triangle(factors_of(linear)))[1:]]
+
+    def _triangle(self, factors: np.ndarray) -> np.ndarray:
+        """The factor ``(K, K + 1)`` of the Chebyshev terms and y."""
+        size = factors.shape[-1]
+        return triangularise(self._data, lambda t: host.chebyshev_terms(factors, t), size)[:size]
+
+    def _repeats(self, triangle: np.ndarray) -> np.ndarray:
+        """Pivots that vanish all at once; high degrees lose theirs little by little."""
+        pivots, most = np.abs(np.diagonal(triangle) / triangle[0, 0]), max_condition(self._data.eps)
+        vanishing = pivots * most < 8
+        return vanishing & (np.minimum.accumulate(np.where(vanishing, 1, pivots)) ** 2 * most > 1)
+
+    def _with_ridge(self, triangle: np.ndarray) -> np.ndarray:
+        size = len(triangle)
+        penalty = np.eye(size, size + 1)
+        penalty[0, -1] = -self._data.offset / self._data.unit  # It shrinks the user's constant.
+        return scipy.linalg.qr(np.vstack([triangle, self._ridge**0.5 * penalty]), mode="r")[0][
+            :size
+        ]
+
+    def judge(self, exponents: np.ndarray, sizes: np.ndarray) -> Verdict:
+        """Compare the fits on the first ``sizes`` terms with the reference, at the probes."""
+        factors, eps = factors_of(exponents), self._data.eps
+        triangle = self._triangle(factors)
+        if self._ridge > 0:
+            triangle = self._with_ridge(triangle)
+        usable = (leading_conditions(triangle[:, :-1], eps) < max_condition(eps)).sum()
+        rotated = np.where(np.arange(usable)[:, None] < sizes, triangle[:usable, -1:], 0)
+        series = scipy.linalg.solve_triangular(triangle[:usable, :usable], rotated)
+        gaps = host.evaluate(exponents[:usable], series, self._probes) - self._values[:, None]
+        errors = np.sqrt(self._importance @ np.square(gaps) + self._least)
+        return Verdict(np.where(sizes <= usable, errors, np.inf), self._repeats(triangle))

@@ -20,11 +20,9 @@ from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import matmul, nan_unless, norm, safe_sqrt, take
 from jaxreg._solve import separable
 from jaxreg._solve.problem import Chunk, Problem, in_units, sum_chunks
-from jaxreg._solve.qr import Triangle, add_ridge, reduce_rows
+from jaxreg._solve.qr import add_ridge, reduce_rows
 from jaxreg._solve.triangular import leading_conditions, rank_cutoff
 from jaxreg._space.grid import Grid
-
-_LONG_AXIS = 7  # from this degree on, a fit can swing between the lines of a grid
 
 
 class Curves(NamedTuple):
@@ -32,13 +30,6 @@ class Curves(NamedTuple):
 
     left_out: Array  # the weighted rms of the leave-one-out residuals
     residual: Array  # the weighted rms of the residuals
-    step: Array  # the 2-norm of the change in Chebyshev coefficients from the degree below
-    fringe: Array  # the 2-norm of the coefficients at the last two exponents of a long axis
-
-
-def _on_fringe(terms: Terms) -> np.ndarray:
-    degrees = np.array(terms.indices.degrees)
-    return ((terms.exponents >= degrees - 1) & (degrees >= _LONG_AXIS)).max(axis=1)
 
 
 def _indispensable(leverage: Array) -> Array:
@@ -53,10 +44,10 @@ def left_out(residual: Array, leverage: Array) -> Array:
     return jnp.where(needed, jnp.inf, residual / slack)
 
 
-def curve_on_points(terms: Terms, problem: Problem) -> tuple[Curves, Array, Triangle]:
-    """The curves of scattered samples, which terms repeat earlier ones, and the factorisation."""
+def curve_on_points(terms: Terms, problem: Problem) -> tuple[Curves, Array]:
+    """The curves of scattered samples, and which terms repeat earlier ones."""
     indices, columns, (problem, unit) = terms.indices, problem.y.shape[1], in_units(problem)
-    upper, z, rest = add_ridge(reduce_rows(indices, problem, terms.order), problem.ridge)
+    upper, z, _ = add_ridge(reduce_rows(indices, problem, terms.order), problem.ridge)
     conditions, cutoff = leading_conditions(lax.stop_gradient(upper)), rank_cutoff(upper.dtype)
     usable = take(conditions, terms.sizes - 1) * cutoff < 1
     members = (terms.degree[None] <= np.arange(terms.top + 1)[:, None]) & usable[:, None]
@@ -77,25 +68,20 @@ def curve_on_points(terms: Terms, problem: Problem) -> tuple[Curves, Array, Tria
 
     size = chunk_rows(len(terms) + len(series), minimum=1024)
     squares, weight = sum_chunks(indices, problem, part, size)
-    increments = jnp.diff(series.reshape(len(members), columns, -1), axis=0, prepend=0)
-    steps = solve_triangular(invertible, increments.reshape(series.shape).T, lower=False)
-    steps = steps.reshape(len(terms), -1, columns)
-    fringe = jnp.where(_on_fringe(terms)[:, None, None], jnp.cumsum(steps, axis=1), 0)
-    table = jnp.concatenate([safe_sqrt(squares / weight), norm(jnp.stack([steps, fringe]), 1)])
+    table = safe_sqrt(squares / weight)
     table = jnp.where((usable & (weight > 0))[None, :, None], unit[None] * table, jnp.inf)
     table = nan_unless(jnp.isfinite(z[0]) & jnp.isfinite(upper[0]).all(), table)
     repeats = jnp.abs(jnp.diagonal(upper)) <= 8 * cutoff * jnp.abs(upper[0, 0])
-    return Curves(*table), repeats, Triangle(upper, unit * z, unit[0] * rest)
+    return Curves(*table), repeats
 
 
-def curve_on_grid(terms: Terms, grid: Grid, y: Array, box: Array) -> Curves:
-    """The curves of a grid, whose Q is a product over the axes."""
-    factor = separable.factor_grid(terms.indices, grid, box)
+def curve_on_grid(terms: Terms, grid: Grid, y: Array, box: Array, lengths: Array | None) -> Curves:
+    """The curves of a grid, whose Q is a product over the axes. Past ``lengths`` it is padding."""
+    factor = separable.factor_grid(terms.indices, grid, box, lengths)
     inside, position = (a[terms.order] for a in separable.in_box(terms.indices, factor.kept.shape))
     degrees = np.full(factor.kept.shape, terms.top + 1, np.int32)
     degrees.flat[position[inside]] = terms.degree[inside]
-    outermost = np.zeros(degrees.shape, bool)
-    outermost.flat[position[inside]] = _on_fringe(terms)[inside]
+    count = math.prod(grid.shape) if lengths is None else lengths.astype(y.dtype).prod()
     z = contract_axes([q.T for q in factor.qs], y)
 
     def one(degree: Array) -> Curves:
@@ -103,11 +89,8 @@ def curve_on_grid(terms: Terms, grid: Grid, y: Array, box: Array) -> Curves:
         own = jnp.where(members[..., None], z, 0)
         residual = y - contract_axes(factor.qs, own)
         errors = left_out(residual, separable.grid_leverages(factor, members))
-        newest = jnp.where((members & (degree == degrees))[..., None], z, 0)
-        rms = [norm(values, axes) / math.prod(grid.shape) ** 0.5 for values in (errors, residual)]
-        step = norm(separable.back_substitute(factor, newest), axes)
-        fringe = jnp.where(outermost[..., None], separable.back_substitute(factor, own), 0)
+        rms = [norm(values, axes) / count**0.5 for values in (errors, residual)]
         usable = (members.sum(dtype=jnp.int32) == terms.size(degree)) | ~factor.finite
-        return Curves(*jnp.where(usable, jnp.stack([*rms, step, norm(fringe, axes)]), jnp.inf))
+        return Curves(*jnp.where(usable, jnp.stack(rms), jnp.inf))
 
     return lax.map(one, jnp.arange(terms.top + 1, dtype=jnp.int32))

@@ -1,0 +1,152 @@
+"""A Bayesian fit to a grid, axis by axis, and how far least-squares fits are from it.
+
+Where the prior variance is a product over the axes, so is the covariance of the values, and one
+small SVD per axis diagonalises it. That affords every term of a box of degrees.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial, reduce
+
+import numpy as np
+import scipy.linalg
+from numpy.polynomial.chebyshev import chebvander
+from numpy.polynomial.legendre import legvander
+from scipy.sparse.linalg import LinearOperator
+
+from jaxreg._core.convert import AnyArray
+from jaxreg._fit.reference import (
+    Verdict,
+    leading_conditions,
+    least_error,
+    max_condition,
+    significant_terms,
+)
+from jaxreg._fit.task import Task
+from jaxreg._solve.learning import prior
+from jaxreg._solve.learning.backend import RidgeFactor
+from jaxreg._solve.learning.data import Data
+from jaxreg._solve.learning.evidence import Belief, Likelihood, learn
+from jaxreg._solve.learning.terms import degree_caps
+from jaxreg._space.grid import Grid
+
+_FIRST_DEGREE, _FIRST_TERMS, _MAX_TERMS = 32, 2**14, 2**19
+_MAX_DIM, _MAX_LINES = 6, 50_000
+
+
+def suits_grid(task: Task) -> bool:
+    """Whether the samples are a plain grid whose box of terms is affordable."""
+    samples = task.samples
+    plain = isinstance(samples.x, Grid) and samples.weights is None and not task.ridged
+    return plain and 1 < samples.dim <= _MAX_DIM and max(samples.shape) <= _MAX_LINES
+
+
+def _contract(matrices: Sequence[np.ndarray], tensor: np.ndarray) -> np.ndarray:
+    """Multiply along each leading axis i by ``matrices[i]``; further axes end up first."""
+    for matrix in matrices:
+        tensor = np.tensordot(tensor, matrix, (0, 1))
+    return tensor
+
+
+def _outer(vectors: Sequence[np.ndarray]) -> np.ndarray:
+    return reduce(np.multiply.outer, vectors)
+
+
+def _posterior(
+    triangles: Sequence[np.ndarray], values: np.ndarray, rest: float, count: int, logs: AnyArray
+) -> Belief:
+    """As `evidence.condition`, for the design that is the Kronecker product of ``triangles``."""
+    box = np.reshape(logs, [triangle.shape[1] for triangle in triangles])
+    edges = [np.moveaxis(box, i, 0).reshape(n, -1)[:, 0] for i, n in enumerate(box.shape)]
+    scaled = [r * np.exp((edge - logs[0]) / 2) for r, edge in zip(triangles, edges, strict=True)]
+    us, singular, vts = zip(*(np.linalg.svd(a, full_matrices=False) for a in scaled), strict=True)
+    signal = np.exp(logs[0] / 2) * _outer(singular)
+    total = np.hypot(signal, 1)
+    gain, whitened = signal / total, _contract([u.T for u in us], values) / total
+    misfit, log_determinant = np.square(whitened).sum() + rest, np.log(total).sum()
+
+    def project(columns: np.ndarray) -> np.ndarray:
+        return (gain * _contract(vts, columns.reshape(*box.shape, -1))).reshape(-1, gain.size).T
+
+    basis = LinearOperator((gain.size, box.size), project, matmat=project, dtype=float).T
+    return Belief(
+        log_determinant + count * np.log(misfit) / 2,
+        misfit / count,
+        _contract([vt.T for vt in vts], gain * whitened).ravel(),
+        _contract([np.square(vt.T) for vt in vts], np.square(gain)).ravel(),
+        whitened.ravel(),
+        RidgeFactor(basis, np.empty(0), log_determinant),
+    )
+
+
+def _within(degrees: np.ndarray, size: int) -> np.ndarray:
+    """Lower the highest degrees until their box has at most ``size`` terms."""
+    while math.prod((degrees + 1).tolist()) > size:
+        degrees = np.minimum(degrees, degrees.max() - 1)
+    return degrees
+
+
+class GridReference:
+    """The reference for one output on a grid, in the Legendre basis of the grid's own box."""
+
+    def __init__(self, data: Data, shape: tuple[int, ...]) -> None:
+        self._data, self._y = data, np.asarray(data.y).reshape(shape)
+        points = np.asarray(data.t).reshape(*shape, -1)
+        self._lines = [
+            np.moveaxis(points[..., i], i, 0).reshape(n, -1)[:, 0] for i, n in enumerate(shape)
+        ]
+        distinct = np.array([len(np.unique(lines)) for lines in self._lines])
+        caps, guesses = degree_caps(distinct), np.empty(0)
+        degrees = _within(np.minimum(distinct - 1, _FIRST_DEGREE), _FIRST_TERMS)
+        while True:
+            guesses, short = self._learn(degrees, guesses)
+            wider = _within(np.where(short, np.minimum(2 * degrees, caps), degrees), _MAX_TERMS)
+            if (wider <= degrees).all() or (wider < degrees).any():
+                break
+            degrees = wider
+        self.caps = np.minimum(distinct - 1, degrees)
+
+    def _learn(self, degrees: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Fit a box of terms. Return the prior's parameters, and the axes that need more."""
+        shape, count = tuple(degrees + 1), self._y.size
+        tables = [
+            legvander((2 * t - t.min() - t.max()) / (np.ptp(t) or 1), n)
+            * np.sqrt(np.arange(1, 2 * n + 2, 2))
+            for t, n in zip(self._lines, degrees, strict=True)
+        ]
+        qs, self._triangles = zip(*map(np.linalg.qr, tables), strict=True)
+        self._rotated = _contract([q.T for q in qs], self._y)
+        rest = float(np.square(self._y - _contract(qs, self._rotated)).sum() + self._data.rounding)
+        posterior = partial(_posterior, self._triangles, self._rotated, rest, count)
+
+        exponents = np.indices(shape).reshape(len(shape), -1).T
+        features = prior.features(exponents)
+        features[:, prior.JOINT_FEATURES] = 0
+        likelihood = Likelihood(posterior, np.array(count), features, prior.hyperprior(len(shape)))
+        guesses = guesses if len(guesses) else prior.first_guesses(exponents)
+        parameters = np.asarray(learn(likelihood, guesses)[0])
+        belief = posterior(features @ parameters)
+        self._series = (np.exp(features @ parameters / 2) * belief.mean).reshape(shape)
+        self._least = least_error(belief, self._data)
+        self.significant = significant_terms(exponents, self._series.ravel(), belief)
+        return parameters[None], belief.resolved @ (exponents >= degrees - 1) > 0.1
+
+    def judge(self, exponents: np.ndarray, sizes: np.ndarray) -> Verdict:
+        """Compare the fits on the first ``sizes`` terms with the reference, over the box."""
+        eps, lengths = self._data.eps, exponents.max(axis=0) + 1
+        conditions = np.ones(len(exponents))
+        for t, length, powers in zip(self._lines, lengths, exponents.T, strict=True):
+            upper = np.linalg.qr(chebvander(t, length - 1)).R
+            conditions *= leading_conditions(upper, eps)[powers]
+        usable = (np.maximum.accumulate(conditions) < max_condition(eps)).sum()
+        errors = np.full(len(sizes), np.inf)
+        for link in np.flatnonzero(sizes <= usable):
+            terms = tuple(exponents[: sizes[link]].T)
+            series = np.zeros([powers.max() + 1 for powers in terms])
+            series[terms] = self._rotated[terms]
+            blocks = (r[:n, :n] for r, n in zip(self._triangles, series.shape, strict=True))
+            inverses = [scipy.linalg.solve_triangular(r, np.eye(len(r))) for r in blocks]
+            gap = self._series.copy()
+            gap[tuple(map(slice, series.shape))] -= _contract(inverses, series)
+            errors[link] = np.sqrt(np.square(gap).sum() + self._least)
+        return Verdict(errors, np.zeros(len(exponents), bool))
