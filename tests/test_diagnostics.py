@@ -341,5 +341,7 @@ def test_squares_stay_in_range_in_float32(x32, rng):
             close(found, expected, 1e-4)
 
 
-def test_a_fitted_constant_has_no_sobol_indices(data):
-    assert np.isnan(diagnostics.sobol_indices(jaxreg.fit(data[0], np.full(40, 3.3), 2))).all()
+def test_a_fitted_constant_has_no_sobol_indices(rng):
+    for x in (np.arange(10.0), rng.uniform(0, 9, 10)):
+        first, total = diagnostics.sobol_indices(jaxreg.fit(x, np.c_[0 * x + 7.3, 1e9 + x], 8))
+        np.testing.assert_allclose([first, total], [[[np.nan, 1]]] * 2, rtol=1e-14)

@@ -1,77 +1,156 @@
-"""Moments and Sobol indices of a polynomial of independent inputs, uniform on its domain."""
+"""Moments and Sobol indices of a polynomial of independent inputs.
 
-from typing import Any
+In a basis that is orthonormal for the inputs, the first coefficient is the mean, and the squares of
+the others add up to the variance.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxreg._core.linalg import einsum, magnitude
+from jaxreg._basis.fibres import along_axes
+from jaxreg._core.linalg import einsum, from_columns, magnitude, to_columns
+from jaxreg._core.sharding import compiled
+from jaxreg._diagnostics.distributions import Distribution, recurrence
 from jaxreg._model.batch import over_batch
 from jaxreg._model.polynomial import Polynomial
 
-# A polynomial that varies by less than this many eps of its size counts as constant.
-_ROUNDING = 16
+Inputs = Sequence[Distribution | None] | Distribution | None
+
+# A polynomial that varies by less than this power of eps, against its size, counts as constant. A
+# fit to a constant varies by eps times its condition number.
+_ROUNDING_POWER = 2 / 3
 
 
-def _require_polynomial(model: Any) -> Polynomial:
-    if not isinstance(model, Polynomial):
+class _Recurrences(NamedTuple):
+    """For each axis, those of `distributions.recurrence`."""
+
+    a: np.ndarray  # (dim, degree + 1)
+    b: np.ndarray
+    in_user_units: np.ndarray  # (dim,); otherwise in those of the reference box
+
+
+def _read_inputs(poly: Polynomial, inputs: Inputs, power: int) -> _Recurrences:
+    """What the mean of this ``power`` of the polynomial needs of the distributions."""
+    if not isinstance(poly, Polynomial):
         raise TypeError(
-            f"poly must be a Polynomial, not {type(model).__name__}. Turn a piecewise model into "
+            f"poly must be a Polynomial, not {type(poly).__name__}. Turn a piecewise model into "
             "one with its merge method."
         )
-    return model
+    given = [None] * poly.dim if inputs is None else inputs
+    laws = list(given) if isinstance(given, Sequence | np.ndarray) else [given]
+    if len(laws) != poly.dim:
+        raise ValueError(
+            f"inputs has {len(laws)} distributions, but the polynomial has {poly.dim} axes. Give "
+            "a list with one frozen SciPy distribution for each axis."
+        )
+    k = np.arange(max(poly.index_set.degrees) + 1)
+    terms = np.zeros((2, poly.dim, len(k)), poly._box.dtype)
+    for axis, (law, degree) in enumerate(zip(laws, poly.index_set.degrees, strict=True)):
+        if law is None:
+            terms[1, axis] = k / np.sqrt(np.abs(4 * k**2 - 1))  # Legendre's
+        else:
+            found = recurrence(law, power * degree, f"inputs[{axis}]")
+            terms[:, axis, : found.shape[1]] = found
+    return _Recurrences(terms[0], terms[1], np.array([law is not None for law in laws]))
 
 
-@over_batch
-def _mean(poly: Polynomial) -> Array:
-    return poly.coefficients("legendre")[0]
+def _orthonormal_series(poly: Polynomial, terms: _Recurrences) -> Array:
+    """The coefficients ``(K, *out)`` in the basis that is orthonormal for the inputs."""
+    columns, mapped = to_columns(poly._series), terms.in_user_units[:, None]
+    lower, upper = jnp.asarray(poly._box, columns.dtype)[..., None]
+    a, b = (jnp.asarray(row, columns.dtype) for row in terms[:2])
+    a = jnp.where(mapped, ((a - lower) - (upper - a)) / (upper - lower), a)
+    b = jnp.where(mapped, 2 * b / (upper - lower), b)
+
+    def times_t(series: Array) -> Array:  # As b[0] is 0, nothing wraps around.
+        return a * series + b * jnp.roll(series, 1, axis=1) + jnp.roll(b * series, -1, axis=1)
+
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * times_t(pair[1]) - pair[0]), pair[0]
+
+    one = jnp.zeros_like(a).at[:, 0].set(1)
+    chebyshev = lax.scan(step, (one, times_t(one)), length=a.shape[1])[1].transpose(1, 2, 0)
+    return from_columns(along_axes(poly.index_set, chebyshev, columns), poly._series)
 
 
-def _variances(poly: Polynomial, terms: np.ndarray) -> tuple[Array, Array]:
-    """The variance that each row of the mask ``terms`` carries, in the squares of some units."""
-    series = poly.coefficients("legendre")  # orthogonal, so variances add
+def _sums_of_squares(series: Array, masks: np.ndarray) -> tuple[Array, Array]:
+    """The sum over the terms that each row of ``masks`` marks, in the squares of some units."""
     unit = magnitude(series, 0)
     squares = jnp.square(series.real / unit) + jnp.square(series.imag / unit)
-    norms = (1 / (2 * poly.index_set.exponents + 1.0)).prod(axis=1)
-    return einsum("k...,sk->s...", squares, (terms * norms).astype(squares.dtype)), unit[0]
+    return einsum("k...,sk->s...", squares, masks.astype(squares.dtype)), unit[0]
 
 
 @over_batch
-def _variance(poly: Polynomial) -> Array:
-    parts, unit = _variances(poly, poly.index_set.exponents.max(axis=1)[None] > 0)
+@compiled()
+def _mean(poly: Polynomial, terms: _Recurrences) -> Array:
+    return _orthonormal_series(poly, terms)[0]
+
+
+@over_batch
+@compiled()
+def _variance(poly: Polynomial, terms: _Recurrences) -> Array:
+    varying = poly.index_set.exponents.max(axis=1) > 0
+    parts, unit = _sums_of_squares(_orthonormal_series(poly, terms), varying[None])
     return parts[0] * unit**2
 
 
 @over_batch
-def _sobol_indices(poly: Polynomial) -> tuple[Array, Array]:
+@compiled()
+def _sobol_indices(poly: Polynomial, terms: _Recurrences) -> tuple[Array, Array]:
     involved = poly.index_set.exponents.T > 0
-    alone = involved & (involved.sum(axis=0) == 1)
-    parts = _variances(poly, np.vstack([involved.max(axis=0), alone, involved]))[0]
-    varies = parts[:1] > (_ROUNDING * jnp.finfo(parts.dtype).eps) ** 2
-    shares = jnp.where(varies, parts[1:] / parts[:1], jnp.nan)
+    varying, alone = involved.max(axis=0)[None], involved & (involved.sum(axis=0) == 1)
+    series = _orthonormal_series(poly, terms)
+    parts = _sums_of_squares(series, np.vstack([varying, alone, involved]))[0]
+    rounding = float(jnp.finfo(parts.dtype).eps) ** _ROUNDING_POWER
+    varies = (_sums_of_squares(poly._series, varying)[0] > rounding**2) & (parts[:1] > 0)
+    shares = jnp.where(varies, parts[1:] / jnp.where(varies, parts[:1], 1), jnp.nan)
     return shares[: poly.dim], shares[poly.dim :]
 
 
-def mean(poly: Polynomial) -> Array:
-    """The mean of each output, for inputs uniform on the domain."""
-    return _mean(_require_polynomial(poly))
+def mean(poly: Polynomial, inputs: Inputs = None) -> Array:
+    """The mean of each output, for independent inputs.
+
+    Args:
+        poly: A `Polynomial`. The result is exact for it, wherever the inputs fall: outside its
+            domain it extrapolates.
+        inputs: For each axis, a frozen SciPy distribution, continuous or discrete, in the user's
+            units. ``None``, for one axis or for all, means uniform on the domain.
+
+    Raises:
+        ValueError: If a distribution lacks a moment: up to the degree of its axis for the mean,
+            and up to twice that for the variance and the Sobol indices.
+
+    Example:
+        >>> import scipy.stats
+        >>> square = jaxreg.fit([-1.0, 0.0, 1.0], [1.0, 0.0, 1.0], 2)
+        >>> round(float(jaxreg.diagnostics.mean(square, inputs=[scipy.stats.norm(1, 2)])), 3)
+        5.0
+    """
+    terms = _read_inputs(poly, inputs, 1)
+    return _mean(poly, terms)
 
 
-def variance(poly: Polynomial) -> Array:
-    """The variance of each output, for inputs uniform on the domain."""
-    return _variance(_require_polynomial(poly))
+def variance(poly: Polynomial, inputs: Inputs = None) -> Array:
+    """The variance of each output, for ``inputs`` as in `mean`."""
+    terms = _read_inputs(poly, inputs, 2)
+    return _variance(poly, terms)
 
 
-def sobol_indices(poly: Polynomial) -> tuple[Array, Array]:
+def sobol_indices(poly: Polynomial, inputs: Inputs = None) -> tuple[Array, Array]:
     """The first-order and total Sobol indices, each of shape ``(dim, *out)``.
 
     The first is the share of the variance that an input explains alone, and the second the share
-    that it takes part in. Inputs are uniform on the domain. A constant has NaN indices.
+    that it takes part in. ``inputs`` are as in `mean`. A constant has NaN indices, and so has a
+    polynomial that varies by less than 4e-11 of its size, or 2e-5 in float32.
 
     Example:
         >>> poly = jaxreg.interpolate(lambda x: x[:, 0] + 2 * x[:, 1], 2, 1)
         >>> [round(float(share), 3) for share in jaxreg.diagnostics.sobol_indices(poly)[0]]
         [0.2, 0.8]
     """
-    return _sobol_indices(_require_polynomial(poly))
+    terms = _read_inputs(poly, inputs, 2)
+    return _sobol_indices(poly, terms)
