@@ -46,6 +46,41 @@ def test_check_estimator(regressor):
     assert sum(result["status"] == "passed" for result in results) > 50
 
 
+@pytest.fixture
+def bayesian(regressor):
+    return importlib.import_module("jaxreg.sklearn").BayesianPolynomialRegressor
+
+
+@pytest.mark.slow
+def test_check_the_bayesian_estimator(bayesian):
+    from sklearn.utils.estimator_checks import check_estimator
+
+    results = check_estimator(bayesian(), on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 50
+
+
+def test_the_bayesian_estimator_predicts_measurements_and_compiles_nothing(
+    bayesian, compilations, rng
+):
+    x, new = rng.uniform(-1, 1, (100, 2)), rng.uniform(-1, 1, (2000, 2))
+    y, measured = (np.exp(a[:, 0]) + rng.normal(0, 0.1, len(a)) for a in (x, new))
+    values, spread = bayesian().fit(x, y).predict(new, return_std=True)
+    assert 0.88 < np.mean(np.abs(values - measured) < 1.96 * spread) < 0.99
+    close(bayesian().fit(np.r_[x, x], np.r_[y, y]).predict(new[:77]), values[:77], 1e-9)
+    assert not compilations
+
+
+def test_estimators_keep_float64_when_unpickled_where_x64_is_off(regressor, bayesian):
+    days = 2_460_000.5 + np.linspace(0, 1, 16)[:, None]
+    y = days[:, 0] - days[0]
+    pickles = [pickle.dumps(model.fit(days, y)) for model in (regressor(1), bayesian())]
+    with jax.enable_x64(False):
+        models = [pickle.loads(saved) for saved in pickles]
+        for model in models:
+            close(model.predict(days + 0.01), y + 0.01, 1e-8)
+        assert models[1].predict(days, return_std=True)[1].max() < 1e-8
+
+
 @pytest.mark.slow
 def test_pipeline_and_grid_search_in_float64_with_x64_off(regressor, x32, rng):
     from sklearn.model_selection import GridSearchCV
