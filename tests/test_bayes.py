@@ -119,6 +119,14 @@ def test_a_wavy_function_is_not_taken_for_noise(rng):
     assert error(poly, lambda x: np.sin(40 * x[:, 0]), new) < 0.03
 
 
+def test_the_vanishing_terms_of_an_even_function_do_not_end_the_search():
+    x = np.cos(np.linspace(0, np.pi, 300))[:, None]
+    poly = fit_bayesian(x, 1 / (1 + 25 * x[:, 0] ** 2))
+    assert (
+        error(poly, lambda x: 1 / (1 + 25 * x[:, 0] ** 2), np.linspace(-1, 1, 99)[:, None]) < 1e-11
+    )
+
+
 def test_noise_is_not_taken_for_a_function(rng):
     x, y = rng.uniform(-1, 1, (150, 6)), rng.normal(size=150)
     poly, posterior = fit_bayesian(x, y, full=True)

@@ -30,6 +30,7 @@ _MAX_OUTPUTS = 8  # that are consulted
 _MAX_TUNED_AXES, _MAX_SWEEPS = 32, 3
 # A fit with twice the terms must have 2% less error.
 _PRICE_OF_TERMS = 0.03
+_PROGRESS = 0.05  # the fall of the log error that earns another round of tuning
 
 Reference = PointReference | GridReference
 
@@ -47,6 +48,7 @@ class _Judge(NamedTuple):
     p: float
     caps: np.ndarray  # the highest exponent that each axis determines
     max_terms: int
+    cost: int  # of a factorisation, over the square of its terms
 
     def _ranked(
         self, chain: Iterable[np.ndarray]
@@ -110,15 +112,17 @@ def _search(judge: _Judge, wanted: np.ndarray) -> _Choice:
     """Follow the terms that the references want, then tune the degrees until none gains."""
     dim, usable = len(judge.caps), judge.caps > 0
     equal = [degree * usable for degree in range(wanted.max(initial=0) + 2)]
-    best = min(map(judge.best_of, [_covering(wanted, judge.p), equal]), key=lambda c: c.loss)
+    best = min(map(judge.best_of, [equal, _covering(wanted, judge.p)]), key=lambda c: c.loss)
     by_need = dict.fromkeys([*np.nonzero(wanted)[1], *np.flatnonzero(usable)])
     moves = [np.arange(dim) == axis for axis in list(by_need)[:_MAX_TUNED_AXES]]
     moves += [usable] * (len(moves) > 1)
-    idle = 0
+    idle, work = 0, 0
     for axes in moves * _MAX_SWEEPS:
         found = judge.best_of(_around(best.degrees, axes))
-        best, idle = (found, 0) if found.loss < best.loss - 1e-3 else (best, idle + 1)
-        if idle == len(moves):
+        idle = 0 if found.loss < best.loss - _PROGRESS else idle + 1
+        best = min(best, found, key=lambda choice: choice.loss)
+        work += judge.cost * len(best.exponents) ** 2
+        if idle == len(moves) or work > MAX_WORK:
             break
     return best
 
@@ -166,7 +170,7 @@ def choose_degree(task: Task, p: float) -> IndexSet:
     affordable = MAX_TERMS[on_grid]
     if not on_grid:
         affordable = min(affordable, max(int((MAX_WORK / count) ** 0.5), 2 * samples.dim + 1))
-    judge = _Judge(references, p, caps, max(1, min(affordable, count - 1)))
+    judge = _Judge(references, p, caps, max(1, min(affordable, count - 1)), 0 if on_grid else count)
     best = _search(judge, _wanted_terms(references, caps))
     seen = affordable if on_grid else min(affordable, search.MAX_TERMS)
     if best.degrees.max() >= MAX_DEGREE - 1 or len(best.exponents) > max(

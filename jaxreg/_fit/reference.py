@@ -1,5 +1,6 @@
 """A Bayesian fit to scattered samples, and how far least-squares fits are from it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -77,6 +78,8 @@ class PointReference:
 
     def __init__(self, data: Data, ridge: float) -> None:
         self._data, self._ridge = data, ridge / float(data.typical_weight)
+        self._known: dict[bytes, int] = {}  # the column of each term in the largest factor
+        self._largest = np.empty((0, 0))
         self.caps = np.array([len(np.unique(column)) - 1 for column in data.t.T])
         self.caps[self._dependent_columns()] = 0
         t = np.where(self.caps > 0, data.t, 0)
@@ -106,13 +109,23 @@ class PointReference:
         varying = np.flatnonzero(self.caps)
         if len(self._data.y) <= len(varying) + 1:
             return varying[:0]
-        linear = np.pad(np.eye(len(self.caps), dtype=int)[varying], [(1, 0), (0, 0)])
-        return varying[self._repeats(self._triangle(factors_of(linear)))[1:]]
+        linear = np.pad(np.eye(len(self.caps), dtype=np.int32)[varying], [(1, 0), (0, 0)])
+        return varying[self._repeats(self._triangle(linear))[1:]]
 
-    def _triangle(self, factors: np.ndarray) -> np.ndarray:
-        """The factor ``(K, K + 1)`` of the Chebyshev terms and y."""
-        size = factors.shape[-1]
-        return triangularise(self._data, lambda t: host.chebyshev_terms(factors, t), size)[:size]
+    def _triangle(self, exponents: np.ndarray) -> np.ndarray:
+        """The factor ``(K, K + 1)`` of these Chebyshev terms and y.
+
+        Where the largest factor so far has all the terms, it stands in for the samples.
+        """
+        size, place = len(exponents), [self._known.get(bytes(row), -1) for row in exponents]
+        if min(place) >= 0:
+            return scipy.linalg.qr(self._largest[:, [*place, -1]], mode="r")[0][:size]
+        terms = partial(host.chebyshev_terms, factors_of(exponents))
+        triangle = triangularise(self._data, terms, size)[:size]
+        if size > len(self._known) and not self._repeats(triangle).any():
+            self._known = {bytes(row): column for column, row in enumerate(exponents)}
+            self._largest = triangle
+        return triangle
 
     def _repeats(self, triangle: np.ndarray) -> np.ndarray:
         """Pivots that vanish all at once; high degrees lose theirs little by little."""
@@ -130,8 +143,7 @@ class PointReference:
 
     def judge(self, exponents: np.ndarray, sizes: np.ndarray) -> Verdict:
         """Compare the fits on the first ``sizes`` terms with the reference, at the probes."""
-        factors, eps = factors_of(exponents), self._data.eps
-        triangle = self._triangle(factors)
+        triangle, eps = self._triangle(exponents), self._data.eps
         if self._ridge > 0:
             triangle = self._with_ridge(triangle)
         usable = (leading_conditions(triangle[:, :-1], eps) < max_condition(eps)).sum()

@@ -68,10 +68,15 @@ def features(exponents: np.ndarray) -> np.ndarray:
     return np.column_stack([*shared, present + _DECAY_WITH_RELEVANCE * further, *own])
 
 
-def without_parity(parameters: np.ndarray, dim: int) -> np.ndarray:
-    """The prior in which even exponents are not held back, so that they hide no odd ones."""
-    own = _own_axes(dim)
-    return np.concatenate([parameters[:-own], np.maximum(parameters[-own:], 0)])
+def priorities(exponents: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    """Log variances as if every exponent had the likelier parity.
+
+    A term needs those below it, so the vanishing terms of an even or odd function must not stop a
+    search.
+    """
+    own = _own_axes(exponents.shape[1])
+    bonus = np.broadcast_to(np.maximum(parameters[-own:], 0), exponents.shape[1])
+    return features(exponents)[:, :-own] @ parameters[:-own] + (exponents > 0) @ bonus
 
 
 def first_guesses(exponents: np.ndarray) -> np.ndarray:

@@ -16,7 +16,8 @@ from jaxreg._solve.learning.terms import degree_caps, downward_closure, likelies
 
 MAX_TERMS = 2_000
 _FIRST_TERMS, _TERMS_PER_SAMPLE, _MAX_STAGES = 500, 5, 6
-_MAX_WORK = 2.5e11  # samples x terms^2
+# Multiply-adds: of one pass over the samples, and about of a whole search.
+_MAX_WORK, _FACTORISATIONS = 2.5e11, 30  # The second is how many of these a stage takes.
 # A term is not worth having where its variance is below this share of what the samples can see.
 _NEGLIGIBLE = 1e-4
 # The terms have settled once the new ones would add this share to the posterior variance.
@@ -88,7 +89,7 @@ def search(data: Data) -> Model:
     count, dim = data.t.shape
     distinct = np.array([len(np.unique(column)) for column in data.t.T])
     caps = degree_caps(distinct)
-    size, seen = _FIRST_TERMS, 4 * _FIRST_TERMS
+    size, seen, work = _FIRST_TERMS, 4 * _FIRST_TERMS, 0.0
     shuffled = np.random.default_rng(0).permutation(count)
     # The decay is first learnt on degrees that the samples can tell apart.
     exponents = likeliest_terms(
@@ -102,7 +103,9 @@ def search(data: Data) -> Model:
         stable = model.basis.any(axis=1).sum(axis=1)
         caps = np.where(stable < model.basis.shape[1], np.minimum(caps, stable - 1), caps)
         exponents = _next_terms(model, belief, data, caps, size)
-        if whole and _has_settled(model, belief, exponents):
+        terms, rows = model.rows.terms.shape
+        work += terms * rows * (model.rows.freedom + _FACTORISATIONS * rows)
+        if whole and (work > _MAX_WORK / 2 or _has_settled(model, belief, exponents)):
             break
         guesses = np.stack([model.parameters, (model.parameters + guesses[-1]) / 2])
     return model
