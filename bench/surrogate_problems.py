@@ -11,7 +11,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 TEST_POINTS = 4_000
-MAX_CHAOS_TERMS = 2_000
+# The q-norm that orders OpenTURNS' candidates, and the most candidates per sample.
+CHAOS_BASES = [(1, 3), (0.7, 1.5), (0.7, 3)]
 
 
 class Problem(NamedTuple):
@@ -45,18 +46,18 @@ def _distribution(marginal):
     return ot.Histogram(edges.tolist(), (1 / np.diff(edges)).tolist())
 
 
-def sparse_chaos(problem, q):
+def sparse_chaos(problem, basis):
     """OpenTURNS' LARS with corrected leave-one-out, on the terms of lowest q-norm."""
     ot.Log.Show(ot.Log.NONE)
     laws = [_distribution(marginal) for marginal in problem.marginals]
-    dim = len(laws)
+    dim, q, most = len(laws), basis[0], basis[1] * len(problem.x)
     order = (
         ot.LinearEnumerateFunction(dim)
         if q == 1
         else ot.HyperbolicAnisotropicEnumerateFunction(dim, q)
     )
     degree = 1
-    while degree < 20 and order.getBasisSizeFromTotalDegree(degree + 1) <= MAX_CHAOS_TERMS:
+    while degree < 20 and order.getBasisSizeFromTotalDegree(degree + 1) <= most:
         degree += 1
     families = [ot.StandardDistributionPolynomialFactory(law) for law in laws]
     basis = ot.OrthogonalProductPolynomialFactory(families, order)
