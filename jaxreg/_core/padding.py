@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state, take_current_trace
+from jax.extend.core import get_opaque_trace_state
 
 from jaxreg._core.convert import is_traced
 from jaxreg._core.platform import default_device
@@ -24,7 +24,7 @@ _EXTRA_SHARE, _EXTRA_COUNT = 1 / 8, 1024
 # Larger arrays are not worth a copy.
 _MAX_ENTRIES = 2**24
 
-with take_current_trace():
+with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()  # outside all transformations
 
 
