@@ -4,15 +4,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg.lapack import dtrtri
 from scipy.spatial import KDTree
 
 from jaxreg._fit import host
+from jaxreg._solve.learning.backend import invert_upper
 from jaxreg._solve.learning.basis import design, factors_of
 from jaxreg._solve.learning.data import Data
 from jaxreg._solve.learning.evidence import Belief, deviations
-from jaxreg._solve.learning.rows import triangularise
+from jaxreg._solve.learning.rows import triangularise, upper_factor
 from jaxreg._solve.learning.search import search
 from jaxreg._solve.triangular import rank_cutoff
 
@@ -48,8 +47,8 @@ def max_condition(eps: float) -> float:
 def leading_conditions(upper: np.ndarray, eps: float) -> np.ndarray:
     """The condition number of each leading block of a triangle, erring high."""
     singular = np.cumsum(np.abs(np.diagonal(upper)) <= eps * np.abs(upper[0, 0])) > 0
-    inverse = dtrtri(np.where(singular, np.eye(len(upper)), upper))[0]
     with np.errstate(over="ignore", invalid="ignore"):
+        inverse = invert_upper(np.where(singular, np.eye(len(upper)), upper))
         squares = np.cumsum(np.square(inverse).sum(axis=0))
         conditions = np.sqrt(squares * np.maximum.accumulate(np.square(upper).sum(axis=0)))
     return np.where(singular | np.isnan(conditions), np.inf, conditions)
@@ -119,7 +118,7 @@ class PointReference:
         """
         size, place = len(exponents), [self._known.get(bytes(row), -1) for row in exponents]
         if min(place) >= 0:
-            return scipy.linalg.qr(self._largest[:, [*place, -1]], mode="r")[0][:size]
+            return upper_factor(self._largest[:, [*place, -1]])[:size]
         terms = partial(host.chebyshev_terms, factors_of(exponents))
         triangle = triangularise(self._data, terms, size)[:size]
         if size > len(self._known) and not self._repeats(triangle).any():
@@ -137,9 +136,7 @@ class PointReference:
         size = len(triangle)
         penalty = np.eye(size, size + 1)
         penalty[0, -1] = -self._data.offset / self._data.unit  # It shrinks the user's constant.
-        return scipy.linalg.qr(np.vstack([triangle, self._ridge**0.5 * penalty]), mode="r")[0][
-            :size
-        ]
+        return upper_factor(np.vstack([triangle, self._ridge**0.5 * penalty]))[:size]
 
     def judge(self, exponents: np.ndarray, sizes: np.ndarray) -> Verdict:
         """Compare the fits on the first ``sizes`` terms with the reference, at the probes."""
@@ -148,7 +145,7 @@ class PointReference:
             triangle = self._with_ridge(triangle)
         usable = (leading_conditions(triangle[:, :-1], eps) < max_condition(eps)).sum()
         rotated = np.where(np.arange(usable)[:, None] < sizes, triangle[:usable, -1:], 0)
-        series = scipy.linalg.solve_triangular(triangle[:usable, :usable], rotated)
+        series = np.linalg.solve(triangle[:usable, :usable], rotated)
         gaps = host.evaluate(exponents[:usable], series, self._probes) - self._values[:, None]
         errors = np.sqrt(self._importance @ np.square(gaps) + self._least)
         return Verdict(np.where(sizes <= usable, errors, np.inf), self._repeats(triangle))

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from functools import partial, reduce
 
 import numpy as np
-import scipy.linalg
 from numpy.polynomial.chebyshev import chebvander
 from numpy.polynomial.legendre import legvander
 from scipy.sparse.linalg import LinearOperator
@@ -145,7 +144,7 @@ class GridReference:
             series = np.zeros([powers.max() + 1 for powers in terms])
             series[terms] = self._rotated[terms]
             blocks = (r[:n, :n] for r, n in zip(self._triangles, series.shape, strict=True))
-            inverses = [scipy.linalg.solve_triangular(r, np.eye(len(r))) for r in blocks]
+            inverses = [np.linalg.inv(r) for r in blocks]
             gap = self._series.copy()
             gap[tuple(map(slice, series.shape))] -= _contract(inverses, series)
             errors[link] = np.sqrt(np.square(gap).sum() + self._least)

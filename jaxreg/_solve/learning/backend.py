@@ -2,6 +2,9 @@
 
 A search for terms changes its shapes at every stage, so plain calls run in NumPy, in float64, and
 compile nothing. Traced calls run the same code in JAX.
+
+The host code avoids ``scipy.linalg``. SciPy's wheels bring a second BLAS, and where calls alternate
+between the two, their spinning threads make them ten times slower.
 """
 
 from collections.abc import Callable
@@ -11,10 +14,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import Array, lax
-from scipy.linalg.blas import dtrmm
-from scipy.linalg.lapack import dpotrf, dtrtri
 
 from jaxreg._basis import recurrence
 from jaxreg._core import lapack, linalg
@@ -88,23 +88,33 @@ class RidgeFactor(NamedTuple):
 def factor_ridge(matrix: AnyArray) -> RidgeFactor:
     """Factor ``matrix`` above the identity. Its entries may be as large as 1 / eps."""
     xp, (count, size) = namespace(matrix), matrix.shape
-    if xp is np and (quick := _by_cholesky(np.asarray(matrix))):
-        return quick
+    if xp is np and (quick := factor_gram(np.eye(size) + np.asarray(matrix.T @ matrix))):
+        upper, inverse = quick  # three times as fast as QR
+        return RidgeFactor(matrix @ inverse, inverse, np.log(np.diagonal(upper)).sum())
     stack = xp.concatenate([matrix, xp.eye(size, dtype=matrix.dtype)])
-    q, r = scipy.linalg.qr(stack, mode="economic") if xp is np else lapack.qr(stack)
+    q, r = np.linalg.qr(stack) if xp is np else lapack.qr(stack)
     return RidgeFactor(q[:count], q[count:], xp.log(xp.abs(xp.diagonal(r))).sum())
 
 
-def _by_cholesky(matrix: np.ndarray) -> RidgeFactor | None:
-    """The same factors, four times as fast, unless forming ``B^T B`` loses too many digits."""
-    if not matrix.size:
-        return RidgeFactor(matrix, np.eye(matrix.shape[1]), np.zeros(()))
-    gram = matrix.T @ matrix + np.eye(matrix.shape[1])
-    upper, failed = dpotrf(gram.T)
-    if failed:
+def invert_upper(upper: np.ndarray) -> np.ndarray:
+    """The inverse of an upper triangular matrix, by halves."""
+    half = len(upper) // 2
+    if half <= 16:
+        return np.linalg.inv(upper)
+    inverse = np.zeros(upper.shape)
+    first = inverse[:half, :half] = invert_upper(upper[:half, :half])
+    second = inverse[half:, half:] = invert_upper(upper[half:, half:])
+    inverse[:half, half:] = -first @ upper[:half, half:] @ second
+    return inverse
+
+
+def factor_gram(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The upper Cholesky factor and its inverse, unless they would lose too many digits."""
+    try:
+        upper = np.linalg.cholesky(gram).T
+    except np.linalg.LinAlgError:
         return None
-    inverse = dtrtri(upper)[0]
-    if np.diagonal(gram) @ np.square(inverse).sum(axis=1) > _MAX_GRAM_CONDITION:
-        return None
-    basis = dtrmm(1.0, inverse, matrix.T, trans_a=True).T
-    return RidgeFactor(basis, inverse, np.log(np.diagonal(upper)).sum())
+    with np.errstate(over="ignore", invalid="ignore"):
+        inverse = invert_upper(upper)
+        condition = np.diagonal(gram) @ np.square(inverse).sum(axis=1)
+    return (upper, inverse) if condition <= _MAX_GRAM_CONDITION else None

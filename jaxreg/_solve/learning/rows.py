@@ -3,18 +3,14 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg.lapack import dpotrf, dtpqrt, dtrcon
 
 from jaxreg._core.convert import AnyArray
-from jaxreg._solve.learning.backend import namespace
+from jaxreg._solve.learning.backend import factor_gram, namespace
 from jaxreg._solve.learning.basis import design, factors_of
 from jaxreg._solve.learning.data import Data
 from jaxreg._solve.learning.evidence import Rows
 
 _CHUNK_ENTRIES = 2**21
-# Below this condition number, for columns of unit length, the Gram matrix is accurate enough.
-_MAX_CONDITION = 1e5
 
 Terms = Callable[[np.ndarray], AnyArray]  # from points (n, dim) to values (K, n)
 
@@ -38,24 +34,28 @@ def reduce_rows(data: Data, basis: np.ndarray, exponents: np.ndarray) -> Rows:
     return rows_of(triangle, data)
 
 
-def _chunks(data: Data, terms: Terms, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _chunks(
+    data: Data, terms: Terms, size: int, least: int = 256
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Weighted terms ``(K, n)`` and values ``(n,)``, a few samples at a time."""
-    step = max(256, _CHUNK_ENTRIES // max(size, 16 * data.t.shape[1]))
+    step = max(least, _CHUNK_ENTRIES // max(size, 16 * data.t.shape[1]))
     for start in range(0, len(data.y), step):
         t, y, weights = (np.asarray(a[start : start + step]) for a in data[:3])
         yield np.asarray(terms(t)) * np.sqrt(weights), y * np.sqrt(weights)
 
 
+def upper_factor(matrix: np.ndarray) -> np.ndarray:
+    """R of the QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def triangularise(data: Data, terms: Terms, size: int) -> np.ndarray:
     """The triangular factor of the weighted columns ``[terms, y]``, in bounded memory."""
-    if len(data.y) <= 2 * size:
-        columns = np.hstack([np.vstack(chunk) for chunk in _chunks(data, terms, size)]).T
-        return scipy.linalg.qr(columns, mode="r", overwrite_a=True)[0][: size + 1]
-    triangle = _by_cholesky(data, terms, size)
-    if triangle is None:
-        triangle = np.zeros((size + 1, size + 1), order="F")
-        for chunk in _chunks(data, terms, size):
-            triangle = dtpqrt(0, min(32, size), triangle, np.vstack(chunk).T, overwrite_a=True)[0]
+    if len(data.y) > 2 * size and (quick := _by_cholesky(data, terms, size)) is not None:
+        return quick
+    triangle = np.zeros((0, size + 1))
+    for chunk in _chunks(data, terms, size, least=4 * size):
+        triangle = upper_factor(np.vstack([triangle, np.vstack(chunk).T]))
     return triangle
 
 
@@ -65,16 +65,15 @@ def _by_cholesky(data: Data, terms: Terms, size: int) -> np.ndarray | None:
     for matrix, y in _chunks(data, terms, size):
         gram += matrix @ matrix.T
         moments += matrix @ y
-    upper, failed = dpotrf(gram.T)
-    if failed or dtrcon(upper / np.sqrt(np.diagonal(gram)))[0] * _MAX_CONDITION < 1:
+    if (factors := factor_gram(gram)) is None:
         return None
     # The sum of squares must come from true residuals, which also refine the solution once.
-    solution, squares = scipy.linalg.cho_solve((upper, False), moments), 0.0
-    moments = np.zeros(size)
+    upper, inverse = factors
+    solution, squares, moments = inverse @ (moments @ inverse), 0.0, np.zeros(size)
     for matrix, y in _chunks(data, terms, size):
         residual = y - solution @ matrix
         squares += residual @ residual
         moments += matrix @ residual
-    correction = scipy.linalg.solve_triangular(upper, moments, trans="T")
+    correction = moments @ inverse
     rest = np.sqrt(max(squares - correction @ correction, 0))
     return np.block([[upper, (upper @ solution + correction)[:, None]], [np.zeros(size), rest]])
