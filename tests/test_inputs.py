@@ -175,6 +175,15 @@ def test_a_constant_column(dtype, count, rng):
     assert info.rank == 3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("count", [2_000, 30_000, 229_376, 3_000_000])
+def test_many_samples_do_not_hide_a_two_valued_column(dtype, count, rng):
+    x = np.stack([rng.random(count), rng.integers(2, size=count)], axis=1).astype(dtype)
+    with pytest.warns(jaxreg.FitWarning, match="column 1"):
+        assert jaxreg.fit(x, x[:, 0] ** 3, 2, full=True)[1].rank == 5
+
+
 def test_too_few_samples(rng):
     x, y = rng.random((12, 2)), rng.random(12)
     with pytest.raises(ValueError, match=r"12 samples .* 26 coefficients.*highest degree .* is 3"):

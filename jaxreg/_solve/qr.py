@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import chunk_rows, count_lanes, fold_rows, largest
+from jaxreg._core.chunks import chunk_rows, count_lanes, fold_rows, largest, side_by_side
 from jaxreg._core.lapack import qr, qr_triangle, svd
 from jaxreg._core.linalg import magnitude, matmul, norm, safe_sqrt, take
 from jaxreg._core.platform import settings
@@ -24,6 +24,7 @@ from jaxreg._space.index_set import IndexSet
 
 # The estimate of the condition number errs low, so the SVD takes over this much early.
 _MARGIN = 30
+_BLOCK_ROWS = 256
 
 
 class Triangle(NamedTuple):
@@ -77,6 +78,28 @@ def merge(*parts: Triangle) -> Triangle:
     return _merge_stack(jax.tree.map(lambda *blocks: jnp.stack(blocks), *parts))
 
 
+def _in_blocks(matrix: Array, rhs: Array, *, weighted: bool) -> Triangle:
+    """The triangle of some rows, from those of short blocks.
+
+    Sums of many equal numbers round one way. In one long block, that error can pass the cutoff for
+    the rank, and hide that a constant or two-valued column repeats another.
+    """
+    blocks = max(1, len(matrix) // max(_BLOCK_ROWS, 8 * matrix.shape[1]))
+    length = -(-len(matrix) // blocks)
+
+    def split(array: Array) -> Array:
+        padded = jnp.pad(array, [(0, blocks * length - len(array)), (0, 0)])
+        return padded.reshape(blocks, length, array.shape[1])
+
+    def one(block: tuple[Array, Array]) -> Triangle:
+        rows = Triangle(*block, jnp.zeros_like(rhs, shape=rhs.shape[1:]))
+        return triangularise(_heaviest_first(rows) if weighted else rows)
+
+    # On several CPU devices a batch would count as sharded, and could deadlock; see `lapack.py`.
+    over_blocks = side_by_side if blocks == 1 or settings().accelerator else lax.map
+    return _merge_stack(over_blocks(one, (split(matrix), split(rhs))))
+
+
 def reduce_rows(
     indices: IndexSet, problem: Problem, order: np.ndarray | slice = slice(None)
 ) -> Triangle:
@@ -85,11 +108,10 @@ def reduce_rows(
     def part(rows: Any, real: Array | None) -> Triangle:
         chunk = read_chunk(indices, problem.box, rows, real)
         matrix = products(chebyshev(max(indices.degrees), chunk.t), indices.exponents[order]).T
-        rest = jnp.zeros_like(chunk.y[0])
         if chunk.w is None:
-            return triangularise(Triangle(matrix, chunk.y, rest))
+            return _in_blocks(matrix, chunk.y, weighted=False)
         root = safe_sqrt(chunk.w)[:, None]
-        return triangularise(_heaviest_first(Triangle(root * matrix, root * chunk.y, rest)))
+        return _in_blocks(root * matrix, root * chunk.y, weighted=True)
 
     size = chunk_rows(len(indices), minimum=max(8 * len(indices), 4096))
     return _merge_stack(fold_rows(part, merge, problem[:3], size))
