@@ -7,7 +7,6 @@ Trefethen Functions".
 
 from jaxreg import diagnostics, points
 from jaxreg._adaptive.fit import fit_adaptive
-from jaxreg._adaptive.piecewise import PiecewisePolynomial
 from jaxreg._bayes.fit import fit_bayesian
 from jaxreg._bayes.posterior import Posterior
 from jaxreg._core.warn import FitWarning
@@ -16,6 +15,7 @@ from jaxreg._fit.fit import fit
 from jaxreg._fit.info import FitInfo
 from jaxreg._fit.interpolate import design_matrix, interpolate
 from jaxreg._fit.stream import Accumulator
+from jaxreg._model.piecewise import PiecewisePolynomial
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, index_set

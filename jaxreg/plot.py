@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxreg._adaptive.piecewise import PiecewisePolynomial
 from jaxreg._core.convert import as_numeric
 from jaxreg._core.extras import import_extra
 from jaxreg._fit.samples import read_samples
+from jaxreg._model.piecewise import PiecewisePolynomial
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._space import lp_ball
 from jaxreg._space.grid import Grid, as_rows

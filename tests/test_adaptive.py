@@ -29,7 +29,8 @@ def test_leaves_tile_the_domain(model):
     assert len(lower) == model.num_leaves > 4
     assert np.prod(upper - lower, axis=1).sum() == 8
     assert (((X[:, None] >= lower) & (X[:, None] < upper)).all(axis=2).sum(axis=1) == 1).all()
-    size = sum(len(jaxreg.index_set(2, n)) for n in model.degrees.tolist())
+    size = sum(len(jaxreg.index_set(2, n)) for n in model.axis_degrees.tolist())
+    assert np.array_equal(model.degrees, model.axis_degrees.max(axis=1))
     assert model.num_coefficients == size
     assert model.compression_factor == len(X) / size
     assert model.errors.max() == model.error_estimate <= 1e-5
@@ -37,9 +38,10 @@ def test_leaves_tile_the_domain(model):
     assert f"leaves={len(lower)}, coefficients={size}, converged=True" in repr(model)
 
 
+@pytest.mark.slow
 def test_each_leaf_is_the_lowest_least_squares_fit_that_passes_the_papers_test():
     y = smooth(X)
-    model = adapt(y, 1e-5, criterion="residual")
+    model = adapt(y, 1e-5, criterion="residual", split="all")
     for lower, upper, degree in zip(*np.asarray(model.boxes), model.degrees.tolist(), strict=True):
         inside, box = ((lower <= X) & (upper > X)).all(axis=1), (lower, upper)
         lesser, own = (jaxreg.index_set(2, n).exponents for n in (degree - 1, degree))
@@ -53,12 +55,13 @@ def test_each_leaf_is_the_lowest_least_squares_fit_that_passes_the_papers_test()
 
 @pytest.mark.slow
 def test_splits_only_where_it_pays():
-    polynomial = adapt(X[:, 0] ** 3 * X[:, 1] ** 4, 1e-9)
+    polynomial = adapt(X[:, 0] ** 3 * X[:, 1] ** 4, 1e-9, split="all")
     assert polynomial.degrees.tolist() == [5]
     # One box would do, but three constants and one quadratic are fewer coefficients.
     corner = np.maximum(X[:, 0] - 1, 0) * np.maximum(X[:, 1] + 1, 0)
     assert adapt(corner, 0.2, max_depth=0).converged
-    assert sorted(adapt(corner, 0.2, criterion="residual").degrees.tolist()) == [0, 0, 0, 2]
+    quarters = adapt(corner, 0.2, criterion="residual", split="all")
+    assert sorted(quarters.degrees.tolist()) == [0, 0, 0, 2]
 
 
 def test_calculus_and_merge(model):
@@ -77,6 +80,8 @@ def test_calculus_and_merge(model):
     assert model.integrate() == pytest.approx(exact(*DOMAIN), abs=1e-6)
     part = (0.3, -2.2), (1.0, 0.1)
     assert model.integrate(part) == pytest.approx(exact(*part), abs=1e-6)
+    backwards = (1.0, -2.2), (0.3, 0.1)
+    assert model.integrate(backwards) == -model.integrate(part)
     merged = model.merge(20)
     close(merged.coefficients("lagrange"), model(merged.nodes), 1e-13)
 
@@ -103,6 +108,45 @@ def test_refit(model, rng):
     assert np.isfinite(starved(X)).all()
 
 
+def test_many_points_agree_with_each_leafs_series(model, rng):
+    """So many points are grouped by leaf, a few are not, and a grid is done axis by axis."""
+    grid = jaxreg.Grid(rng.uniform(-0.01, 2, 127), np.r_[rng.uniform(-3, 1.01, 126), -1.0])
+    x = np.asarray(grid.points).reshape(-1, 2)
+    tree, pool = jax.device_get((model._tree, model._pool))
+    inside, expected = np.clip(x, [0, -3], [1.999, 0.999]), np.zeros(len(x))
+    for leaf in np.flatnonzero(tree.child == 0):
+        rows = ((inside >= tree.bounds[leaf, 0]) & (inside < tree.bounds[leaf, 1])).all(axis=1)
+        terms = slice(tree.offset[leaf], tree.offset[leaf] + tree.size[leaf])
+        expected[rows] = (
+            vandermonde(x[rows], tree.exponents[terms], tree.window[leaf]) @ pool[terms]
+        )
+    close(model(x), expected, 1e-14)
+    close(model(x[:9]), expected[:9], 1e-14)
+    close(model(grid), expected.reshape(grid.shape), 1e-14)
+
+
+def test_a_disc_converges_within_its_hull(rng):
+    def fill(count):
+        radius, angle = np.sqrt(rng.random(count)), rng.uniform(0, 2 * np.pi, count)
+        return np.c_[1 + radius * np.cos(angle), 2 * radius * np.sin(angle) - 1]
+
+    x, new = fill(len(X)), fill(len(X))
+    model = adapt(smooth(x), 1e-4, x)
+    assert model.converged
+    assert np.abs(model(new) - smooth(new)).max() <= 5e-4
+    assert np.abs(model(X)).max() < 10
+
+
+def test_other_sample_counts_reuse_the_code(model, compilations):
+    assert model.converged
+    values = np.asarray(model(X))
+    compilations.clear()
+    for count in (5900, 5999):
+        adapt(smooth(X[:count]), 1e-5, X[:count])
+        close(model(X[:count]), values[:count], 1e-14)
+    assert not compilations
+
+
 def test_row_order_does_not_matter(model, rng):
     x = rng.permutation(X)
     close(adapt(smooth(x), 1e-5, x)(X), model(X), 1e-11)
@@ -111,6 +155,13 @@ def test_row_order_does_not_matter(model, rng):
 def test_new_data_of_the_same_shape_compiles_nothing_large(model, compilations):
     adapt(smooth(X) + np.cos(X[:, 1]), 1e-4)
     assert len(compilations) <= 2  # copies into the model's arrays, if their bucket is new
+
+
+def test_without_a_tolerance_it_finds_the_noise(rng):
+    model = adapt(smooth(X) + rng.normal(0, 0.05, len(X)), None)
+    assert model.converged
+    assert model.error_estimate == pytest.approx(0.05, rel=0.03)
+    assert np.sqrt(np.square(model(X) - smooth(X)).mean()) < 0.01
 
 
 def test_noise_gives_a_smooth_model(rng):
@@ -136,7 +187,7 @@ def test_a_jump_is_named_and_contained(place):
 
 def test_a_kink_on_a_face_needs_no_overlap():
     model = adapt(np.abs(X[:, 0] - 1), 1e-9)
-    assert model.degrees.tolist() == [1, 1, 1, 1]
+    assert model.axis_degrees.tolist() == [[1, 0], [1, 0]]
     assert true_error(model, lambda x: np.abs(x[:, 0] - 1)) < 1e-12
 
 
@@ -175,6 +226,37 @@ def test_gaps_in_one_output_leave_the_others_alone():
         values = np.asarray(jaxreg.fit_adaptive(x, y, 1e-5, max_degree=6)(x))
     assert np.abs(values - y).max() < 1e-5
     assert 0.3 < values[:, 1].min() <= values[:, 1].max() < 3
+
+
+@pytest.mark.slow
+def test_a_wholly_masked_output_is_nan():
+    x = np.linspace(-1, 1, 400)
+    y = np.ma.masked_array(np.c_[np.sin(5 * x), np.exp(x)], np.c_[x > 9, x < 9])
+    with pytest.warns(jaxreg.FitWarning, match="1 of 2 outputs have no samples") as fitting:
+        model = jaxreg.fit_adaptive(x, y, 1e-5, max_degree=6)
+    with pytest.warns(jaxreg.FitWarning, match="1 of 2 outputs have no samples") as refitting:
+        again = model.refit(x, y)
+    assert len(fitting) == len(refitting) == 1
+    for values in np.asarray(model(x)), np.asarray(again(x)):
+        assert np.abs(values[:, 0] - y[:, 0]).max() < 1e-5
+        assert np.isnan(values[:, 1]).all()
+
+
+@pytest.mark.slow
+def test_columns_are_matched_by_name(model, tmp_path):
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame(X, columns=["a", "b"])
+    jaxreg.save(tmp_path / "model", adapt(smooth(X), 1e-5, frame))
+    named, swapped = jaxreg.load(tmp_path / "model"), frame[["b", "a"]]
+    assert named.column_names == named.merge(3).column_names == ("a", "b")
+    close(named(swapped), model(X), 1e-14)
+    close(named.refit(swapped, smooth(X))(X), model(X), 1e-11)
+
+
+def test_leaves_have_keys_and_shapes_have_a_repr(model):
+    keys = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(model)]
+    assert {"._tree.child", "._pool", "._tol"} <= set(keys)
+    assert repr(jax.eval_shape(lambda: model)) == "PiecewisePolynomial(dim=2, float64)"
 
 
 @pytest.mark.slow
@@ -226,6 +308,8 @@ def test_complex_outputs_with_their_own_weights_on_a_grid(rng):
         ({"x": np.zeros((6000, 12))}, "12 dimensions.*limit is 8"),
         ({"tol": 0}, "tol is 0"),
         ({"criterion": "best"}, "Unknown criterion 'best'"),
+        ({"split": "x"}, "Unknown split 'x'"),
+        ({"solver": "qr"}, "Unknown solver 'qr'"),
         ({"max_degree": 3000}, "max_degree=3000.*limit"),
         ({"max_depth": -1}, "max_depth holds -1"),
     ],

@@ -18,11 +18,11 @@ def on_grid(f, shape, tol, **options):
     return jaxreg.fit_adaptive(grid, f(np.asarray(grid.points)), tol, **options)
 
 
-def test_f1_and_f2():
+def test_f1_and_f2_with_the_papers_partition():
     for f, by_residual, by_default in [(f1, 2322, 2800), (f2, 11532, 11000)]:
         model, paper = (
-            on_grid(f, (200, 200), 1e-7),
-            on_grid(f, (200, 200), 1e-7, criterion="residual"),
+            on_grid(f, (200, 200), 1e-7, split="all"),
+            on_grid(f, (200, 200), 1e-7, split="all", criterion="residual"),
         )
         assert model.converged
         assert paper.converged
@@ -30,6 +30,36 @@ def test_f1_and_f2():
         assert paper.num_coefficients <= by_residual
         assert true_error(model, f) <= 2e-7 < true_error(paper, f) / 50
         assert true_error(model.merge(100), f, 2500) <= 2e-6
+
+
+@pytest.mark.parametrize(
+    ("f", "most"),
+    [
+        (f1, 2500),
+        (f2, 3500),
+        (lambda x: np.tanh(8 * (x[..., 0] - 0.2)) * (1 + 0.3 * x[..., 1]), 200),
+        (lambda x: np.sin(30 * x[..., 0]), 80),
+        (lambda x: np.exp(-30 * (1 + x[..., 0])) * np.cos(2 * x[..., 1]), 260),
+    ],
+)
+def test_degrees_and_splits_per_axis_save_coefficients(f, most):
+    model = on_grid(f, (200, 200), 1e-7)
+    assert model.converged
+    assert model.num_coefficients <= most
+    assert true_error(model, f) <= 2e-7
+
+
+@pytest.mark.parametrize("dim", [5, 8])
+def test_scattered_points_in_many_dimensions(dim, rng):
+    def front(x):
+        return np.tanh(6 * x[:, 0]) + 0.3 * x[:, 1] * x[:, 2] + 0.1 * (x[:, 3] + x[:, 4])
+
+    x = rng.uniform(-1, 1, (20_000 if dim == 5 else 6000, dim))
+    model = jaxreg.fit_adaptive(x, front(x), 1e-3)
+    assert model.converged
+    assert model.num_coefficients <= 500
+    assert true_error(model, front) <= 5e-3
+    assert not model.axis_degrees[:, 5:].any()
 
 
 def test_f3():

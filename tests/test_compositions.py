@@ -93,7 +93,13 @@ def extremum(s):
     return squares(point) + value
 
 
+def piece_features(s):
+    model = pieces().refit(T, jnp.sin(2 * s * T) - 0.4)
+    return squares(model.roots()[:1]) + sum(map(squares, model.maximum()))
+
+
 CASES = {
+    "piece features": piece_features,
     "through": lambda s: squares(jaxreg.fit(*samples(s), 2, through=(s * AT, s * AT[0]))(X)),
     "gradients": with_slopes,
     "huber": robust,

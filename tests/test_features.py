@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.special
 from numpy.polynomial import Chebyshev, chebyshev
 from truth import close
@@ -115,3 +116,49 @@ def test_shapes_and_errors():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             model.roots()
+
+
+def test_roots_and_extrema_of_pieces():
+    """The roots at 0, 1/4 and 1/2 lie on faces, and the kink is the minimum."""
+    t = np.linspace(-1, 1, 2001)
+    y = np.stack([np.sin(20 * np.pi * t), np.abs(t) - 0.3 + np.exp(-900 * (t - 0.8) ** 2)], axis=1)
+    model = jaxreg.fit_adaptive(t, y, 1e-8)
+    roots = np.asarray(model.roots())
+    inner = roots[np.abs(roots[:, 0]) < 0.99, 0]
+    assert model.num_leaves > 2
+    close(inner, np.arange(-19, 20) / 20, 1e-8)
+    close(roots[:2, 1], [-0.3, 0.3], 1e-7)
+    assert np.isnan(roots[2:, 1]).all()
+    (low, least), (high, most) = model.minimum(), model.maximum()
+    close(least, [-1, -0.3], 1e-7)
+    assert abs(low[1]) < 1e-9
+    peak = scipy.optimize.brentq(lambda u: 1 - 1800 * u * np.exp(-900 * u * u), 0, 0.01)
+    close([high[1], most[1]], [0.8 + peak, 0.5 + peak + np.exp(-900 * peak**2)], 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [float, np.float32])
+def test_a_root_near_a_face_counts_once(dtype, rng):
+    t = np.linspace(-1, 1, 300).astype(dtype)
+    shifts = (rng.normal(size=60) * np.geomspace(1e-9, 1e-2, 60)).astype(dtype)
+    model = jaxreg.fit_adaptive(t, np.expm1(2 * (t[:, None] - shifts[None])), 1e-2, max_degree=3)
+    assert 0 in np.asarray(model.boxes[0])
+    assert model.roots().shape == (1, 60)
+    assert np.abs(model.roots()[0] - shifts).max() < 1e-2
+    padded = np.asarray(jax.jit(type(model).roots)(model))
+    assert np.isnan(padded[1:]).all()
+    assert len(model.diff(1).roots()) == 0
+
+
+@pytest.mark.slow
+def test_extrema_of_pieces_against_a_fine_grid(rng):
+    grid, centres = jaxreg.points.equispaced((120, 120)), rng.uniform(-1.1, 1.1, (8, 6, 2))
+    squares = np.square(np.asarray(grid.points)[:, :, None, None] - centres).sum(axis=-1)
+    y = (rng.normal(size=(8, 6)) / (1 + 40 * squares)).sum(axis=-1)
+    model = jaxreg.fit_adaptive(grid, y, 1e-3, max_degree=12)
+    values = np.asarray(model(jaxreg.points.equispaced((700, 700))))
+    for sign, (point, value) in [(1, model.minimum()), (-1, model.maximum())]:
+        assert (sign * value <= (sign * values).min(axis=(0, 1)) + 1e-13).all()
+        assert np.abs(np.diagonal(model(point)) - value).max() < 2e-3
+    slope = jax.grad(lambda s: model.refit(grid, s * y).maximum()[1].sum())(1.0)
+    close(slope, value.sum(), 1e-9)

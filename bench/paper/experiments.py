@@ -118,8 +118,8 @@ def adaptive(sizes):
             print(f"{name}, p = {p}", file=sys.stderr, flush=True)
             grid, new = points.equispaced(shape), points.random(count, len(shape), seed=1)
             y, record = f(np.asarray(grid.points)), {"function": name, "p": p, "degrees": degrees}
-            for criterion in ("residual", "validated"):
-                model = jaxreg.fit_adaptive(grid, y, tol, p=p, criterion=criterion)
+            for criterion, split in (("residual", "all"), ("validated", "auto")):
+                model = jaxreg.fit_adaptive(grid, y, tol, p=p, split=split, criterion=criterion)
                 record[criterion] = {
                     "boxes": np.asarray(model.boxes).tolist(),
                     "degrees": model.degrees.tolist(),

@@ -98,8 +98,18 @@ def merging(records):
         ax.set(title=name, xlabel="degree")
         ax.grid(alpha=0.25)
     axes[0].set_ylabel("largest error")
-    styles = {"global": (":", "x"), "merged,_residual": ("--", ""), "merged,_validated": ("-", "o")}
+    styles = {"global": (":", "x"), "merged,_residual": ("--", ""), "merged,_default": ("-", "o")}
     return _legend(figure, **styles)
+
+
+def _save(figures, folder):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, figure in figures.items():
+        figure.savefig(folder / f"{name}.png", dpi=80)
+
+
+def draw_adaptive(records, folder):
+    _save({"partitions": partitions(records), "merging": merging(records)}, folder)
 
 
 def draw(results, folder):
@@ -125,9 +135,6 @@ def draw(results, folder):
             Lagrange_regression=("", "+"),
             interpolation=("--", ""),
         ),
-        "partitions": partitions(results["adaptive"]),
-        "merging": merging(results["adaptive"]),
     }
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, figure in figures.items():
-        figure.savefig(folder / f"{name}.png", dpi=80)
+    _save(figures, folder)
+    draw_adaptive(results["adaptive"], folder)

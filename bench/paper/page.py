@@ -15,8 +15,9 @@ The five experiments of Thekke Veettil, Zheng, Hernandez Acosta, Wicaksono and H
 Polynomial Regression of Euclidean Degree Extends the Stability for Fast Approximations of Trefethen
 Functions*, with its point sets, sample counts, test functions and tolerances.
 
-`python -m bench.paper` makes this page in about half an hour, and `--quick` tries the code on tiny
-sizes. Measured on {machine}.
+`python -m bench.paper` makes this page in about half an hour. `--adaptive` repeats only the last
+experiment, and `--quick` tries the code on tiny sizes.
+Measured on {machine}.
 
 The paper's text gives few of its degrees, so we chose them. On scattered points they stop at 3,400
 coefficients, or 2,450 for approximation factors and condition numbers. Random points differ from
@@ -64,6 +65,14 @@ PAPER_SIZES = {
     "F3": [(36, 2626, None), (57, 2373, None), (8, 2617, None)],
 }
 
+SIZES_HEAD = """\
+## Adaptive fits
+
+Each entry is boxes / coefficients / compression factor. The paper's method is `split="all"` with
+`criterion="residual"`. The default gives each axis its own degree and splits, and checks the error
+between the samples.
+"""
+
 SIZES_NOTE = """\
 True errors are maxima over the paper's 2,500 random points, or 1,000 for F3.
 
@@ -71,9 +80,10 @@ True errors are maxima over the paper's 2,500 random points, or 1,000 for F3.
   factor of 24 is a slip. Our search also prunes, which the paper's does not.
 - **F2**: the paper's counts are four times the size of degree 60 (14,484 would be 14,884), so they
   look like a cap on the degree and not the least degree that passes.
-- **F3** is one polynomial on each octant, so 8 boxes are exact. We cannot explain the paper's counts.
+- **F3** is one polynomial on each octant, so 8 boxes are exact, or 4 when split axis by axis. We
+  cannot explain the paper's counts.
 - The paper's test misses the tolerance between the samples, by up to four orders of magnitude. The
-  default criterion meets it, with more coefficients.
+  default meets it.
 """
 
 
@@ -295,6 +305,18 @@ def _sizes(records):
             yield row
 
 
+def _adaptive_section(records):
+    header = [
+        "Case",
+        "The paper",
+        "Ours, as the paper",
+        "True error",
+        "Ours, default",
+        "True error",
+    ]
+    return "\n".join([SIZES_HEAD, table(header, _sizes(records)), SIZES_NOTE, FIGURES])
+
+
 def render(results, claims):
     """The page; the claims need the full sizes."""
     parts = [INTRODUCTION.format(machine=machine())]
@@ -308,18 +330,13 @@ def render(results, claims):
             "## Claims\n\nThree values in a row are for p = 1, 2 and inf.\n",
             table(["The paper", "Measured", "Verdict"], rows),
         ]
-    header = [
-        "Case",
-        "The paper",
-        'Ours, `"residual"`',
-        "True error",
-        "Ours, default",
-        "True error",
-    ]
-    parts += [
-        "## Adaptive fits\n\nEach entry is boxes / coefficients / compression factor.\n",
-        table(header, _sizes(results["adaptive"])),
-        SIZES_NOTE,
-        FIGURES,
-    ]
-    return "\n".join(parts)
+    return "\n".join([*parts, _adaptive_section(results["adaptive"])])
+
+
+def with_adaptive(text, records):
+    """The page ``text`` with new results of the adaptive experiment, whose claims come last."""
+    rows = list(_adaptive_claims(records))
+    kept = text[text.index("## Claims") : text.index(f"| {rows[0][0]} |")]
+    claims = table(["", "", ""], rows).split("\n", 2)[2]
+    head = INTRODUCTION.format(machine=machine())
+    return "\n".join([head, kept + claims, _adaptive_section(records)])

@@ -1,6 +1,8 @@
-"""Derivatives of the leaves' coefficients in the samples, with the partition held fixed."""
+"""Derivatives of the leaves' coefficients in the samples, with the tree held fixed.
 
-import math
+Each leaf satisfies ``R^T W (y - R c) - penalties * c = 0``, which is differentiated implicitly.
+"""
+
 from functools import partial
 from typing import Any
 
@@ -8,120 +10,119 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._adaptive.box import project
-from jaxreg._adaptive.levels import Source, block_size, over_groups, size_class
+from jaxreg._adaptive import dense, leaves
 from jaxreg._adaptive.plan import Plan
-from jaxreg._adaptive.state import State, in_blocks, indices, owner, pick, running_sum
-from jaxreg._basis.ranked import Terms, ranked_terms
-from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import chunk_rows, side_by_side
-from jaxreg._core.kernel import with_derivative
+from jaxreg._adaptive.shrink import penalties
+from jaxreg._adaptive.source import Source, rows_at, select_window
+from jaxreg._adaptive.steps import Runner
+from jaxreg._basis import listed
+from jaxreg._core.chunks import chunk_rows, largest
+from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import nan_unless, take
+from jaxreg._core.ragged import indices, owner, pick, put, running_sum
+from jaxreg._model.tree import Tree, read, slots
 from jaxreg._solve.implicit import solution_tangent
-from jaxreg._space.domain import to_reference
 
-Data = tuple[Array, Array, Array | None]  # points (N, dim), values (N, G, M), weights (N, G)
+Data = tuple[Array, Array, Array]  # points (N, dim), values (N, G, M), weights (N, G)
 
 _TILE = 64
 
 
-def _entries(plan: Plan, terms: Terms, state: State, box: Array) -> tuple[Array, Array]:
-    """An index ``(K, G)`` of one box's coefficients in the pool; past its end for absent terms."""
-    place, degrees = take(state.offset, box) + indices(len(terms)), take(state.fits.degrees, box)
-    rows = jnp.where(terms.degree[:, None] <= degrees[None], place[:, None], plan.pool)
-    return rows, jnp.broadcast_to(indices(len(degrees))[None], rows.shape)
+@per_platform
+def _tiles(source: Source, tree: Tree, *, plan: Plan) -> tuple[Array, Array, Array]:
+    """The samples of all leaves in tiles: the leaves, rows (-1 for none), and whether all fit."""
+    most = (
+        min(2**plan.dim + 1, 32, plan.extent.leaves) * plan.samples // _TILE
+        + plan.extent.leaves
+        + 1
+    )
+    most = min(most, (2**31 - 1) // _TILE)
+    ends, group = running_sum(tree.child == 0), min(chunk_rows(2**15, minimum=1), most)
+
+    def add_leaf(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        leaf, used = owner(ends, number)[0], carry[2]
+        selection = select_window(source, take(tree.window, leaf))
+        tiles = -(-selection.size // _TILE)
+
+        def add(step: Array, lists: tuple[Array, Array]) -> tuple[Array, Array]:
+            tile = step * group + indices(group)
+            rows, real = rows_at(source, selection, step * group * _TILE + indices(group * _TILE))
+            rows = jnp.where(real, rows, -1).reshape(group, _TILE)
+            return put(lists, jnp.where(tile < tiles, used + tile, most), (leaf + 0 * tile, rows))
+
+        holders, rows = lax.fori_loop(jnp.int32(0), largest(-(-tiles // group)), add, carry[:2])
+        return holders, rows, jnp.minimum(used + tiles, most + 1)
+
+    nothing = jnp.zeros(most, jnp.int32), jnp.full((most, _TILE), -1, jnp.int32), jnp.int32(0)
+    leaf, rows, used = lax.fori_loop(jnp.int32(0), ends[-1], add_leaf, nothing)
+    return leaf, rows, used <= most
 
 
-def _read(pool: Array, entries: tuple[Array, Array]) -> Array:
-    return pool.at[entries].get(mode="fill", fill_value=0)
-
-
+@per_platform
 def _normal_residual(
-    plan: Plan, source: Source, state: State, leaves: Array, data: Data, pool: Array
+    data: Data, pool: Array, tree: Tree, tiles: tuple[Array, Array, Array], *, plan: Plan
 ) -> Array:
-    """``R^T W (y - R c)`` of every leaf, laid out like the pool.
+    """``R^T W (y - R c) - penalties * c`` of every leaf, laid out like the pool.
 
-    Reverse mode needs a loop of fixed length, so the leaves' samples are cut into as many tiles as
-    there can be, and the steps that hold none are skipped.
+    Reverse mode needs a loop of fixed length, so it runs over as many tiles as there can be, and
+    skips the steps that hold none.
     """
-    terms = ranked_terms(plan.dim, plan.max_degree, plan.p)
-    split = terms.split(pool.shape[2])
-    count = state.boxes.length.reshape(plan.boxes, -1).prod(axis=1, dtype=jnp.int32)
-    ends = running_sum(jnp.where(leaves, -(-count // _TILE), 0))
-    most = min(plan.fanout + 1, 32) * plan.samples // _TILE + plan.boxes + 1
-    group = min(most, chunk_rows(_TILE * split.floats_per_row(math.prod(pool.shape[1:])), 4))
-    number = indices(-(-most // group) * group)
-    box, tile = owner(ends, number)
+    terms, columns = plan.extent.terms, pool[0].size
 
-    def rows_of(box: Array, tile: Array) -> tuple[Array, Array]:
-        return source.listed(
-            plan, state.rows, pick(state.boxes, box), tile * _TILE + indices(_TILE)
+    def one(leaf: Array, real: Array, x: Array, y: Array, w: Array, series: Array) -> Array:
+        exponents, w = (
+            read(tree.exponents, slots(tree, leaf, terms)),
+            jnp.where(real[:, None], w, 0),
         )
-
-    def one(box: Array, real: Array, x: Array, y: Array, w: Array | None) -> Array:
-        t = jnp.where(real[:, None], to_reference(x, take(state.boxes.window, box)), 0)
-        factors = split.factors(chebyshev(terms.top, t.T))
-        series = _read(pool, _entries(plan, terms, state, box))
-        residual = y - split.apply(factors, series.reshape(len(terms), -1)).reshape(y.shape)
-        weighted = jnp.where(real[:, None, None], residual * (1 if w is None else w[..., None]), 0)
-        return split.adjoint(factors, weighted.reshape(_TILE, -1)).reshape(series.shape)
+        table = dense.table_at(plan.max_degree, take(tree.window, leaf), x, w.max(axis=1))
+        fitted = listed.apply(table, exponents, series.reshape(terms, columns)).T.reshape(y.shape)
+        weighted = (w[..., None] * (y - fitted)).reshape(_TILE, columns)
+        return listed.adjoint(table, exponents, weighted.T).reshape(series.shape)
 
     @jax.checkpoint
-    def part(tiles: Any) -> Array:
-        nothing = jnp.zeros((group, len(terms), *pool.shape[1:]), pool.dtype)
-        return lax.cond(tiles[1].any(), lambda: jax.vmap(one)(*tiles), lambda: nothing)
+    def part(items: tuple[Array, ...]) -> Array:
+        return lax.cond(
+            items[1].any(), lambda: jax.vmap(one)(*items), lambda: jnp.zeros_like(items[-1])
+        )
 
-    def step(total: Array, tiles: Any) -> tuple[Array, None]:
-        entries = jax.vmap(partial(_entries, plan, terms, state))(tiles[0])
-        return total.at[entries].add(part(tiles), mode="drop"), None
+    def step(total: Array, items: tuple[Array, ...]) -> tuple[Array, None]:
+        place = jax.vmap(lambda leaf: slots(tree, leaf, terms))(items[0])
+        return total.at[place].add(part((*items, read(pool, place))), mode="drop"), None
 
-    row, real = jax.vmap(rows_of)(box, tile)
-    tiles = box, real & (number < ends[-1])[:, None], *pick(data, row)
-    tiles = jax.tree.map(lambda a: a.reshape(-1, group, *a.shape[1:]), tiles)
-    total = lax.scan(step, jnp.zeros_like(pool), tiles)[0]
-    return nan_unless(ends[-1] <= len(number), total)
+    leaf, rows, complete = tiles
+    group = min(len(leaf), chunk_rows(terms * (columns + _TILE // 4), minimum=4))
+    padding = -len(leaf) % group
+    leaf = jnp.pad(leaf, (0, padding)).reshape(-1, group)
+    rows = jnp.pad(rows, [(0, padding), (0, 0)], constant_values=-1).reshape(-1, group, _TILE)
+    holder = owner(tree.offset + tree.size, indices(len(pool)))[0]
+    penalty = jax.vmap(penalties)(take(tree.prior, holder), tree.exponents[:, None])
+    items = leaf, rows >= 0, *pick(data, jnp.maximum(rows, 0))
+    return nan_unless(complete, lax.scan(step, -penalty[..., None] * pool, items)[0])
 
 
-def _solve(plan: Plan, source: Source, state: State, leaves: Array, rhs: Array) -> Array:
-    """Apply each leaf's inverse Gram matrix. Factors are made anew: storing them costs K^2 each."""
-    result, classes = jnp.zeros_like(rhs), size_class(plan, state.fits.degree)
-
-    def step(terms: Terms, boxes: Array, _: Array, result: Array) -> Array:
-        def one(index: Array) -> tuple[tuple[Array, Array], Array]:
-            def group(source: Source, b: Array, degree: Array) -> Array:
-                operator = source.operator(plan, terms, state.rows, pick(state.boxes, index))
-                return operator.back(project(operator, terms, degree[0], b, 0.0))
-
-            entries, degrees = _entries(plan, terms, state, index), take(state.fits.degrees, index)
-            return entries, over_groups(group, source, _read(rhs, entries), degrees[None]).swapaxes(
-                0, 1
-            )
-
-        entries, solved = side_by_side(one, boxes)
-        return result.at[entries].set(solved, mode="drop")
-
-    for number, top in enumerate(plan.classes):
-        terms = ranked_terms(plan.dim, min(top, plan.max_degree), plan.p)
-        size = block_size(plan, source, terms)
-        result = in_blocks(leaves & (classes == number), size, partial(step, terms), result)
-    return result
+@per_platform
+def _solve(source: Source, tree: Tree, rhs: Array, *, plan: Plan) -> Array:
+    """Apply each leaf's inverse matrix. Factors are made anew: storing them costs K^2 each."""
+    return leaves.solve(Runner(plan), source, tree, rhs).pool
 
 
 def _tangent(pool: Array, args: Any, tangents: Any, *, plan: Plan) -> Array:
-    data, (source, state, leaves) = args
-    leaves = leaves & (state.fits.degree >= 0) & (state.offset >= 0)
-    residual = partial(_normal_residual, plan, source, state, leaves)
-    homogeneous = data[0], jnp.zeros_like(data[1]), data[2]
+    data, (source, tree, _) = args
+    residual = partial(_normal_residual, plan=plan)
+    tiles, homogeneous = (
+        _tiles(source, tree, plan=plan),
+        (data[0], jnp.zeros_like(data[1]), data[2]),
+    )
     return solution_tangent(
-        lambda data: residual(data, pool),
-        lambda pool: -residual(homogeneous, pool),
-        partial(_solve, plan, source, state, leaves),
+        lambda data: residual(data, pool, tree, tiles),
+        lambda pool: -residual(homogeneous, pool, tree, tiles),
+        partial(_solve, source, tree, plan=plan),
         data,
         tangents[0],
     )
 
 
 @with_derivative(_tangent)
-def coefficients(data: Data, found: tuple[Source, State, Array], *, plan: Plan) -> Array:
-    """The pool of a finished search, as a function of ``data``. The array marks the leaves."""
-    return found[1].pool
+def coefficients(data: Data, found: tuple[Source, Tree, Array], *, plan: Plan) -> Array:
+    """The pool that was ``found``, as a function of the ``data``."""
+    return found[2]

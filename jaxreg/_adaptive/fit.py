@@ -1,67 +1,79 @@
-"""Adaptive regression: the public function."""
+"""Adaptive regression: the public function, and the refit of its models."""
 
 import dataclasses
 import math
-from typing import Any
+from typing import SupportsInt
 
 import jax
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._adaptive import plan as plans
 from jaxreg._adaptive import report, search
-from jaxreg._adaptive.piecewise import Layout, PiecewisePolynomial, from_outcome, separable_shape
-from jaxreg._adaptive.tree import Tree
+from jaxreg._adaptive.request import Request
 from jaxreg._core import limits, padding
 from jaxreg._core.convert import AnyArray, as_numeric, check_option, is_traced, static_integer
+from jaxreg._core.linalg import from_columns
 from jaxreg._fit import faults
-from jaxreg._fit.samples import read_samples
-from jaxreg._space.domain import as_box
+from jaxreg._fit.samples import Samples, read_samples
+from jaxreg._model.piecewise import Layout, PiecewisePolynomial, in_precision
+from jaxreg._model.tree import Extent, Tree, levels
+from jaxreg._space.domain import Bounds, as_box
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import check_p
+from jaxreg._space.names import variable_names
 
 
 def fit_adaptive(
     x: ArrayLike | Grid,
     y: ArrayLike,
-    tol: ArrayLike,
+    tol: ArrayLike | None = None,
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Any = None,
+    domain: Bounds | None = None,
     max_depth: int = 12,
     max_degree: int | None = None,
+    split: str = "auto",
     criterion: str = "validated",
+    solver: str = "auto",
     progress: bool = False,
 ) -> PiecewisePolynomial:
-    """Fit a piecewise polynomial with few coefficients and a maximum error within ``tol``.
+    """Fit a piecewise polynomial, to a maximum error ``tol`` or to the least error of prediction.
 
-    Each box gets the lowest degree that meets the tolerance. It is halved along every axis if no
-    degree does, or if an oracle predicts that its children need fewer coefficients. A last pass
-    undoes splits that did not pay. It works under ``jit``, ``vmap`` and ``grad``, where the
-    partition counts as constant.
+    Each box gets the fewest terms that meet the tolerance, with one degree per axis. It is halved
+    along the axis that needs the highest degree if none do, or if its halves need fewer. Without
+    ``tol``, and wherever it is out of reach, coefficients are shrunk to suit the noise, and the
+    splits are those that lower the leave-one-out error. It works under ``jit``, ``vmap`` and
+    ``grad``, where boxes, degrees and shrinkage count as constant.
 
     Args:
         x: Points ``(N, dim)``, ``(N,)`` in one dimension, or a `Grid`; at most 8 dimensions.
-        y: Values ``(N, *out)``, or ``(n0, n1, ..., *out)`` on a grid. Outputs share one partition.
-        tol: The largest absolute error allowed in any output, in the units of ``y``.
+        y: Values ``(N, *out)``, or ``(n0, n1, ..., *out)`` on a grid. Outputs share one partition
+            and one shrinkage.
+        tol: The largest absolute error allowed in any output, in the units of ``y``. Leave it out
+            for noisy or rough data.
         p: The norm that measures the degree.
         weights: As in `fit`. They shape each box's fit; ``tol`` applies to the unweighted error at
             every sample that has weight.
         domain: ``(lower, upper)``. The default is the box around the samples that have weight.
             Samples beyond it by more than 5% of its width are ignored.
-        max_depth: How often a box may be halved; static.
-        max_degree: The highest degree in a box; static. The default is 60 on a grid of two or
-            more axes and 32 otherwise, or less where
-            the dimension or the number of samples calls for it.
+        max_depth: How often each axis may be halved; static.
+        max_degree: The highest degree on any axis of a box; static. The default is 60 on a grid of
+            two or more axes, or less where the dimension calls for it, and 32 otherwise.
+        split: ``"all"``, as in the paper, gives each box one degree and halves it on every axis.
         criterion: ``"validated"`` also estimates the error between the samples. ``"residual"``,
             the paper's test, looks at the samples alone, and can be wrong by orders of magnitude
             between them.
+        solver: ``"lstsq"``, the slow reference, fits the children of a box by one ``vmap`` of
+            ``jnp.linalg.lstsq`` for each degree. It implies ``split="all"``.
         progress: Show a progress bar, outside ``jit``. Needs the ``progress`` extra.
 
     Returns:
-        The model. If ``tol`` cannot be met it is the best stable one found, its ``converged`` is
-        false and, outside ``jit``, a `FitWarning` gives the cause.
+        The model. If ``tol`` cannot be met, its ``converged`` is false and, outside ``jit``, a
+        `FitWarning` gives the cause. Without ``tol``, its ``error_estimate`` is the rms error of
+        predicting a new sample, that sample's noise included.
 
     Example:
         >>> x = np.linspace(-1, 1, 401)
@@ -69,55 +81,138 @@ def fit_adaptive(
         >>> model.degrees.tolist(), bool(model.converged)
         ([1, 1], True)
     """
+    check_option("split", split, ("auto", "all"))
     check_option("criterion", criterion, ("validated", "residual"))
-    samples, p = read_samples(x, y, weights), check_p(p)
+    check_option("solver", solver, ("auto", "lstsq"))
+    samples, p, names = read_samples(x, y, weights), check_p(p), variable_names(x)
     plans.check_dim(samples.dim)
-    depth, grid = static_integer(max_depth, "max_depth"), separable_shape(samples)
+    depth = static_integer(max_depth, "max_depth")
     limits.check_size("max_depth is {}", depth, limits.MAX_DEPTH, "Lower it.")
-    if max_degree is None:
-        max_degree = plans.default_degree(samples.dim, p, grid, samples.count)
-    degree = static_integer(max_degree, "max_degree")
-    plan = plans.plan_search(samples.dim, p, degree, depth, grid, samples.count)
-    box = None if domain is None else as_box(domain, samples.dim, samples.dtype)
+    degree = None if max_degree is None else static_integer(max_degree, "max_degree")
+    box = None if domain is None else as_box(domain, samples.dim, samples.dtype, names)
     tolerance, validated = _read_tol(tol, samples.dtype), criterion == "validated"
-    request = search.Request(samples, box, tolerance, np.bool_(validated), None)
+    literal = solver == "lstsq"
+    separable, isotropic = _is_separable(samples) and not literal, split == "all" or literal
+    concrete = not (is_traced(samples, box, tolerance) or padding.is_staging())
+    if concrete:
+        faults.check_values(samples)
+        samples = faults.set_aside(samples, 1)
+    padded = samples.padded(as_grid=separable)
+    options = {"separable": separable, "isotropic": isotropic, "literal": literal}
+    plan = plans.plan_search(padded.shape, samples.dim, p, degree, depth, **options)
+
+    outcome = _run(plan, Request(padded, box, tolerance, np.bool_(validated), None), progress)
+    tree, pool, extent, shrunk = outcome.tree, outcome.pool, plan.extent, True
+    if isinstance(pool, np.ndarray):
+        report.check_finite(samples, outcome)
+        report.warn_if_short(plan, samples, outcome, float(tolerance))
+        (tree, pool, extent), shrunk = _trim(tree, pool, extent), bool(tree.prior.any())
     orders = (0,) * samples.dim
-    layout = Layout(p, degree, depth, orders, validated, samples.elementwise, samples.count)
-
-    if is_traced(request) or padding.is_staging() or not faults.on_this_host(request):
-        outcome = search.run_traced(request, plan=plan)
-        return from_outcome(layout, outcome.tree, outcome.pool, tolerance, samples)
-    faults.check_values(samples)
-    with report.progress_bar(plan, progress) as on_round:
-        outcome = jax.device_get(search.run_concrete(request, plan, on_round))
-    report.check_finite(samples, outcome)
-    report.warn_if_short(plan, samples, outcome, float(tolerance))
-    return from_outcome(*_trim(layout, outcome.tree, outcome.pool), tolerance, samples)
+    flags = isotropic, validated, shrunk, samples.elementwise
+    return _model(
+        Layout(p, extent, orders, *flags, samples.count, names), tree, pool, tolerance, samples
+    )
 
 
-def _read_tol(tol: Any, dtype: np.dtype) -> AnyArray:
+def refit(
+    model: PiecewisePolynomial, x: ArrayLike | Grid, y: ArrayLike, weights: ArrayLike | None
+) -> PiecewisePolynomial:
+    """`PiecewisePolynomial.refit` for one model."""
+    layout = model._layout
+    if any(layout.orders):
+        raise ValueError("This model is a derivative. Refit the original, then call diff.")
+    samples = read_samples(x, y, weights, like=model._pool, names=layout.names)
+    if samples.dim != model.dim:
+        raise ValueError(
+            f"x has {samples.dim} dimensions and the model has {model.dim}. Give points of "
+            f"shape (N, {model.dim})."
+        )
+    separable, room = _is_separable(samples), (len(model._tree.child), len(model._pool))
+    samples = faults.set_aside(samples, 1)
+    padded = samples.padded(as_grid=separable)
+    options = {"separable": separable, "isotropic": layout.isotropic, "shrunk": layout.shrunk}
+    plan = plans.plan_refit(padded.shape, model.dim, layout.p, layout.extent, room, **options)
+    tree, tol = in_precision((model._tree, model._tol), samples.dtype)
+    outcome = _run(plan, Request(padded, None, tol, np.bool_(layout.validated), tree))
+    if isinstance(outcome.pool, np.ndarray):
+        report.check_finite(samples, outcome)
+        report.warn_if_starved(tree, outcome)
+    layout = dataclasses.replace(layout, samples=samples.count)
+    return _model(layout, outcome.tree, outcome.pool, tol, samples)
+
+
+# The model's layer lies below this one, and cannot import it.
+PiecewisePolynomial._refit = refit
+
+
+def _is_separable(samples: Samples) -> bool:
+    """Whether boxes can be fitted axis by axis."""
+    return isinstance(samples.x, Grid) and samples.weights is None
+
+
+def _read_tol(tol: ArrayLike | None, dtype: np.dtype) -> AnyArray:
+    if tol is None:
+        return np.array(np.inf, dtype)
     value = as_numeric(tol, "tol", real=True)
     if value.ndim or not (is_traced(value) or 0 < float(value) < math.inf):
         raise ValueError(
-            f"tol is {tol!r}. Use one finite number above 0; for outputs of different sizes, "
-            "rescale y."
+            f"tol is {tol!r}. Use one finite number above 0, or leave it out; for outputs of "
+            "different sizes, rescale y."
         )
     if is_traced(value):
         return value.astype(dtype)
     return np.clip(np.float64(value), np.finfo(dtype).tiny, np.finfo(dtype).max).astype(dtype)
 
 
-def _trim(layout: Layout, tree: Tree, pool: Any) -> tuple[Layout, Tree, Any]:
+def _run(plan: plans.Plan, request: Request, progress: bool = False) -> search.Outcome:
+    """The outcome; as NumPy arrays if its values are at hand."""
+    if padding.is_plain(request):
+        with report.progress_bar(plan, progress) as listener:
+            return jax.device_get(search.run_plain(request, plan, listener))
+    outcome = search.run_traced(request, plan=plan)
+    at_hand = not is_traced(outcome) and faults.on_this_host(request, outcome)
+    return jax.device_get(outcome) if at_hand else outcome
+
+
+def _trim(tree: Tree, pool: AnyArray, most: Extent) -> tuple[Tree, AnyArray, Extent]:
     """Drop unused room. Sizes are rounded up, so that similar models share compiled code."""
 
-    def bucket(size: Any) -> int:
-        return max(16, 1 << (int(size) - 1).bit_length())
+    def power(size: SupportsInt, least: int) -> int:
+        return max(least, 1 << (int(size) - 1).bit_length())
 
-    leaf = tree.child == 0
-    entries = np.max(tree.offset[leaf] + layout.terms.sizes[tree.degree[leaf]])
-    degree = min(layout.degree, max(4, -(-int(tree.degree.max()) // 4) * 4))
-    widths = np.diff(tree.bounds[leaf, :, 0]) / np.diff(tree.bounds[0, :, 0])
-    depth = min(layout.depth, max(4, -(-round(-np.log2(widths.min())) // 4) * 4))
-    boxes = bucket((tree.child >= 0).sum())
-    tree = jax.tree.map(lambda a: a[:boxes], tree)
-    return dataclasses.replace(layout, degree=degree, depth=depth), tree, pool[: bucket(entries)]
+    def multiple(size: SupportsInt, step: int) -> int:
+        return max(step, -(-int(size) // step) * step)
+
+    leaves = power((tree.child == 0).sum(), 16)
+    terms = min(power(tree.size.max(), 64), most.terms)
+    degree = min(multiple(tree.degrees.max(), 8), most.degree)
+    depth = min(multiple(levels(tree.child, tree.halved).max(), 4), most.depth)
+    boxes, slots = 2 * leaves, power(tree.size.sum(), leaves * terms // 4)
+
+    def resized(array: AnyArray, size: int, fill: AnyArray | int = 0) -> Array:
+        extra = np.broadcast_to(fill, (max(size - len(array), 0), *array.shape[1:]))
+        return jax.device_put(np.concatenate([array[:size], extra.astype(array.dtype)]))
+
+    unused: dict[str, AnyArray | int] = {
+        "child": -1,
+        "offset": tree.size.sum(),
+        "window": tree.window[0],
+    }
+    arrays = {
+        name: resized(array, slots if name == "exponents" else boxes, unused.get(name, 0))
+        for name, array in tree._asdict().items()
+    }
+    return Tree(**arrays), np.asarray(resized(pool, slots)), Extent(degree, terms, depth, leaves)
+
+
+def _model(
+    layout: Layout, tree: Tree, columns: AnyArray, tol: AnyArray, samples: Samples
+) -> PiecewisePolynomial:
+    """Wrap a tree and its pool of real columns as a model with the outputs of ``samples``."""
+    if isinstance(columns, np.ndarray):
+        pool = (
+            np.ascontiguousarray(columns).view(samples.y.dtype).reshape(-1, *samples.output_shape)
+        )
+    else:
+        pool = from_columns(columns, samples.y, len(samples.shape))
+    return PiecewisePolynomial.tree_unflatten(layout, jax.device_put((tree, pool, tol)))

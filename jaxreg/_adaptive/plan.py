@@ -1,26 +1,30 @@
 """The static side of a search: its limits, its size classes and the room it reserves."""
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 
-from jaxreg._basis.ranked import Terms, ranked_terms
-from jaxreg._core import limits
+import numpy as np
+
+from jaxreg._basis.listed import ball_shares
+from jaxreg._core import limits, padding
+from jaxreg._model.tree import Extent
 from jaxreg._space import lp_ball
 
-# A fit of degree n is checked against those up to n + LOOKAHEAD.
+# A fit is checked against one whose degrees are higher by this much.
 LOOKAHEAD = 2
-# A box is halved only if its children get this many samples on average.
+# A box is halved only if its children get this many samples on average, for each axis.
 MIN_SAMPLES = 4
-# In widths of a box, how far its window of scattered samples may reach beyond a face.
-MAX_OVERLAP = 0.5
 
 # What keeps a default fit quick, with a dense factorisation (False) and axis by axis (True).
 _DEFAULT_DEGREE = {False: 32, True: 60}
-_DEFAULT_TERMS = {False: 2_500, True: 16_000}
-_DEFAULT_CHECK_ENTRIES = 2**21
+_DEFAULT_TERMS = {False: 2_400, True: 16_000}
+_DEFAULT_CHECK_POINTS = 2**18
 _MAX_CHECK_ENTRIES = 2**27
 # Each size class is compiled separately, so they are few and far apart.
-_CLASS_COST_RATIO = 0.06
-_SMALLEST_CLASS = 100
+CLASS_RATIO = 4
+_SMALLEST_CLASS = 48
+_SHORT_SIDE = 16
 
 
 @dataclass(frozen=True)
@@ -30,103 +34,177 @@ class Plan:
     dim: int
     p: float
     max_degree: int
-    max_depth: int
+    max_depth: int  # halvings of one axis
+    isotropic: bool  # one degree per box, halved on every axis
     grid: tuple[int, ...] | None  # the grid's shape, where boxes are fitted axis by axis
     samples: int
+    terms: int  # room for the terms that one box of scattered samples tries
     boxes: int  # room for boxes, inner ones included
     pool: int  # room for coefficients
+    extent: Extent  # of the resulting tree
+    literal: bool = False
     refit: bool = False
+    shrunk: bool = True  # whether leaves may have priors
+
+    @property
+    def top(self) -> int:
+        """The highest exponent that is tried."""
+        return self.max_degree + LOOKAHEAD
+
+    @property
+    def shares(self) -> np.ndarray:
+        return ball_shares(self.top, self.p)
 
     @property
     def fanout(self) -> int:
-        return 2**self.dim
-
-    @property
-    def terms(self) -> Terms:
-        return ranked_terms(self.dim, self.max_degree + LOOKAHEAD, self.p)
+        return 2**self.dim if self.isotropic else 2
 
     @property
     def classes(self) -> tuple[int, ...]:
-        """Top degrees, ascending. A box is fitted in the first class that is high enough."""
-        tops, ratio = [self.terms.top], _CLASS_COST_RATIO ** (1 / (self.dim + 1))
-        while self.terms.sizes[tops[-1]] > _SMALLEST_CLASS and tops[-1] > LOOKAHEAD:
-            tops.append(max(LOOKAHEAD, round(tops[-1] * ratio)))
-        return tuple(tops[::-1])
+        """The sizes that boxes are fitted in: terms or, on a grid, exponents per axis."""
+        if not self.grid:
+            return size_classes(self.terms)
+        side = min(self.top + 1, max(self.grid))
+        return (_SHORT_SIDE, side) if self.dim > 1 and side > 2 * _SHORT_SIDE else (side,)
 
     @property
-    def overlap(self) -> float:
-        """How many mean spacings of scattered samples a window reaches beyond a face."""
-        return min(2.5, 10 / self.dim**2)
-
-    def multiplicity(self, depth: int) -> float:
-        """A generous count of the windows at ``depth`` that one scattered sample lies in."""
-        own = self.samples / self.fanout ** (depth - 1)
-        share = min(MAX_OVERLAP, 2 * self.overlap * own ** (-1 / self.dim))
-        if own < MIN_SAMPLES * self.fanout:  # only clusters get this deep
-            share = 0.1
-        if self.refit:  # the windows were made for other samples
-            share = MAX_OVERLAP
-        return min(self.fanout, 1.5 * (1 + 2 * share * (1 - 0.5**depth)) ** self.dim)
-
-    @property
-    def rows(self) -> int:
-        """Room for the sample lists of all boxes."""
-        if self.grid:
-            return 0
-        copies = 1 + sum(map(self.multiplicity, range(1, self.max_depth + 1)))
-        return min(2**31 - 2**16, int(self.samples * copies) + 4096)
+    def shrunk_classes(self) -> tuple[int, ...]:
+        """The numbers of terms that penalised fits come in."""
+        terms = _shrunk_terms(self.dim, self.max_degree, self.p)
+        return (terms // 3, terms) if terms >= 3 * _SMALLEST_CLASS else (terms,)
 
 
-def _count(dim: int, degree: int, p: float) -> int:
+def size_classes(terms: int) -> tuple[int, ...]:
+    """Numbers of terms up to ``terms``, ascending."""
+    smaller = terms // CLASS_RATIO
+    return (*size_classes(smaller), terms) if smaller >= _SMALLEST_CLASS else (terms,)
+
+
+def ball_size(dim: int, degree: int, p: float) -> int:
+    """The number of terms up to an l_p degree."""
     return lp_ball.count((degree,) * dim, p)[0]
 
 
-def _check_entries(dim: int, top: int) -> int:
-    return (top + 1) * (top + 2) ** dim
+@lru_cache(maxsize=64)
+def _shrunk_terms(dim: int, max_degree: int, p: float) -> int:
+    return min(288 if dim <= 2 else 384, ball_size(dim, max_degree, p))
+
+
+@lru_cache(maxsize=64)
+def grid_terms(grid: tuple[int, ...], top: int, p: float) -> np.ndarray:
+    """The terms up to degree ``top`` that a grid has enough lines for."""
+    return lp_ball.members((top,) * len(grid), p, np.array(grid) - 1)
 
 
 def check_dim(dim: int) -> None:
-    """Refuse a dimension in which one split makes too many boxes."""
+    """Refuse a dimension in which boxes cannot be checked."""
     if dim > limits.MAX_ADAPTIVE_DIM:
         raise ValueError(
-            f"x has {dim} dimensions, so each split would make 2**{dim} boxes; the limit is "
-            f"{limits.MAX_ADAPTIVE_DIM} dimensions. Use jaxreg.fit, with p=1 or below."
+            f"x has {dim} dimensions, so each box would have 2**{dim} corners to check; the limit "
+            f"is {limits.MAX_ADAPTIVE_DIM} dimensions. Use jaxreg.fit, with p=1 or below."
         )
 
 
-def default_degree(dim: int, p: float, grid: tuple[int, ...] | None, samples: int) -> int:
-    """The highest degree that is affordable in each box and that the samples could support."""
+def _check_points(grid: tuple[int, ...], top: int) -> int:
+    return math.prod(min(lines, top + 1) + 1 for lines in grid)
+
+
+@lru_cache(maxsize=64)
+def _default_degree(dim: int, p: float, grid: tuple[int, ...] | None) -> int:
+    """The highest degree that is affordable in each box."""
 
     def affordable(top: int) -> bool:
-        supported = top <= max(grid) + 1 if grid else _count(dim, top, p) <= samples
-        small = _check_entries(dim, top) <= _DEFAULT_CHECK_ENTRIES
-        return (
-            (supported or top <= 4) and small and _count(dim, top, p) <= _DEFAULT_TERMS[bool(grid)]
-        )
+        small = grid and _check_points(grid, top) <= _DEFAULT_CHECK_POINTS
+        return not grid or bool(small and len(grid_terms(grid, top, p)) <= _DEFAULT_TERMS[True])
 
-    highest = _DEFAULT_DEGREE[bool(grid) and dim > 1]
-    return max([1, *(n for n in range(highest + 1) if affordable(n + LOOKAHEAD))])
+    degree, highest = 1, _DEFAULT_DEGREE[bool(grid) and dim > 1]
+    while degree < highest and affordable(degree + 1 + LOOKAHEAD):
+        degree += 1
+    return degree
 
 
-def check_degree(dim: int, p: float, max_degree: int, grid: tuple[int, ...] | None) -> None:
+def _check_degree(dim: int, max_degree: int, grid: tuple[int, ...] | None) -> None:
     """Refuse a ``max_degree`` at which one box would not fit in memory."""
     top, remedy = max_degree + LOOKAHEAD, "Lower max_degree; boxes are split to make up for it."
     what = f"max_degree={max_degree} in {dim} dimensions needs {{}} values to check one box"
-    limits.check_size(what, _check_entries(dim, top), _MAX_CHECK_ENTRIES, remedy)
+    points = _check_points(grid, top) if grid else (top + 2) ** min(dim, 2)
+    limits.check_size(what, (top + 1) * points, _MAX_CHECK_ENTRIES, remedy)
     limits.check_size("max_degree is {}", max_degree, limits.MAX_DEGREE - LOOKAHEAD, remedy)
-    if not grid:
-        what = f"max_degree={max_degree} needs a dense factorisation for {{}} coefficients"
-        limits.check_size(what, _count(dim, top, p), limits.MAX_DENSE_COEFFICIENTS, remedy)
+
+
+@lru_cache(maxsize=64)
+def _working_terms(dim: int, p: float, max_degree: int) -> int:
+    """A bound for the terms up to ``max_degree`` together with those that check them."""
+    if p >= 1:
+        return ball_size(dim, max_degree + LOOKAHEAD, p)
+    return ball_size(dim, max_degree, p) * (1 + LOOKAHEAD * dim)
+
+
+def _within_samples(terms: int, samples: int) -> int:
+    """``terms`` without the size classes that so few samples cannot fill."""
+    return next((size for size in size_classes(terms) if size >= samples), terms)
 
 
 def plan_search(
-    dim: int, p: float, max_degree: int, max_depth: int, grid: tuple[int, ...] | None, samples: int
+    shape: tuple[int, ...],
+    dim: int,
+    p: float,
+    max_degree: int | None,
+    max_depth: int,
+    *,
+    separable: bool,
+    isotropic: bool,
+    literal: bool,
 ) -> Plan:
-    """Reserve room for the deepest search that evenly spread samples allow."""
-    check_degree(dim, p, max_degree, grid)
-    fanout = 2**dim
-    full_tree = (fanout ** (max_depth + 1) - 1) // (fanout - 1)
-    crowded = samples * fanout // (MIN_SAMPLES * (fanout - 1)) + 4 * fanout * max_depth
+    """Reserve room for the deepest search that evenly spread samples of that ``shape`` allow."""
+    grid, samples = (shape if separable else None), math.prod(shape)
+    # A plain call is padded and a traced one is not, yet both must get the same default.
+    padded = grid and padding.padded_shape(grid)
+    degree = _default_degree(dim, p, padded) if max_degree is None else max_degree
+    _check_degree(dim, degree, grid)
+    terms = _working_terms(dim, p, degree)
+    if max_degree is not None and isotropic and not grid:
+        what = f"max_degree={max_degree} needs a dense factorisation for {{}} coefficients"
+        limits.check_size(what, terms, limits.MAX_DENSE_COEFFICIENTS, "Lower max_degree.")
+    elif max_degree is None or terms > limits.MAX_DENSE_COEFFICIENTS:
+        terms = min(terms, _DEFAULT_TERMS[False])
+    terms = _within_samples(terms, samples)
+    leaf_terms = len(grid_terms(grid, degree, p)) if grid else min(terms, ball_size(dim, degree, p))
+    leaf_terms = max(leaf_terms, _shrunk_terms(dim, degree, p))
+
+    fanout, levels = (2**dim, max_depth) if isotropic else (2, dim * max_depth)
+    full_tree = (fanout ** (levels + 1) - 1) // (fanout - 1)
+    smallest = MIN_SAMPLES * (1 if isotropic else dim)
+    crowded = samples * fanout // (smallest * (fanout - 1)) + 4 * fanout * levels
     boxes = min(full_tree, crowded + 1, limits.MAX_BOXES)
-    pool = min(boxes * _count(dim, max_degree, p), 12 * samples + boxes, 2**30)
-    return Plan(dim, p, max_degree, max_depth, grid, samples, boxes, pool)
+    leaves = boxes - (boxes - 1) // fanout
+    pool = min(leaves * leaf_terms, 12 * samples + leaf_terms + boxes, 2**30 // dim)
+    extent = Extent(degree, leaf_terms, levels, leaves)
+    sizes = samples, terms, boxes, pool
+    return Plan(dim, p, degree, max_depth, isotropic, grid, *sizes, extent, literal)
+
+
+def plan_refit(
+    shape: tuple[int, ...],
+    dim: int,
+    p: float,
+    extent: Extent,
+    room: tuple[int, int],
+    *,
+    separable: bool,
+    isotropic: bool,
+    shrunk: bool,
+) -> Plan:
+    """The plan for new samples in a tree with ``room`` for so many boxes and coefficients."""
+    grid, samples = (shape if separable else None), math.prod(shape)
+    _check_degree(dim, extent.degree, grid)
+    terms = min(_working_terms(dim, p, extent.degree), (1 + LOOKAHEAD * dim) * extent.terms)
+    if not grid:
+        what = "Refitting scattered samples needs a dense factorisation for {} coefficients"
+        remedy = "Refit on a Grid without weights, or lower max_degree."
+        limits.check_size(what, extent.terms, limits.MAX_DENSE_COEFFICIENTS, remedy)
+    terms = _within_samples(min(terms, limits.MAX_DENSE_COEFFICIENTS), samples)
+    sizes = samples, terms, *room
+    return Plan(
+        dim, p, extent.degree, extent.depth, isotropic, grid, *sizes, extent, False, True, shrunk
+    )

@@ -1,130 +1,123 @@
-"""From a finished search to a tree: undo splits that did not pay, and pack what is left."""
+"""Prune: undo the splits that did not pay, and pack what is left into a tree."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from jaxreg._adaptive.blocks import in_blocks
 from jaxreg._adaptive.plan import Plan
-from jaxreg._adaptive.state import State, indices, owner, pick, running_sum, select
-from jaxreg._adaptive.tree import Tree
-from jaxreg._core.chunks import side_by_side
+from jaxreg._adaptive.score import ratio
+from jaxreg._adaptive.state import Fit, State
+from jaxreg._basis.listed import list_ball
+from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.linalg import take
-
-# A smooth box refuses children that lower the loss if one of them is this much less certain.
-_WILD_FACTOR = 10
-
-
-class _Subtree(NamedTuple):
-    size: Array
-    failures: Array
-    loss: Array
-    error: Array
-    known_error: Array  # without the leaves whose error is unknown
-
-
-def _upwards(state: State, step: Any, carry: Any) -> Any:
-    """Fold ``step(children, parents, carry)`` over the levels, from the deepest one up."""
-    depth, deepest = state.boxes.depth, state.boxes.depth.max()
-
-    def level(rise: Array, carry: Any) -> Any:
-        parents = (depth == deepest - rise - 1) & (state.boxes.child > 0)
-        return step(depth == deepest - rise, parents, carry)
-
-    return lax.fori_loop(jnp.int32(0), deepest, level, carry)
+from jaxreg._core.ragged import (
+    indices,
+    namespace,
+    owner,
+    pick,
+    put,
+    repeat,
+    running_sum,
+    select,
+    sum_by,
+)
+from jaxreg._model.tree import Tree, slots
 
 
-def leaves_after_pruning(plan: Plan, state: State) -> tuple[Array, Array]:
-    """Which boxes remain, and which of those are leaves.
+class Pruned(NamedTuple):
+    """For each box of a search."""
 
-    A box that passed keeps its children if they all pass with fewer coefficients. One that failed
-    keeps them if they all pass, halve the error, or lower the loss with no wild leaf among them.
+    alive: Array  # whether no ancestor is a leaf
+    split: Array  # whether it keeps its children
+    unresolved: Array  # whether neither it nor any partition of it meets the tolerance
+
+
+def prune(state: State, *, plan: Plan) -> Pruned:
+    """From the deepest level up, keep the better of a box and the best partition of its children.
+
+    Meeting the tolerance comes first. Then fewer terms win or, where both fail, the lower loss.
     """
-    boxes, fits, stored = state.boxes, state.fits, state.offset >= 0
+    xp = namespace(state)
+    boxes, fits, deepest = state.boxes, state.fits, state.boxes.depth.max()
     # A box with too few samples to judge is taken to be as good as its parent, and no better.
-    share = fits.own.astype(fits.loss.dtype) / take(fits.own, boxes.parent).astype(fits.loss.dtype)
-    loss = jnp.where(jnp.isnan(fits.loss), share * take(fits.loss, boxes.parent), fits.loss)
-    own = _Subtree(
-        jnp.maximum(plan.terms.size(fits.degree), 1),
-        (~fits.passed | ~stored).astype(jnp.int32),
-        jnp.where(stored, loss, jnp.inf),
-        jnp.where(stored, fits.error, jnp.inf),
-        jnp.where(stored & jnp.isfinite(fits.error), fits.error, 0),
-    )
+    share = ratio(fits.weight, pick(fits.weight, boxes.parent))
+    inherited = xp.where(share > 0, share, 1) * pick(fits.loss, boxes.parent)
+    loss = xp.where(fits.loss < np.inf, fits.loss, xp.where(share > 0, inherited, 0))
+    own = xp.stack([(~fits.passed).astype(loss.dtype), fits.size.astype(loss.dtype), loss], axis=1)
 
-    def step(children: Array, parents: Array, carry: Any) -> Any:
+    def rise(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         best, split = carry
-        target = jnp.where(children, boxes.parent, plan.boxes)
-        sums = [jnp.zeros_like(a).at[target].add(a, mode="drop") for a in best[:3]]
-        maxima = [jnp.zeros_like(a).at[target].max(a, mode="drop") for a in best[3:]]
-        below = _Subtree(*sums, *maxima)
-        closer = (below.loss < own.loss) & (
-            fits.rough | (below.known_error <= _WILD_FACTOR * own.error)
-        )
-        better = (below.failures == 0) | closer | (2 * below.error < own.error)
-        cheaper = (below.failures == 0) & (below.size < own.size)
-        keep = parents & jnp.where(fits.passed, cheaper, better)
+        below = sum_by(boxes.parent, xp.where((boxes.depth == deepest - done)[:, None], best, 0))
+        failures, size, total = below.T
+        cheaper, closer = size < own[:, 1], total < loss
+        better = xp.where(failures == 0, cheaper | ~fits.passed, closer & ~fits.passed)
+        keep = (boxes.depth == deepest - done - 1) & (boxes.child > 0) & better
         return select(keep, below, best), split | keep
 
-    split = _upwards(state, step, (own, jnp.zeros_like(stored)))[1]
-    root = indices(plan.boxes) == 0
+    best, split = repeat(deepest, rise, (own, xp.zeros_like(fits.passed)))
+    root = indices(plan.boxes, xp) == 0
 
-    def descend(_: Array, alive: Array) -> Array:
-        return root | ((boxes.depth > 0) & take(alive & split, boxes.parent))
+    def descend(_: Array, marks: Array) -> Array:
+        inherits = pick(marks, boxes.parent) & (boxes.depth > 0)[:, None]
+        return (root[:, None] | inherits) & xp.stack([split, best[:, 0] > 0], axis=1)
 
-    alive = lax.fori_loop(jnp.int32(0), boxes.depth.max(), descend, root)
-    return alive, alive & ~split
+    marks = repeat(deepest + 1, descend, xp.zeros((plan.boxes, 2), bool))
+    alive = root | (boxes.depth > 0) & pick(marks[:, 0], boxes.parent)
+    return Pruned(alive, marks[:, 0], marks[:, 1])
 
 
-def donors(plan: Plan, state: State, leaves: Array, degree: Array) -> Array:
-    """For each leaf, the leaf whose coefficients it takes: itself, unless it has no samples.
+def _with_terms(plan: Plan, tree: Tree, caps: Array) -> Tree:
+    """List the terms of all leaves."""
+    terms = plan.extent.terms
+    if namespace(tree) is np:
+        for leaf in np.flatnonzero(tree.size > 1):
+            start, size = tree.offset[leaf], int(tree.size[leaf])
+            listed = list_ball(plan.shares, tree.degrees[leaf], caps[leaf], size)[0]
+            tree.exponents[start : start + size] = listed
+        return tree
 
-    An empty leaf becomes a constant, the mean level of the best-sampled leaf near it. ``degree``
-    is that of one group of outputs. The result is -1 if no leaf has samples.
+    def list_terms(leaf: Array) -> tuple[Array, Array]:
+        listed = list_ball(plan.shares, take(tree.degrees, leaf), take(caps, leaf), terms)[0]
+        return slots(tree, leaf, terms), listed
+
+    size = min(chunk_rows(8 * terms * plan.top, minimum=1), plan.extent.leaves, 256)
+    exponents = in_blocks(
+        list_terms, lambda a, _, found: put(a, *found), tree.exponents, tree.size > 1, size
+    )
+    return tree._replace(exponents=exponents)
+
+
+def pack(state: State, pruned: Pruned, *, plan: Plan) -> tuple[Tree, Fit, Array]:
+    """The tree, the fit of each of its boxes, and whether room ran out.
+
+    Leaves that find no room become constants.
     """
-    boxes, number = state.boxes, indices(plan.boxes)
-    fitted = leaves & (degree >= 0) & (state.offset >= 0)
-
-    def rise(children: Array, parents: Array, donor: Array) -> Array:
-        target = jnp.where(children, boxes.parent, plan.boxes)
-        own = jnp.where(donor >= 0, take(state.fits.own, jnp.maximum(donor, 0)), -1)
-        most = jnp.full_like(own, -1).at[target].max(own, mode="drop")
-        offer = jnp.where(own == take(most, boxes.parent), donor, -1)
-        best = jnp.full_like(donor, -1).at[target].max(offer, mode="drop")
-        return jnp.where(parents & ~leaves, best, donor)
-
-    def inherit(_: Array, donor: Array) -> Array:
-        return jnp.where(donor < 0, take(donor, boxes.parent), donor)
-
-    donor = _upwards(state, rise, jnp.where(fitted, number, -1))
-    return lax.fori_loop(jnp.int32(0), boxes.depth.max(), inherit, donor)
-
-
-def compact(plan: Plan, state: State, alive: Array, leaves: Array) -> tuple[Tree, Array]:
-    """The tree of the remaining boxes, and each one's number in the search."""
-    ends, number = running_sum(alive), indices(plan.boxes)
-    old, used = jnp.where(number < ends[-1], owner(ends, number)[0], 0), number < ends[-1]
-    boxes, fits, leaf = pick(state.boxes, old), pick(state.fits, old), used & take(leaves, old)
-    child = jnp.where(used, jnp.where(leaf, 0, take(ends, boxes.child) - 1), -1)
-    degree = jnp.where(leaf, jnp.maximum(fits.degree, 0), 0)
-    size = jnp.where(leaf, plan.terms.size(degree), 0)
-    offset, error = running_sum(size) - size, jnp.where(leaf, fits.error, 0)
-    return Tree(child, boxes.bounds, boxes.window, leaf & boxes.bare, degree, offset, error), old
-
-
-def pool_sources(plan: Plan, state: State, tree: Tree, old: Array, leaves: Array) -> Array:
-    """For each entry and group of the tree's pool, its row in the search's pool: ``(P, G)``.
-
-    It is -1 for an entry that is zero; all are, for a group without samples.
-    """
-    size = jnp.where(tree.child == 0, plan.terms.size(tree.degree), 0)
-    leaf, term = owner(tree.offset + size, indices(plan.pool))
-    box = take(old, leaf)
-
-    def group(degree: Array) -> Array:
-        giver = take(donors(plan, state, leaves, degree), box)
-        held = jnp.where(giver == box, plan.terms.size(take(degree, box)), 1)
-        used = (term < held) & (term < take(size, leaf)) & (giver >= 0)
-        return jnp.where(used, take(state.offset, jnp.maximum(giver, 0)) + term, -1)
-
-    return side_by_side(group, state.fits.degrees.T).T
+    xp = namespace(state)
+    ends, number = running_sum(pruned.alive), indices(plan.boxes, xp)
+    used = number < ends[-1]
+    old = xp.where(used, owner(ends, number)[0], 0)
+    boxes, fits, split = pick((state.boxes, state.fits, pruned.split), old)
+    leaf, split = used & ~split, used & split
+    wanted = xp.where(leaf, fits.size, 0)
+    # This sum is in floats, since it is the one that may be large.
+    extra = xp.cumsum(xp.maximum(wanted - 1, 0).astype(np.float32))
+    fitting = leaf & (extra <= plan.pool - leaf.sum(dtype=np.float32))
+    size = xp.where(fitting, wanted, leaf.astype(np.int32))
+    tree = Tree(
+        child=xp.where(split, pick(ends, boxes.child) - 1, xp.where(leaf, np.int32(0), -1)),
+        halved=boxes.halved & split[:, None],
+        bounds=boxes.bounds,
+        window=fits.window,
+        bare=leaf & fits.bare,
+        degrees=xp.where(fitting[:, None], fits.degrees, 0),
+        offset=running_sum(size) - size,
+        size=size,
+        prior=xp.where(leaf[:, None], fits.prior, 0),
+        error=xp.where(leaf & ~fitting, np.inf, xp.zeros_like(fits.error)),
+        share=xp.zeros_like(fits.error),
+        outside=leaf & fits.outside,
+        exponents=xp.zeros((plan.pool, plan.dim), np.int32),
+    )
+    return _with_terms(plan, tree, fits.caps), fits, state.exhausted | (leaf & ~fitting).any()

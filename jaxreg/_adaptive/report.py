@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxreg._adaptive.plan import LOOKAHEAD, Plan
 from jaxreg._adaptive.search import Outcome
-from jaxreg._adaptive.tree import Tree
 from jaxreg._core.convert import ENABLE_X64, AnyArray
 from jaxreg._core.extras import import_extra
 from jaxreg._core.warn import warn
 from jaxreg._fit import faults
 from jaxreg._fit.samples import Samples
+from jaxreg._model.tree import Tree
 
 
 @contextlib.contextmanager
@@ -22,7 +22,7 @@ def progress_bar(plan: Plan, show: bool) -> Iterator[Callable[[int, int], None]]
         yield lambda depth, boxes: None
         return
     tqdm = import_extra("tqdm.auto", "progress").tqdm
-    with tqdm(total=plan.max_depth + 1, desc="fit_adaptive", unit="level") as bar:
+    with tqdm(total=plan.extent.depth + 1, desc="fit_adaptive", unit="level") as bar:
 
         def on_round(depth: int, boxes: int) -> None:
             bar.update(depth - bar.n)
@@ -34,7 +34,7 @@ def progress_bar(plan: Plan, show: bool) -> Iterator[Callable[[int, int], None]]
 
 
 def _causes(plan: Plan, outcome: Outcome, tol: float, failed: AnyArray) -> Iterator[str]:
-    tree = outcome.tree
+    tree, (fits, gaps, exhausted) = outcome.tree, outcome.measured
     if tol < outcome.finest:
         wider = "" if outcome.pool.dtype == np.float64 else f", or {ENABLE_X64}"
         yield (
@@ -42,18 +42,18 @@ def _causes(plan: Plan, outcome: Outcome, tol: float, failed: AnyArray) -> Itera
             f"{outcome.finest:.1e}: raise it{wider}"
         )
         failed = failed & (tree.error > 30 * outcome.finest)
-    if outcome.exhausted:
+    if exhausted:
         yield f"the search ran out of its room for {plan.boxes:,} boxes: raise tol"
     shares = np.diff(tree.bounds, axis=1)[:, 0] / np.diff(tree.bounds[0], axis=0)
-    thin = failed & (outcome.own < plan.terms.sizes[LOOKAHEAD])
-    on_face = failed & ~thin & (outcome.gaps / 2 > tol)
-    rough, rest = (failed & ~thin & ~on_face & mask for mask in (outcome.rough, ~outcome.rough))
-    if (failed & ~thin & (shares[:, 0] < 1.5 * 0.5**plan.max_depth)).any():
+    thin = failed & ((fits.own <= LOOKAHEAD * plan.dim + 1) | ~outcome.whole)
+    on_face = failed & ~thin & (gaps / 2 > tol)
+    rough, rest = (failed & ~thin & ~on_face & mask for mask in (fits.rough, ~fits.rough))
+    if (failed & ~thin & (shares.min(axis=1) < 1.5 * 0.5**plan.max_depth)).any():
         yield f"boxes reached max_depth={plan.max_depth}: raise it, or max_degree={plan.max_degree}"
     if shares[rough].prod(axis=1).sum() > 0.25:
         yield (
             "errors do not fall with the degree over much of the domain, so the data is noisy or "
-            "rough at the scale of its samples: set tol above the noise"
+            "rough at the scale of its samples: leave out tol"
         )
     elif rough.any() or on_face.any():
         place = tree.bounds[np.argmax(np.where(rough | on_face, tree.error, -1))].mean(axis=0)
@@ -68,8 +68,10 @@ def _causes(plan: Plan, outcome: Outcome, tol: float, failed: AnyArray) -> Itera
 
 
 def check_finite(samples: Samples, outcome: Outcome) -> None:
-    """Raise with the cause if a search or refit of concrete data gave NaN."""
-    if np.isfinite(np.asarray(outcome.pool)).all():
+    """Raise with the cause if an output of concrete data is NaN, though it has weight."""
+    finite = np.isfinite(np.asarray(outcome.pool)).all(axis=0)
+    weighted = np.ravel(faults.sample_counts(samples) > 0)
+    if weighted.any() and finite.reshape(len(weighted), -1)[weighted].all():
         return
     faults.check_values(samples)
     if np.asarray(outcome.covered):
@@ -81,9 +83,10 @@ def check_finite(samples: Samples, outcome: Outcome) -> None:
 
 
 def warn_if_short(plan: Plan, samples: Samples, outcome: Outcome, tol: float) -> None:
-    """Warn if a search, given as NumPy arrays, did not converge."""
-    leaves = outcome.tree.child == 0
-    failed = leaves & ~(outcome.tree.error <= tol)
+    """Warn if a search, given as NumPy arrays, did not reach its tolerance."""
+    tree = outcome.tree
+    leaves = (tree.child == 0) & ~tree.outside
+    failed = leaves & (tree.error > tol)
     if failed.any():
         scarce = [
             f"column {axis} of x has only {len(values)} distinct value{'s' * (len(values) > 1)}, "
@@ -92,23 +95,18 @@ def warn_if_short(plan: Plan, samples: Samples, outcome: Outcome, tol: float) ->
             if len(values) <= LOOKAHEAD + 1
         ]
         causes = "; ".join(scarce or _causes(plan, outcome, tol, failed))
-        estimate = outcome.tree.error.max()
         warn(
             f"fit_adaptive did not reach tol={tol:g} in {failed.sum()} of {leaves.sum()} boxes, "
-            f"and returns the best stable model it found (error estimate {estimate:.2g}). "
-            f"Cause: {causes}."
+            "and returns the model that predicts best there (error estimate "
+            f"{tree.error[leaves].max():.2g}). Cause: {causes}."
         )
 
 
 def warn_if_starved(before: Tree, outcome: Outcome) -> None:
-    """Warn if a refit could not give some leaves their degrees."""
-    starved = np.isinf(np.asarray(outcome.tree.error)) & ~np.isinf(np.asarray(before.error))
-    if outcome.exhausted:
-        warn(
-            "The new samples crowd where many boxes overlap, and refit ran out of room for "
-            f"{starved.sum()} boxes, which became constants. Call fit_adaptive again."
-        )
-    elif starved.any():
+    """Warn if a refit, given as NumPy arrays, could not give some leaves their degrees."""
+    had_samples = (np.asarray(before.child) == 0) & ~np.isinf(np.asarray(before.error))
+    starved = had_samples & ~outcome.whole
+    if starved.any():
         warn(
             f"The new samples are too few for the degrees of {starved.sum()} boxes. Those keep the "
             "terms that can be determined, and their error is unknown. Cover the domain as "

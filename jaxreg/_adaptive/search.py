@@ -1,55 +1,48 @@
-"""Run a search or a refit from samples to a tree.
-
-Traced calls run the steps in one compiled loop. Concrete calls run the same steps level by
-level, so that they compile only the size classes they meet, and can show progress.
-"""
+"""From samples to a tree: fit, score and choose in each box, split, and at last prune."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive import derivative, levels, prune
-from jaxreg._adaptive.gridded import Gridded, sort_axes
-from jaxreg._adaptive.levels import Source
-from jaxreg._adaptive.plan import Plan
-from jaxreg._adaptive.scattered import Scattered
-from jaxreg._adaptive.state import Goal, State, indices
-from jaxreg._adaptive.tiles import reach
-from jaxreg._adaptive.tree import Tree, face_gaps
-from jaxreg._basis.ranked import ranked_terms
-from jaxreg._core.convert import AnyArray
+from jaxreg._adaptive import choose, derivative, ladder, leaves, literal, prune, shrink, split
+from jaxreg._adaptive.blocks import Span, in_blocks
+from jaxreg._adaptive.leaves import Solved
+from jaxreg._adaptive.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.request import FINEST_TOL, Request, Setting, finite_data, prepare
+from jaxreg._adaptive.score import ratio
+from jaxreg._adaptive.source import Source
+from jaxreg._adaptive.state import Box, Fit, Goal, State
+from jaxreg._adaptive.steps import Runner, working_space
 from jaxreg._core.kernel import per_platform
-from jaxreg._core.linalg import nan_unless, take
-from jaxreg._core.sharding import compiled, quickly_compiled
-from jaxreg._fit.samples import Samples, valid_weights
+from jaxreg._core.linalg import nan_unless
+from jaxreg._core.ragged import count, indices, namespace, pick, put, running_sum
+from jaxreg._core.sharding import compiled
+from jaxreg._model.tree import Tree
 
-# In eps times the largest value: the tolerance a search stops at, and the least error it claims.
-FINEST_TOL = 32
+# In eps times the largest value, the least error that a leaf claims.
 _LEAST_ERROR = 2
 
 
-class Request(NamedTuple):
-    """What the user asked for."""
-
-    samples: Samples
-    domain: Any
-    tol: Any
-    validated: Any
-    fixed: Tree | None
-
-
 class Found(NamedTuple):
-    """A finished search, and where the tree's parts are in it."""
+    """A tree with the polynomials of its leaves."""
 
+    setting: Setting
     tree: Tree
-    leaves: Array  # in the numbering of the search
-    old: Array  # the search's number for each box of the tree
-    entries: Array  # from `prune.pool_sources`
+    solved: Solved
+    donors: Array  # (C, G): from `leaves.donors`
+
+
+class Measured(NamedTuple):
+    """How good the leaves of a tree are."""
+
+    fits: Fit
+    gaps: Array  # (C,): from `leaves.face_gaps`
+    exhausted: Array
 
 
 class Outcome(NamedTuple):
@@ -57,145 +50,222 @@ class Outcome(NamedTuple):
 
     tree: Tree
     pool: Array  # (P, columns)
-    rough: Array
-    own: Array
-    gaps: Array
-    exhausted: Array
+    measured: Measured  # with its gaps in the units of y
+    whole: Array  # (C,): whether the samples determine the leaf's terms
+    spoilt: Array  # (columns,)
     finest: Array
     covered: Array  # whether every output has samples in the domain
 
 
-def _finite_data(samples: Samples, inside: Array) -> tuple[derivative.Data, Array]:
-    """The samples with non-finite entries replaced, and the outputs ``(G, M)`` that they spoil."""
-    x, y, w = samples.grouped()
-    bad = ~jnp.isfinite(y) | ~jnp.isfinite(x).all(axis=1)[:, None, None]
-    spoilt = (bad if w is None else bad & (w != 0)[..., None]).any(axis=0)
-    if w is not None:
-        valid = valid_weights(w)
-        spoilt |= ~valid[:, None]
-        w = jnp.where(valid[None], jnp.where(w > 0, w, 0), 1)
-        w = w / lax.stop_gradient(w.max(axis=0, keepdims=True))
-        bad |= (w == 0)[..., None]
-    x = jnp.where(jnp.isfinite(x), x, inside[None])
-    return (x, jnp.where(bad | spoilt[None], 0, y), w), spoilt
+def _fit_boxes(
+    fits: Fit,
+    chosen: Array,
+    span: Span,
+    boxes: Box,
+    attempt: Array,
+    source: Source,
+    goal: Goal,
+    *,
+    plan: Plan,
+    kind: int,
+    block: int,
+    rows: int,
+) -> Fit:
+    """Fit, score and choose in the ``chosen`` boxes of one size class."""
+    climb = (
+        partial(literal.climb, plan, kind, rows)
+        if plan.literal
+        else partial(ladder.climb, plan, kind, goal)
+    )
+
+    def fit(index: Array) -> Fit:
+        return choose.fit_box(plan, kind, climb, source, goal, pick(boxes, index))
+
+    def store(fits: Fit, index: Array, new: Fit) -> Fit:
+        # An attempt without overlap counts only if it passes.
+        failed = new.bare & ~new.passed & (attempt > 0)
+        return put(fits, jnp.where(failed, plan.boxes, index), new)
+
+    return in_blocks(fit, store, fits, chosen, block, span)
 
 
-@compiled("plan")
-def _begin(request: Request, *, plan: Plan) -> tuple[Source, Goal, Array, State]:
-    samples, fixed = request.samples, request.fixed
-    outer = samples.bounding_box()
-    domain = outer if request.domain is None else request.domain
-    outer = jnp.stack([jnp.minimum(outer[0], domain[0]), jnp.maximum(outer[1], domain[1])])
-    outer = jnp.clip(outer, *reach(domain)[:, None]) if fixed is None else fixed.window[0]
-    (x, y, w), spoilt = _finite_data(samples, domain[0])
-    spoilt |= ~jnp.isfinite(domain).all() | ~(request.tol > 0)
-    source: Source = Scattered(x, y, w, domain, outer)
-    if plan.grid:
-        source = Gridded(*sort_axes(samples.x.axes), y, None, domain, outer)
-    scale = jnp.maximum(jnp.abs(y).max(), jnp.finfo(y.dtype).tiny)
-    tol = jnp.fmax(request.tol / _parts(samples), FINEST_TOL * jnp.finfo(y.dtype).eps * scale)
-    goal = Goal(tol, request.validated, scale)
-    state = levels.start(plan, source, fixed)
-    state = state._replace(level=jnp.where(spoilt.all(), 0, state.level))
-    return source, goal, spoilt, state
+def _shrink_boxes(
+    fits: Fit,
+    chosen: Array,
+    span: Span,
+    state: State,
+    source: Source,
+    *,
+    plan: Plan,
+    kind: int,
+    block: int,
+    rows: int,
+) -> Fit:
+    def fit(index: Array) -> Fit:
+        return shrink.shrink_box(plan, kind, source, *pick((state.boxes, state.fits), index))
+
+    return in_blocks(fit, put, fits, chosen, block, span)
 
 
-def _parts(samples: Samples) -> float:
-    """A complex error is at most this many times the larger error of its two parts."""
-    return 2**0.5 if jnp.iscomplexobj(samples.y) else 1.0
+def _round_of_fits(run: Runner, setting: Setting, state: State) -> State:
+    plan, source = run.plan, setting.source
+    classes = [(size, working_space(plan, source, size, bool(plan.grid))) for size in plan.classes]
+    rows = run.rows(state.fits.samples, state.boxes.parent, state.pending)
+    rest = state.boxes, state.attempt, source, setting.goal
+    return state._replace(
+        fits=run.by_class(_fit_boxes, state.fits, state.pending, classes, *rest, rows=rows)
+    )
 
 
-@compiled("plan")
-def _finish(state: State, fixed: Tree | None, *, plan: Plan) -> Found:
-    if fixed is None:
-        alive, leaves = prune.leaves_after_pruning(plan, state)
-        tree, old = prune.compact(plan, state, alive, leaves)
-    else:
-        leaves, old = fixed.child == 0, indices(plan.boxes)
-        error = jnp.where(state.offset >= 0, state.fits.error, jnp.inf)
-        tree = fixed._replace(error=jnp.where(leaves, error, 0))
-    return Found(tree, leaves, old, prune.pool_sources(plan, state, tree, old, leaves))
+def _shrink(run: Runner, source: Source, state: State, numbers: Array) -> State:
+    classes = [(size, working_space(run.plan, source, size)) for size in run.plan.shrunk_classes]
+    return state._replace(
+        fits=run.by_class(_shrink_boxes, state.fits, numbers, classes, state, source)
+    )
 
 
-def _pack(pool: Array, entries: Array) -> Array:
-    packed = take(pool, (jnp.maximum(entries, 0), indices(pool.shape[1])[None]))
-    return jnp.where(entries[..., None] >= 0, packed, 0).reshape(len(packed), -1)
+def _prune(state: State, *, plan: Plan) -> tuple[prune.Pruned, Array]:
+    """The pruning, and the class of each box that is to be shrunk, or -1."""
+    xp = namespace(state)
+    pruned, fits, classes = prune.prune(state, plan=plan), state.fits, plan.shrunk_classes
+    chosen = pruned.unresolved & (fits.size <= classes[-1]) & (fits.samples > 0)
+    return pruned, xp.where(chosen, split.size_class(classes, shrink.wanted_terms(plan, fits)), -1)
 
 
-@compiled("plan")
-def _gaps(found: Found, pool: Array, *, plan: Plan) -> Array:
-    terms = ranked_terms(plan.dim, plan.max_degree, plan.p)
-    return face_gaps(terms, plan.max_depth, found.tree, _pack(pool, found.entries))
+def _solve(run: Runner, setting: Setting, tree: Tree, rows: int = 0) -> Found:
+    solved = leaves.solve(run, setting.source, tree, rows=rows)
+    if not run.needs(solved.empty):
+        return Found(setting, tree, solved, jax.device_put(np.zeros(solved.empty.shape, np.int32)))
+    return Found(setting, tree, solved, run.call(leaves.donors, tree, solved.empty))
 
 
-@compiled("parts")
-def _conclude(
-    found: Found, state: State, goal: Goal, spoilt: Array, gaps: Array, pool: Array, *, parts: float
-) -> Outcome:
-    tree, eps = found.tree, jnp.finfo(pool.dtype).eps
-    spoilt |= found.entries[0, :, None] < 0
+def _gaps(run: Runner, found: Found) -> Array:
+    if not run.needs(found.tree.bare):
+        return jax.device_put(np.zeros(run.plan.boxes, found.tree.error.dtype))
+    return run.call(leaves.face_gaps, found.tree, found.solved.pool)
+
+
+def search(run: Runner, request: Request) -> tuple[Found, Measured]:
+    """Grow a tree towards the tolerance; where that fails, seek the least error of prediction."""
+    setting = run.call(prepare, request)
+    state = run.keep_books(split.start, setting.source)
+
+    def next_round(state: State) -> State:
+        run.announce(state)
+        state = _round_of_fits(run, setting, state)
+        return run.on_live_boxes(split.advance, state, setting.source, setting.goal)
+
+    state = run.repeat(lambda state: (run.at_hand(state.pending) >= 0).any(), next_round, state)
+    pruned, numbers = run.keep_books(_prune, state)
+    if run.needs(pruned.unresolved):
+        state = _shrink(run, setting.source, state, numbers)
+        pruned = run.keep_books(_prune, state)[0]
+    tree, fits, exhausted = run.keep_books(prune.pack, state, pruned)
+    found = _solve(
+        run, setting, tree, run.rows(fits.samples, indices(run.plan.boxes, np), tree.size, 1)
+    )
+    return found, Measured(fits, _gaps(run, found), exhausted)
+
+
+def _leaves_as_boxes(source: Source, tree: Tree, *, plan: Plan) -> State:
+    """A search in which the leaves of a tree wait to be measured."""
+    xp = namespace(tree)
+    state = split.start(source, plan=plan)
+    ends = xp.pad(running_sum(1 + LOOKAHEAD * count(tree.exponents == 0, axis=1)), (1, 0))
+    terms = pick(ends, tree.offset + tree.size) - pick(ends, tree.offset)  # as `Fit.checked`
+    shape = tree.degrees.astype(source.y.dtype)
+    boxes = state.boxes._replace(bounds=tree.bounds, window=tree.window, shape=shape, terms=terms)
+    return split.queue(plan, source, state._replace(boxes=boxes), tree.child == 0)
+
+
+def _with_priors(state: State, tree: Tree, *, plan: Plan) -> tuple[State, Array]:
+    """The fits with the terms and priors of a tree, and the classes of those that are shrunk."""
+    holder = jnp.searchsorted(tree.offset + tree.size, indices(plan.pool), side="right")
+    caps = jnp.zeros_like(tree.degrees).at[holder].max(tree.exponents + 1, mode="drop")
+    fits = state.fits._replace(degrees=tree.degrees, caps=caps, prior=tree.prior)
+    numbers = split.size_class(plan.shrunk_classes, tree.size)
+    return state._replace(fits=fits), jnp.where(tree.prior[:, 0] > 0, numbers, -1)
+
+
+def solve_again(run: Runner, request: Request) -> Found:
+    """The first half of a refit."""
+    assert request.fixed is not None
+    return _solve(run, run.call(prepare, request), request.fixed)
+
+
+def measure_again(run: Runner, found: Found) -> Measured:
+    """The second half, which a traced program drops if it does not use the errors."""
+    source = found.setting.source
+    state = _round_of_fits(run, found.setting, run.keep_books(_leaves_as_boxes, source, found.tree))
+    if run.plan.shrunk:
+        state = _shrink(run, source, *run.call(_with_priors, state, found.tree))
+    return Measured(state.fits, _gaps(run, found), state.exhausted)
+
+
+def _errors(found: Found, measured: Measured) -> Tree:
+    """The tree with the error of each leaf, in the units of y."""
+    (source, goal, _, unit, spoilt), tree, fits = found.setting, found.tree, measured.fits
+    leaf, columns = tree.child == 0, source.y.shape[2]
     # Where neighbours disagree on a face, one of them is off by at least half the gap.
-    error = parts * jnp.maximum(jnp.maximum(tree.error, gaps / 2), _LEAST_ERROR * eps * goal.scale)
-    error = jnp.where(tree.child == 0, jnp.where(spoilt.any(), jnp.nan, error), 0)
-    pool = nan_unless(~spoilt.ravel(), _pack(pool, found.entries))
-    rough, own = take(state.fits.rough, found.old), take(state.fits.own, found.old)
-    finest = parts * FINEST_TOL * eps * goal.scale
-    tree, covered = tree._replace(error=error), (found.entries[0] >= 0).all()
-    return Outcome(tree, pool, rough, own, gaps, state.exhausted, finest, covered)
+    largest = jnp.maximum(fits.error, measured.gaps / 2)
+    known = (found.solved.whole & ~found.solved.empty).all(axis=1) & ~fits.outside
+    rms = jnp.sqrt(ratio(fits.risk, fits.weight * columns))
+    error = jnp.where(
+        goal.predictive,
+        jnp.where(fits.weight > 0, rms, jnp.inf),
+        jnp.where(known, largest, jnp.inf),
+    )
+    error = unit * jnp.maximum(error, _LEAST_ERROR * jnp.finfo(unit.dtype).eps)
+    weight = jnp.where(leaf, fits.weight, 0)
+    return tree._replace(
+        error=jnp.where(leaf, jnp.where(spoilt.any(), jnp.nan, jnp.maximum(error, tree.error)), 0),
+        share=ratio(weight, weight.sum()),
+        outside=leaf & fits.outside,
+    )
 
 
-@compiled("plan", "number")
-def _fit_class(
-    source: Source, goal: Goal, fixed: Tree | None, state: State, *, plan: Plan, number: int
-) -> State:
-    return levels.fit_class(plan, number, source, goal, fixed, state)
-
-
-@compiled("plan")
-def _advance(source: Source, goal: Goal, fixed: Tree | None, state: State, *, plan: Plan) -> State:
-    return levels.advance(plan, source, goal, fixed, state)
+def _conclude(
+    found: Found, measured: Measured, data: derivative.Data | None, *, plan: Plan
+) -> Outcome:
+    """Scale back, fill the empty leaves, and mark spoilt outputs. With ``data``, differentiably."""
+    setting, tree, solved, donors = found
+    pool = solved.pool * setting.scale
+    if data is not None:
+        pool = derivative.coefficients(data, (setting.source, tree, pool), plan=plan)
+    covered = ((tree.child == 0)[:, None] & ~solved.empty).any(axis=0)
+    setting = setting._replace(spoilt=setting.spoilt | ~covered[:, None])
+    pool = nan_unless(~setting.spoilt, leaves.fill_empty(tree, pool, solved.empty, donors))
+    return Outcome(
+        _errors(found._replace(setting=setting), measured),
+        pool.reshape(plan.pool, setting.spoilt.size),
+        measured._replace(gaps=measured.gaps * setting.unit),
+        (solved.whole & ~solved.empty).all(axis=1),
+        setting.spoilt.ravel(),
+        FINEST_TOL * jnp.finfo(pool.dtype).eps * setting.unit,
+        covered.all(),
+    )
 
 
 @compiled("plan")
 def run_traced(request: Request, *, plan: Plan) -> Outcome:
-    """The whole search as one differentiable program."""
-
-    def search(request: Request) -> tuple[Source, Goal, Array, State, Found, Array]:
-        source, goal, spoilt, state = _begin(request, plan=plan)
-
-        def round_of_fits(state: State) -> State:
-            for number in range(len(plan.classes)):
-                state = levels.fit_class(plan, number, source, goal, request.fixed, state)
-            return levels.advance(plan, source, goal, request.fixed, state)
-
-        state = lax.while_loop(levels.unfinished, round_of_fits, state)
-        found = _finish(state, request.fixed, plan=plan)
-        return source, goal, spoilt, state, found, _gaps(found, state.pool, plan=plan)
-
-    # Searches of different data share no work, while refits of different values share most.
-    batchable = search if plan.refit else jax.custom_batching.sequential_vmap(search)
-    source, goal, spoilt, state, found, gaps = per_platform(batchable)(lax.stop_gradient(request))
-    data = _finite_data(request.samples, source.domain[0])[0]
-    pool = derivative.coefficients(data, (source, state, found.leaves), plan=plan)
-    return _conclude(found, state, goal, spoilt, gaps, pool, parts=_parts(request.samples))
+    """A search or a refit as one differentiable program."""
+    run, constant = Runner(plan), lax.stop_gradient(request)
+    if plan.refit:  # Refits of different values share most of their work.
+        found = per_platform(partial(solve_again, run))(constant)
+        measured = per_platform(partial(measure_again, run))(found)
+    else:  # Searches of different data share none.
+        one_by_one = jax.custom_batching.sequential_vmap(lambda request: search(run, request))
+        found, measured = per_platform(one_by_one)(constant)
+    data = finite_data(request.samples, found.setting.source.domain[0])[0]
+    return _conclude(found, measured, data, plan=plan)
 
 
-def run_concrete(request: Request, plan: Plan, on_round: Callable[[int, int], None]) -> Outcome:
-    """The search, level by level. ``on_round`` hears each round's depth and number of boxes."""
-    begin, advance, finish, face_gaps_of = (
-        partial(quickly_compiled(step, "plan"), plan=plan)
-        for step in (_begin, _advance, _finish, _gaps)
-    )
-    fit = partial(quickly_compiled(_fit_class, "plan", "number"), plan=plan)
-    source, goal, spoilt, state = begin(request)
-    while (level := np.asarray(state.level))[0] < level[1]:
-        limits = np.asarray(state.boxes.limit)[np.asarray(state.pending)]
-        on_round(int(np.asarray(state.boxes.depth)[level[0]]), len(limits))
-        for number in np.unique(np.searchsorted(plan.classes, limits)).tolist():
-            state = fit(source, goal, request.fixed, state, number=number)
-        state = advance(source, goal, request.fixed, state)
-    found = finish(state, request.fixed)
-    gaps: AnyArray = np.zeros(plan.boxes, state.pool.dtype)
-    if np.asarray(found.tree.bare).any():
-        gaps = face_gaps_of(found, state.pool)
-    return _conclude(found, state, goal, spoilt, gaps, state.pool, parts=_parts(request.samples))
+def run_plain(request: Request, plan: Plan, listener: Callable[[int, int], None]) -> Outcome:
+    """A search or a refit, step by step."""
+    run = Runner(plan, listener)
+    if plan.refit:
+        found = solve_again(run, request)
+        measured = measure_again(run, found)
+    else:
+        found, measured = search(run, request)
+    return run.call(_conclude, found, measured, None)

@@ -1,103 +1,65 @@
 """The arrays of a search. Boxes are numbered level by level, with siblings side by side."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-
-from jaxreg._core.linalg import take
+from jax import Array
 
 
 class Goal(NamedTuple):
-    """What a box must achieve."""
+    """What a box must achieve, in units of the largest value."""
 
     tol: Array  # never below what the dtype can deliver
     validated: Array  # whether the error between the samples counts
-    scale: Array  # the size of the values, which keeps squares in range
+    predictive: Array  # whether the user gave no tolerance
 
 
-class Boxes(NamedTuple):
-    """Where boxes are, and which samples they see."""
+class Box(NamedTuple):
+    """Where a box is, and what its next fit is to try."""
 
-    bounds: Array  # (C, 2, dim)
-    window: Array  # (C, 2, dim): the bounds with their overlap, and the domain of the polynomial
+    bounds: Array  # (2, dim)
+    window: Array  # (2, dim): the bounds with their overlap, and the domain of the polynomial
+    bare: Array  # whether the overlap is given up
+    shape: Array  # (dim,): the proportions of the degrees; in a refit, the degrees themselves
+    terms: Array  # how many terms to try
     parent: Array
     child: Array  # the first child, or 0
+    halved: Array  # (dim,): along which axes the children divide it
+    halvings: Array  # (dim,): how often each axis was halved above it
     depth: Array
-    start: Array  # where the samples begin: in the list of rows, or (C, dim) on the axes
-    length: Array  # how many samples the window holds, shaped like start
-    limit: Array  # the highest degree worth trying
-    bare: Array  # whether the overlap was given up
-    wide: Array  # the window before that
+    trials: Array  # how many ancestors in a row were halved only on trial
 
 
 class Fit(NamedTuple):
-    """The best polynomial found for each box."""
+    """The polynomial chosen for a box, and what it showed about the samples."""
 
-    degree: Array  # -1 where the box has no samples
-    degrees: Array  # (C, G): of each group of outputs, which may bear less than the box's degree
+    degrees: Array  # (dim,)
+    caps: Array  # (dim,): the distinct values in the window, which the exponents stay below
+    size: Array  # its number of terms
+    prior: Array  # (1 + dim,): as in `Tree`
+    window: Array
+    bare: Array
     passed: Array
-    error: Array
-    predicted: Array  # the oracle's number of coefficients for reaching the tolerance
-    rough: Array  # whether errors hardly fall with the degree
-    loss: Array  # penalised squared error, additive over boxes; NaN where unknown
+    error: Array  # the estimated largest error
+    risk: Array  # the estimated squared error of prediction, summed over the own samples
+    loss: Array  # the risk with penalties, which pruning compares; infinite where unknown
+    variance: Array  # the mean squared error of prediction in the window
+    samples: Array  # in the window
     own: Array  # the samples within the bounds
+    weight: Array  # of the own samples
+    filled: Array  # (dim,): the share of each side that the samples span
+    outside: Array  # whether the box lies beyond the convex hull of the samples
+    needed: Array  # (dim,): the degrees that the tolerance is predicted to need
+    checked: Array  # how many terms it takes to check this polynomial
+    rough: Array  # whether errors hardly fall with the degree
+    white: Array  # whether the residuals look like pure noise
 
 
 class State(NamedTuple):
-    """A search in progress."""
+    """A search in progress. `boxes` and `fits` have one row per box."""
 
-    boxes: Boxes
+    boxes: Box
     fits: Fit
-    offset: (
-        Array  # (C,): where each box's coefficients begin in the pool, or -1 if they did not fit
-    )
-    pending: Array  # (C,): boxes waiting to be fitted
+    pending: Array  # (C,): the size class in which a box waits to be fitted, or -1
     level: Array  # (2,): the range of boxes on the deepest level
-    retrying: Array  # whether the pending boxes are on their second attempt
-    rows: Array
-    rows_used: Array
-    pool: Array  # (P, G, M)
-    pool_used: Array
+    attempt: Array  # how many rounds of fits that level has had
     exhausted: Array  # whether some box was given up for lack of room
-
-
-def indices(size: int) -> Array:
-    """``arange`` in the one integer type that all these arrays use."""
-    return jnp.arange(size, dtype=jnp.int32)
-
-
-def select(mask: Array, new: Any, old: Any) -> Any:
-    """``where`` along the leading axes of every array in a tree."""
-    return jax.tree.map(
-        lambda a, b: jnp.where(jnp.expand_dims(mask, range(mask.ndim, b.ndim)), a, b), new, old
-    )
-
-
-def pick(tree: Any, index: Array) -> Any:
-    """Entries along the first axis of every array in a tree."""
-    return jax.tree.map(lambda a: take(a, index), tree)
-
-
-def running_sum(counts: Array) -> Array:
-    """The inclusive cumulative sum, in int32."""
-    return jnp.cumsum(counts, dtype=jnp.int32)
-
-
-def owner(ends: Array, position: Array) -> tuple[Array, Array]:
-    """For runs that end at ``ends``, the run that each position is in, and how far into it."""
-    run = jnp.minimum(jnp.searchsorted(ends, position, side="right"), len(ends) - 1)
-    run = run.astype(jnp.int32)
-    return run, position - jnp.where(run > 0, take(ends, jnp.maximum(run - 1, 0)), 0)
-
-
-def in_blocks(chosen: Array, size: int, step: Any, carry: Any) -> Any:
-    """Fold ``step(boxes, real, carry)`` over the ``chosen`` boxes, ``size`` at a time."""
-    ends = running_sum(chosen)
-
-    def block(number: Array, carry: Any) -> Any:
-        position = number * size + indices(size)
-        return step(owner(ends, jnp.minimum(position, ends[-1] - 1))[0], position < ends[-1], carry)
-
-    return lax.fori_loop(jnp.int32(0), -(-ends[-1] // size), block, carry)

@@ -34,7 +34,7 @@ def _(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
 
 def side_by_side(f: Callable[[Any], Any], block: Any) -> Any:
     """``vmap(f)(block)``. A block of one skips the batch axis, which slows products on a CPU."""
-    if len(jax.tree.leaves(block)[0]) == 1:
+    if jax.tree.leaves(block)[0].shape[0] == 1:
         return jax.tree.map(lambda a: a[None], f(jax.tree.map(lambda a: a[0], block)))
     return jax.vmap(f)(block)
 

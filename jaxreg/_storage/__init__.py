@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 
-from jaxreg._adaptive.piecewise import PiecewisePolynomial
 from jaxreg._core.convert import in_available_precision, is_traced
+from jaxreg._model.piecewise import PiecewisePolynomial
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._storage import archive, piecewise, polynomial
 

@@ -1,15 +1,18 @@
 """A `PiecewisePolynomial` as a header and arrays."""
 
-from typing import Any
-
 import jax
+import numpy as np
 
-from jaxreg._adaptive.piecewise import Layout, PiecewisePolynomial
-from jaxreg._adaptive.tree import Tree
+from jaxreg._basis.ranked import ranked_terms
+from jaxreg._core import limits
 from jaxreg._core.convert import AnyArray
+from jaxreg._model.piecewise import Layout, PiecewisePolynomial
+from jaxreg._model.tree import Extent, Tree, levels
+from jaxreg._space.index_set import check_p
 from jaxreg._storage.archive import Arrays, Header, expect
+from jaxreg._storage.polynomial import read_names
 
-_TREE_ARRAYS = ("child", "bounds", "window", "bare", "degree", "offset", "error")
+_EXTENT_KEYS = ("max_degree", "max_terms", "max_depth", "max_leaves")
 
 
 def describe(model: PiecewisePolynomial) -> tuple[Header, dict[str, AnyArray]]:
@@ -18,34 +21,131 @@ def describe(model: PiecewisePolynomial) -> tuple[Header, dict[str, AnyArray]]:
     header = {
         "kind": "piecewise",
         "p": repr(layout.p),
-        "max_degree": layout.degree,
-        "max_depth": layout.depth,
+        **dict(zip(_EXTENT_KEYS, layout.extent, strict=True)),
         "derivative": layout.orders,
+        "split": "all" if layout.isotropic else "auto",
         "criterion": "validated" if layout.validated else "residual",
+        "shrunk": layout.shrunk,
         "elementwise": layout.elementwise,
         "samples": layout.samples,
+        "columns": layout.names,
     }
-    tree = {name: getattr(model._tree, name) for name in _TREE_ARRAYS}
-    return header, {**tree, "coefficients": model._pool, "tol": model._tol}
+    return header, {**model._tree._asdict(), "coefficients": model._pool, "tol": model._tol}
 
 
 def restore(header: Header, arrays: Arrays) -> PiecewisePolynomial:
     """The model, if its parts agree."""
+    orders = tuple(header["derivative"])
+    expect(0 < len(orders) <= limits.MAX_ADAPTIVE_DIM and _are_counts(*orders), "derivative")
+    if header["version"] == 1:
+        header, arrays = _from_version_1(header, arrays)
     layout = Layout(
-        p=float(header["p"]),
-        degree=header["max_degree"],
-        depth=header["max_depth"],
-        orders=tuple(header["derivative"]),
-        validated=header["criterion"] == "validated",
-        elementwise=header["elementwise"],
+        p=check_p(float(header["p"])),
+        extent=Extent(*(header[key] for key in _EXTENT_KEYS)),
+        orders=orders,
+        isotropic={"all": True, "auto": False}[header["split"]],
+        validated={"validated": True, "residual": False}[header["criterion"]],
+        shrunk=bool(header["shrunk"]),
+        elementwise=bool(header["elementwise"]),
         samples=header["samples"],
+        names=read_names(header, len(orders)),
     )
-    tree: Any = Tree(**{name: arrays[name] for name in _TREE_ARRAYS})  # type: ignore[arg-type]
-    pool, tol, dim = arrays["coefficients"], arrays["tol"], len(layout.orders)
-    shape, leaf = tree.child.shape, tree.child == 0
-    expect(shape[:-1] == tol.shape == pool.shape[: tol.ndim], "batch shape")
-    expect(all(a.shape == shape + ((2, dim) if a.ndim > len(shape) else ()) for a in tree), "boxes")
-    expect((tree.child[tree.child > 0] + 2**dim <= shape[-1]).all(), "children")
-    ends = tree.offset[leaf] + layout.terms.sizes[tree.degree[leaf]]
-    expect((tree.offset >= 0).all() and (ends <= pool.shape[tol.ndim]).all(), "coefficients")
+    tree = Tree(**{name: arrays[name] for name in Tree._fields})  # type: ignore[arg-type]
+    pool, tol = arrays["coefficients"], arrays["tol"]
+    _check_shapes(layout, tree, pool, tol)
+    for index in np.ndindex(tol.shape):
+        one = Tree(*(array[index] for array in tree))
+        _check_boxes(layout.extent, one)
+        _check_terms(layout, one)
     return PiecewisePolynomial.tree_unflatten(layout, jax.device_put((tree, pool, tol)))
+
+
+def _are_counts(*values: object) -> bool:
+    return all(type(value) is int and value >= 0 for value in values)
+
+
+def _check_shapes(layout: Layout, tree: Tree, pool: np.ndarray, tol: np.ndarray) -> None:
+    dim, boxes, slots = len(layout.orders), tree.child.shape[-1], pool.shape[tol.ndim]
+    extent, real = layout.extent, tol.dtype
+    expect(_are_counts(*extent, layout.samples), "header")
+    expect(extent.degree <= limits.MAX_DEGREE and extent.depth <= dim * limits.MAX_DEPTH, "header")
+    expect(0 < extent.terms <= limits.MAX_INDICES and 0 < extent.leaves <= boxes, "header")
+    expect(
+        real.kind == "f" and pool.real.dtype == real and pool.shape[: tol.ndim] == tol.shape,
+        "coefficients",
+    )
+    kinds = {
+        (np.int32, (boxes,)): (tree.child, tree.offset, tree.size),
+        (np.int32, (boxes, dim)): (tree.degrees,),
+        (np.int32, (slots, dim)): (tree.exponents,),
+        (np.bool_, (boxes,)): (tree.bare, tree.outside),
+        (np.bool_, (boxes, dim)): (tree.halved,),
+        (real, (boxes,)): (tree.error, tree.share),
+        (real, (boxes, 1 + dim)): (tree.prior,),
+        (real, (boxes, 2, dim)): (tree.bounds, tree.window),
+    }
+    for (dtype, shape), arrays in kinds.items():
+        expect(all(a.dtype == dtype and a.shape == tol.shape + shape for a in arrays), "boxes")
+
+
+def _check_boxes(extent: Extent, tree: Tree) -> None:
+    """Whether the boxes are numbered level by level, and each is the right part of its parent."""
+    inner, used = np.flatnonzero(tree.child > 0), np.flatnonzero(tree.child >= 0)
+    fanout = 2 ** tree.halved[inner].sum(axis=1)
+    first = 1 + np.cumsum(fanout) - fanout
+    expect(np.array_equal(tree.halved.any(axis=1), tree.child > 0), "halved axes")
+    expect(np.array_equal(tree.child[inner], first) and (first > inner).all(), "children")
+    expect(np.array_equal(used, np.arange(1 + int(fanout.sum()))), "children")
+    expect(levels(tree.child, tree.halved).max() <= extent.depth, "max_depth")
+    expect(len(used) - len(inner) <= extent.leaves, "max_leaves")
+    parent, place = np.repeat(inner, fanout), used[1:] - np.repeat(first, fanout)
+    halved, (lower, upper) = tree.halved[parent], tree.bounds[parent].swapaxes(0, 1)
+    high = halved & (place[:, None] >> np.maximum(np.cumsum(halved, axis=1) - 1, 0) & 1 > 0)
+    centre = lower / 2 + upper / 2
+    halves = np.stack([np.where(high, centre, lower), np.where(halved & ~high, centre, upper)], 1)
+    # A model that was rounded to float32 has its faces within rounding of the centres. One whose
+    # fit failed under jit may have NaN here, as it has in its values.
+    slack = 4 * np.finfo(np.float32).eps * np.abs(tree.bounds[parent]).max(axis=1, keepdims=True)
+    expect(not (np.abs(tree.bounds[used[1:]] - halves) > slack).any(), "bounds")
+    boxes = np.stack([tree.bounds[used], tree.window[used]])
+    expect(not (boxes[:, :, 0] > boxes[:, :, 1]).any(), "bounds")
+    expect(np.isfinite(boxes).all() or np.isnan(tree.error).any(), "bounds")
+
+
+def _check_terms(layout: Layout, tree: Tree) -> None:
+    """Whether the leaves' terms lie side by side in the pool, and within their degrees."""
+    size, extent = tree.size.astype(np.int64), layout.extent
+    expect(np.array_equal(size > 0, tree.child == 0) and size.min() >= 0, "sizes")
+    expect(size.max() <= extent.terms and size.sum() <= len(tree.exponents), "sizes")
+    expect(np.array_equal(tree.offset, np.cumsum(size) - size), "offsets")
+    expect(tree.degrees.min() >= 0 and tree.degrees.max() <= extent.degree, "max_degree")
+    exponents = tree.exponents[: size.sum()]
+    expect(((exponents >= 0) & (exponents <= np.repeat(tree.degrees, size, 0))).all(), "exponents")
+    expect(not exponents[tree.offset[size > 0]].any(), "exponents")
+    expect(not (tree.prior < 0).any() and (layout.shrunk or not tree.prior.any()), "priors")
+
+
+def _from_version_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """Version 1 has one degree per leaf, halves every axis, and sorts terms by their degree."""
+    child, degree, offset = arrays["child"], arrays["degree"], arrays["offset"]
+    dim, leaf, pool = len(header["derivative"]), child == 0, arrays["coefficients"]
+    expect(degree.min() >= 0 and degree.max() <= header["max_degree"], "max_degree")
+    terms = ranked_terms(dim, header["max_degree"], check_p(float(header["p"])))
+    size = np.where(leaf, terms.sizes[degree], 0).astype(np.int32)
+    exponents = np.zeros((*pool.shape[: child.ndim], dim), np.int32)
+    ranked = terms.exponents
+    for *model, box in np.argwhere(leaf):
+        start, number = offset[(*model, box)], size[(*model, box)]
+        exponents[(*model, slice(start, start + number))] = ranked[:number]
+    known = {
+        "halved": np.repeat(child[..., None] > 0, dim, axis=-1),
+        "degrees": np.repeat(degree[..., None], dim, axis=-1),
+        "size": size,
+        "prior": np.zeros((*child.shape, 1 + dim), arrays["tol"].dtype),
+        "share": np.zeros_like(arrays["error"]),
+        "outside": np.zeros_like(leaf),
+        "exponents": exponents,
+    }
+    leaves = child.shape[-1] - (child.shape[-1] - 1) // 2**dim
+    extra = {"max_terms": len(terms), "max_leaves": leaves, "split": "all", "shrunk": False}
+    return header | extra, arrays | known

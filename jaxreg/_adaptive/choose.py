@@ -1,0 +1,159 @@
+"""Choose: the lowest step of a box's ladder that meets the tolerance, or else the best one."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._adaptive import checks
+from jaxreg._adaptive.groups import max_groups, over_groups, sum_groups
+from jaxreg._adaptive.hull import is_outside
+from jaxreg._adaptive.ladder import Ladder
+from jaxreg._adaptive.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.score import Scores, inflation, ratio, score
+from jaxreg._adaptive.source import Selection, Source, Survey, select_window, survey
+from jaxreg._adaptive.state import Box, Fit, Goal
+from jaxreg._core.linalg import take
+from jaxreg._core.platform import settings
+from jaxreg._core.ragged import count, indices, pick, select
+
+Climb = Callable[[Source, Selection, Survey, Box], Ladder]
+
+_BATCH = 6  # steps that are scored in one pass over the samples
+# In noise variances, the price of a leaf: the best of very many partitions is picked.
+LEAF_PENALTY = 6
+# With fewer samples a box cannot judge its own error.
+FEWEST_TO_JUDGE = 4
+# A fit with fewer samples per term may have made its residuals look like noise.
+_SAMPLES_PER_TERM = 16
+
+
+def _cross_validated(ladder: Ladder, seen: Survey) -> tuple[Array, Array]:
+    """The step of least generalised cross-validation, and its mean squared error."""
+    # The terms were ordered by their energy, so each costs more than one degree of freedom.
+    curve = sum_groups(ladder.squares * inflation(ladder.size + ladder.size // 3, seen.samples))
+    usable = indices(len(curve)) <= jnp.maximum(max_groups(ladder.stable), 0)
+    usable &= 4 * ladder.size < 3 * max_groups(seen.samples).astype(jnp.int32)
+    step = jnp.argmin(jnp.where(usable, curve, jnp.inf)).astype(jnp.int32)
+    return step, ratio(take(curve, step), sum_groups(seen.weight) * len(seen.span))
+
+
+def _best(
+    scores_of: Callable[[Array], Scores], ladder: Ladder, seen: Survey, goal: Goal, guess: Array
+) -> Scores:
+    """Score from the first step that can pass until one does, or else some up to ``guess``."""
+    batch = _BATCH * (4 if settings().accelerator else 1)
+    last = jnp.maximum(ladder.last, 0)
+    spread = jnp.minimum(guess, last) * (batch + indices(batch) + 1) // (2 * batch)
+    # The largest residual is at least their root mean square.
+    too_low = max_groups(count(ladder.squares > seen.weight * len(seen.span) * goal.tol**2))
+
+    def merit(scores: Scores) -> Array:
+        loss = jnp.nan_to_num(scores.risk + scores.wild, nan=jnp.inf, posinf=jnp.inf)
+        return jnp.where(
+            scores.error <= goal.tol, (scores.step - len(ladder.size)).astype(loss.dtype), loss
+        )
+
+    def try_steps(carry: tuple[Array, Scores]) -> tuple[Array, Scores]:
+        start, best = carry
+        closing = start > last
+        scores = scores_of(jnp.where(closing, spread, jnp.minimum(start + indices(batch), last)))
+        found = pick(scores, jnp.argmin(merit(scores)))
+        best = select((best.step < 0) | (merit(found) < merit(best)), found, best)
+        return jnp.where(closing | (best.error <= goal.tol), -1, start + batch), best
+
+    zero = jnp.zeros_like(goal.tol)
+    nothing = Scores(jnp.int32(-1), zero, zero, zero, jnp.bool_(False))
+    return lax.while_loop(lambda carry: carry[0] >= 0, try_steps, (too_low, nothing))[1]
+
+
+def _forecast(ladder: Ladder, seen: Survey, goal: Goal, step: Array) -> tuple[Array, Array]:
+    """The degrees that ``tol`` needs, and whether any axis has used all the exponents it had.
+
+    Along such an axis the energy from exponent k on is taken to fall as ``rho ** -k``.
+    """
+    exponents, degrees = ladder.problem.exponents, take(ladder.degrees, step)
+    energy = sum_groups(ladder.energy)[:, None]
+    highest = jnp.where(energy > 0, exponents, 0).max(axis=0)
+    reached = jnp.minimum(degrees, highest)
+    cut_short = (degrees >= highest - 1) & (degrees > 0)
+    middle, end = jnp.maximum(reached // 2, 1), jnp.maximum(reached - 1, 1)
+    target = sum_groups(seen.weight) * goal.tol**2 / 100
+    early, late = (
+        jnp.log(1 + ratio(jnp.where(exponents >= k[None], energy, 0).sum(axis=0), target))
+        for k in (middle, end)
+    )
+    further = ratio(late * (end - middle).astype(late.dtype), early - late)
+    reached = reached.astype(late.dtype)
+    further = jnp.where(end > middle, jnp.minimum(further, 2 * reached + 2), reached + 2)
+    growth = jnp.where(cut_short, 1 + further / jnp.maximum(reached, 1), 1).max()
+    # The other axes sank below the error of the fit. Those with much lower degrees are likely done.
+    degrees = jnp.where(cut_short, reached, degrees.astype(late.dtype))
+    share = jnp.where(cut_short, 1, jnp.square(degrees / jnp.maximum(degrees.max(), 1)))
+    return degrees * growth**share, cut_short.any()
+
+
+def _is_rough(ladder: Ladder, goal: Goal, step: Array, error: Array) -> Array:
+    """Whether, at the rate of the last half of the steps, even thrice as many would not pass."""
+    squares = sum_groups(ladder.squares)
+    return error * jnp.square(ratio(take(squares, step), take(squares, step // 2))) > goal.tol
+
+
+def fit_box(plan: Plan, size: int, climb: Climb, source: Source, goal: Goal, box: Box) -> Fit:
+    """Fit, score and choose in one box of a size class. A refit keeps the box's degrees."""
+    selection = select_window(source, box.window)
+
+    def group(source: Source) -> Fit:
+        seen = survey(plan, source, selection, box.bounds)
+        ladder = climb(source, selection, seen, box)
+        exponents = ladder.problem.exponents
+        if plan.grid:
+            points = checks.on_grid(plan, size, box)
+        else:
+            points = checks.scattered(plan, source, seen, box, exponents)
+
+        def scores_of(steps: Array) -> Scores:
+            return score(plan, ladder, points, seen, goal, steps)
+
+        guess, variance = _cross_validated(ladder, seen)
+        if plan.refit:
+            held = box.shape.max() if plan.isotropic else box.shape.sum()
+            best = pick(scores_of(held.astype(jnp.int32)[None]), 0)
+        else:
+            best = _best(scores_of, ladder, seen, goal, guess)
+        passed, samples = best.error <= goal.tol, max_groups(seen.samples)
+        degrees, terms = take(ladder.degrees, best.step), take(ladder.size, best.step)
+        needed, cut_short = _forecast(ladder, seen, goal, guess)
+        loss = best.risk + best.wild + LEAF_PENALTY * variance * len(seen.span)
+        # Each line of terms along an axis starts at exponent 0, and the margin extends it.
+        chosen = (ladder.rank <= best.step) & ladder.problem.present
+        lines = count(chosen[:, None] & (exponents == 0))
+        simple = ~cut_short & (_SAMPLES_PER_TERM * terms < samples.astype(jnp.int32))
+        return Fit(
+            degrees=degrees,
+            caps=selection.distinct,
+            size=jnp.maximum(terms, 1),
+            prior=jnp.zeros(1 + plan.dim, loss.dtype),
+            window=box.window,
+            bare=box.bare,
+            passed=passed,
+            error=best.error,
+            risk=best.risk,
+            loss=jnp.where(samples >= FEWEST_TO_JUDGE, loss, jnp.inf),
+            variance=variance,
+            samples=samples.astype(jnp.int32),
+            own=max_groups(seen.own).astype(jnp.int32),
+            weight=sum_groups(seen.own_weight),
+            filled=max_groups(seen.filled),
+            outside=is_outside(source.hull, source.domain, box.bounds),
+            needed=jnp.where(passed, degrees.astype(needed.dtype), needed),
+            checked=terms + LOOKAHEAD * lines,
+            rough=_is_rough(ladder, goal, guess, best.error),
+            white=~passed & best.white & simple,
+        )
+
+    fit = pick(over_groups(group, source), 0)
+    # Nothing is claimed beyond the hull of the samples, so a constant will do there.
+    nothing = jnp.zeros_like(fit.loss)
+    constant = fit._replace(degrees=0 * fit.degrees, size=jnp.int32(1), passed=fit.outside)
+    return select(fit.outside, constant._replace(error=nothing + jnp.inf, loss=nothing), fit)

@@ -1,0 +1,71 @@
+"""The convex hull of the samples, which is where a fit can claim an error.
+
+It is held as planes with fixed normals, in the coordinates that map the domain to [-1, 1].
+"""
+
+from functools import lru_cache
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+
+from jaxreg._core.chunks import chunk_rows, fold_rows
+from jaxreg._core.linalg import matmul
+from jaxreg._space.domain import from_reference, to_reference
+
+_PROBES = 2048
+# A plane counts if it cuts off so much that the gap is no accident of sampling.
+_MISSING_SAMPLES, _LEAST_SHARE = 30, 0.002
+# Samples that stay this far from a face, in half-widths, do not fill the domain in any sense.
+_NEAR_FACE = 0.2
+
+
+def lattice(size: int, dim: int) -> np.ndarray:
+    """Evenly spread points in the unit cube: multiples of square roots of primes, modulo 1."""
+    return np.arange(1, size + 1)[:, None] * np.sqrt([2, 3, 5, 7, 11, 13, 17, 19][:dim]) % 1
+
+
+@lru_cache(maxsize=16)
+def _normals(dim: int, dtype: np.dtype) -> np.ndarray:
+    if dim == 2:
+        angles = np.linspace(0, 2 * np.pi, 96, endpoint=False)
+        return np.stack([np.cos(angles), np.sin(angles)]).astype(dtype)
+    return scipy.special.ndtri(lattice(512, dim)).T.astype(dtype)
+
+
+def find_hull(x: Array, used: Array, domain: Array) -> Array:
+    """The offset of each plane; infinite where it does not count."""
+    normals = _normals(x.shape[1], x.dtype)
+    directions = np.c_[normals, np.eye(len(normals)), -np.eye(len(normals))].astype(x.dtype)
+
+    def support(rows: tuple[Array, Array], _: Array | None) -> Array:
+        heights = matmul(to_reference(rows[0], domain), directions)
+        return jnp.where(rows[1][:, None], heights, -jnp.inf).max(axis=0)
+
+    size = chunk_rows(directions.shape[1])
+    heights = fold_rows(support, jnp.maximum, (x, used), size, -np.inf).max(axis=0)
+    offsets, faces = jnp.split(heights, [normals.shape[1]])
+    probes = (2 * lattice(_PROBES, x.shape[1]) - 1).astype(x.dtype)
+    share = (matmul(probes, normals) > offsets[None]).mean(axis=0, dtype=x.dtype)
+    empty = (share > _LEAST_SHARE) & (share * used.sum(dtype=x.dtype) > _MISSING_SAMPLES)
+    return jnp.where(empty & (faces > 1 - _NEAR_FACE).all(), offsets, jnp.inf)
+
+
+def is_outside(hull: Array | None, domain: Array, bounds: Array) -> Array:
+    """Whether one plane cuts off the whole box."""
+    if hull is None:
+        return jnp.bool_(False)
+    corners = to_reference(bounds, domain)[..., None] * _normals(domain.shape[1], hull.dtype)[None]
+    return (corners.min(axis=0).sum(axis=0) > hull).any()
+
+
+def pull_inside(hull: Array | None, domain: Array, points: Array, centre: Array) -> Array:
+    """Move the points that lie beyond the hull towards ``centre``, until they are on it."""
+    if hull is None:
+        return points
+    normals, start = _normals(domain.shape[1], hull.dtype), to_reference(centre, domain)
+    rays = to_reference(points, domain) - start[None]
+    room, rise = jnp.maximum(hull - matmul(start, normals), 0)[None], matmul(rays, normals)
+    reach = jnp.where(rise > room, room / jnp.where(rise > room, rise, 1), 1).min(axis=1)[:, None]
+    return jnp.where(reach < 1, from_reference(start[None] + reach * rays, domain), points)

@@ -1,0 +1,246 @@
+"""Fit: one factorisation gives a box a whole ladder of nested least-squares fits.
+
+Each rung has one degree per axis. Step t holds the terms of rank up to t.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._adaptive import dense, gridded
+from jaxreg._adaptive.groups import max_groups, sum_groups
+from jaxreg._adaptive.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.problem import STABLE_RATE, Factor, Problem, project
+from jaxreg._adaptive.source import Selection, Source, Survey
+from jaxreg._adaptive.state import Box, Goal
+from jaxreg._basis.listed import BUDGET, in_ball
+from jaxreg._core.chunks import largest
+from jaxreg._core.linalg import matmul, take
+from jaxreg._core.platform import settings
+from jaxreg._core.ragged import count, indices, namespace, pick
+
+_NEVER = 2**30
+# Terms that add less than this share of the tolerance at the samples are all equally negligible.
+# It is so small because they may be far larger between the samples.
+_NEGLIGIBLE = 1e-4
+# From this p on, a ball is a box for the purpose of picking terms to try.
+_BOX_LIKE = 16
+
+
+class Ladder(NamedTuple):
+    """The fits of one group of outputs in one box."""
+
+    problem: Problem
+    degrees: Array  # (T, dim): of each step
+    rank: Array  # (K,): the first step that holds each term
+    energy: Array  # (K,): what each term takes off the residual sum of squares
+    size: Array  # (T,)
+    squares: Array  # (T,): the residual sum of squares
+    stable: Array  # the last step that the samples determine, or -1
+    last: Array  # the last step that may be chosen
+    # From steps (t, low, high), the series (K, steps, M) of fit t and of fit high less fit low.
+    series: Callable[[Array, Array, Array], tuple[Array, Array]]
+
+
+def supported_terms(samples: Array) -> Array:
+    """The most terms with enough samples for each to have a chance."""
+    xp = namespace(samples)
+    return xp.maximum(samples - samples // 3, xp.minimum(samples, 12))
+
+
+def nearest_terms(
+    plan: Plan, size: int, shape: Array, distinct: Array, margin: Array
+) -> tuple[Array, Array, Array]:
+    """The first terms that a growing ball with semi-axes ``shape`` takes in, with its margin.
+
+    The margin holds all that lies up to ``margin`` beyond the ball along one axis. Returns the
+    exponents, the size of the ball when each enters with the margin, and when it enters itself.
+    """
+    a, axes, boxy = indices(plan.top + 1), indices(plan.dim), plan.p >= _BOX_LIKE
+    join = jnp.maximum if boxy else jnp.add
+
+    def cost(exponent: Array, axis: Array) -> Array:
+        share = exponent.astype(jnp.float32) / take(shape, axis).astype(jnp.float32)
+        return jnp.where(a < take(distinct, axis), share ** (1 if boxy else plan.p), jnp.inf)[None]
+
+    def extend(carry: tuple[Array, ...], axis: Array) -> tuple[tuple[Array, ...], None]:
+        exponents, entry, norm = carry
+        full, reduced = cost(a, axis), cost(jnp.maximum(a - margin, 0), axis)
+        entries = jnp.minimum(join(entry[:, None], full), join(norm[:, None], reduced))
+        negated, best = lax.top_k(-entries.ravel(), size)
+        parent, exponent = jnp.divmod(best.astype(jnp.int32), len(a))
+        exponents = jnp.where(axes[None] == axis, exponent[:, None], take(exponents, parent))
+        return (exponents, -negated, join(take(norm, parent), take(full[0], exponent))), None
+
+    start = jnp.where(indices(size) == 0, jnp.float32(0), jnp.inf)
+    constant: tuple[Array, ...] = jnp.zeros((size, plan.dim), jnp.int32), start, start
+    exponents, entry, norm = lax.scan(extend, constant, axes)[0]
+    return exponents, entry, norm
+
+
+def isotropic_steps(plan: Plan, exponents: Array) -> tuple[Array, Array]:
+    """Step t has degree t on every axis."""
+    steps = indices(plan.top + 1)
+    outside = count(take(plan.shares.T, exponents), axis=1) > BUDGET
+    return jnp.broadcast_to(steps[:, None], (len(steps), plan.dim)), count(outside, axis=1)
+
+
+def _enclosing(plan: Plan, exponents: Array, chosen: Array) -> Array:
+    """Degrees in the proportions of the ``chosen`` terms, whose ball holds them all."""
+    terms = jnp.where(chosen[:, None], exponents, 0).astype(jnp.float32)
+    extent = terms.max(axis=0)
+    norms = jnp.linalg.norm(terms / jnp.maximum(extent, 1)[None], min(plan.p, _BOX_LIKE), axis=1)
+    return jnp.minimum(jnp.ceil(extent * norms.max()), plan.top).astype(jnp.int32)
+
+
+def greedy_steps(
+    plan: Plan, problem: Problem, energy: Array, floor: Array, highest: Array, via: Array
+) -> tuple[Array, Array]:
+    """Steps that suit the function. Step t has degrees that add up to t.
+
+    From degrees that hold all terms with energy above the ``floor``, lower the axis that loses the
+    least energy per term dropped, again and again. The steps pass through the degrees ``via``.
+    """
+    exponents, axes, length = problem.exponents.T, indices(plan.dim), plan.dim * plan.top + 1
+    start = jnp.maximum(_enclosing(plan, problem.exponents, energy > floor), via) + LOOKAHEAD
+    start = jnp.maximum(jnp.minimum(start, highest), via)
+    total = count(start)
+
+    def lower(done: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        n, used, freed, degrees, rank = carry
+        held, step = used <= BUDGET, jnp.maximum(total - done, 0)
+        dropped = (held[None] & (used[None] + freed > BUDGET)).astype(energy.dtype)
+        terms, lost = matmul(dropped, jnp.stack([jnp.ones_like(energy), energy], axis=1)).T
+        price = jnp.where(terms > 0, (lost + floor) / jnp.maximum(terms, 1), 0)
+        allowed = n > jnp.where((n > via).any(), via, 0)
+        axis = jnp.argmin(jnp.where(allowed, price, jnp.inf)).astype(jnp.int32)
+        lowered = jnp.maximum(n - (axes == axis).astype(jnp.int32), 0)
+        used = jnp.minimum(used + freed[axis], BUDGET + 1)
+        freed = freed.at[axis].set(take(rise[lowered[axis]], exponents[axis]))
+        return lowered, used, freed, degrees.at[step].set(n), jnp.where(held, step, rank)
+
+    # How much more of the budget each exponent takes when the degree of its axis falls by one.
+    rise = jnp.asarray(-np.diff(plan.shares, axis=0, prepend=plan.shares[:1]))
+    used = count(take(plan.shares, (start[:, None], exponents)), axis=0)
+    used, freed = (
+        jnp.where(problem.present, used, BUDGET + 1),
+        take(rise, (start[:, None], exponents)),
+    )
+    rest = jnp.broadcast_to(start, (length, plan.dim)), jnp.full(len(energy), total + 1)
+    stop = length if settings().accelerator else largest(total) + 1
+    return lax.fori_loop(jnp.int32(0), stop, lower, (start, used, freed, *rest))[3:]
+
+
+def scattered_problem(
+    plan: Plan, size: int, source: Source, selection: Selection, box: Box, margin: Array
+) -> tuple[Problem, Array]:
+    """The problem of the terms that a box is to try, and which of them have their margin too."""
+    shape = jnp.maximum(box.shape, 0.5)
+    exponents, entry, norm = nearest_terms(plan, size + 1, shape, selection.distinct, margin)
+    number = jnp.minimum(supported_terms(selection.size), size)
+    present = (indices(size) < number) & (entry[:size] < jnp.inf)
+    exponents, inner = jnp.where(present[:, None], exponents[:size], 0), norm < take(entry, number)
+    gram = dense.gram_matrix(plan, source, selection, box.window, exponents)
+    place = box.bounds, box.window
+    return dense.problem(plan, source, selection, place, exponents, present, gram), inner[:size]
+
+
+def _orthonormal(
+    problem: Problem, rank: Array, seen: Survey, goal: Goal
+) -> tuple[Factor, Array, Array, Array]:
+    """A factor, the stable terms, their orthonormal coefficients, and the squares left over."""
+    factor = problem.factor(rank)
+    stable = problem.present & (factor.rate < STABLE_RATE)
+    zeros = jnp.zeros((len(rank), len(seen.span)), factor.rate.dtype)
+    return factor, stable, *project(problem, factor, stable, zeros, enough=1e-3 * goal.tol)
+
+
+def _arrange(
+    plan: Plan,
+    problem: Problem,
+    steps: Callable[[Array], tuple[Array, Array]],
+    seen: Survey,
+    goal: Goal,
+) -> tuple[Array, Array, Factor, Array, Array, Array]:
+    """The steps' degrees and the terms' ranks, followed by `_orthonormal` in that order."""
+    order = indices(len(problem.present))
+    if plan.isotropic or plan.dim == 1:
+        degrees, rank = isotropic_steps(plan, problem.exponents)
+        return degrees, rank, *_orthonormal(problem, rank, seen, goal)
+    if plan.grid:
+        fit = _orthonormal(problem, order, seen, goal)
+        return *steps(jnp.square(fit[2]).sum(axis=1)), *fit
+
+    # A Cholesky factor depends on the order, so a pilot fit finds the order for a second one.
+    def attempt(rank: Array, _: None) -> tuple[Array, tuple]:
+        factor, stable, z, rest = _orthonormal(problem, rank, seen, goal)
+        # z errs high where larger terms come later, and c where the fit is nearly unstable.
+        found = steps(jnp.minimum(z**2, seen.weight * factor.backward(z) ** 2).sum(axis=1))
+        return found[1], (found, (factor, stable, z, rest))
+
+    found, fits = lax.scan(attempt, order, length=2)[1]
+    return *pick(found, 0), *pick(fits, 1)
+
+
+def first_rank(rank: Array, chosen: Array) -> Array:
+    """The first step that holds any of the ``chosen`` terms."""
+    return jnp.where(chosen, rank, _NEVER).min()
+
+
+def last_step(plan: Plan, degrees: Array, size: Array, samples: Array) -> Array:
+    """The last step within ``max_degree`` that has fewer terms than samples."""
+    return count((degrees.max(axis=1) <= plan.max_degree) & (size < samples.astype(jnp.int32))) - 1
+
+
+def climb(
+    plan: Plan, size: int, goal: Goal, source: Source, selection: Selection, seen: Survey, box: Box
+) -> Ladder:
+    """The ladder of a box in a size class."""
+    if plan.grid:
+        problem = gridded.problem(plan, size, source, selection, (box.bounds, box.window))
+        inner = problem.present
+    else:
+        margin = jnp.where(goal.validated, jnp.int32(LOOKAHEAD), 1)
+        problem, inner = scattered_problem(plan, size, source, selection, box, margin)
+    highest = jnp.where(problem.present[:, None], problem.exponents, 0).max(axis=0)
+    # An axis that is used up needs a degree above its exponents to keep their products.
+    used_up = highest + 1 >= selection.distinct
+    via = (box.shape if plan.refit else 0 * box.shape).astype(jnp.int32)
+    start = jnp.maximum(
+        jnp.minimum(highest + jnp.where(used_up, LOOKAHEAD, 0).astype(jnp.int32), plan.top), via
+    )
+
+    def steps(energy: Array) -> tuple[Array, Array]:
+        floor = sum_groups(seen.weight) * (_NEGLIGIBLE * goal.tol) ** 2
+        return greedy_steps(plan, problem, sum_groups(energy), floor, start, via)
+
+    degrees, rank, factor, stable, z, rest = _arrange(plan, problem, steps, seen, goal)
+    energy, held = jnp.square(z).sum(axis=1), rank[None] <= indices(len(degrees))[:, None]
+    sizes = count(held & problem.present[None], axis=1)
+    squares = rest + jnp.where(held, 0, energy[None]).sum(axis=1)
+    top = plan.top if plan.isotropic or plan.dim == 1 else count(degrees[-1])
+    final = jnp.minimum(first_rank(rank, problem.present & ~stable) - 1, top)
+    final = jnp.where(seen.samples > 0, final, -1)
+    last = jnp.minimum(first_rank(rank, problem.present & ~inner) - 1, max_groups(final))
+    last = jnp.minimum(last, last_step(plan, degrees, sizes, max_groups(seen.samples)))
+    # Higher degrees add nothing along an axis that is used up, so its last terms count as error.
+    blind = (problem.exponents + LOOKAHEAD >= selection.distinct[None]).any(axis=1)
+
+    def series(step: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        fit = rank[:, None] <= step[None]
+        change = (rank[:, None] > low[None]) & (rank[:, None] <= high[None]) | fit & blind[:, None]
+        if plan.grid:
+            # Terms can be nearly invisible on grid lines and large between them, which delays
+            # their step. Here any terms can be added exactly, so every axis gets its lookahead.
+            ahead = jnp.minimum(take(degrees, step) + LOOKAHEAD, plan.top)
+            wider = jax.vmap(lambda n: in_ball(plan.shares, n, problem.exponents), out_axes=1)
+            change |= wider(ahead) & ~fit
+        parts = jnp.where(jnp.stack([fit, change], axis=1)[..., None], z[:, None, None], 0)
+        both = factor.backward(parts.reshape(len(z), -1)).reshape(parts.shape)
+        return both[:, 0], both[:, 1]
+
+    return Ladder(problem, degrees, rank, energy, sizes, squares, final, last, series)

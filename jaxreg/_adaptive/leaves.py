@@ -1,0 +1,207 @@
+"""Solve for the coefficients of a tree's leaves, whose boxes, degrees and priors are fixed."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._adaptive import dense, gridded, literal
+from jaxreg._adaptive.blocks import Span, in_blocks
+from jaxreg._adaptive.groups import over_groups
+from jaxreg._adaptive.plan import Plan, size_classes
+from jaxreg._adaptive.problem import STABLE_RATE, Problem, project
+from jaxreg._adaptive.shrink import penalties
+from jaxreg._adaptive.source import Source, select_window
+from jaxreg._adaptive.split import grid_class, size_class
+from jaxreg._adaptive.steps import Runner, working_space
+from jaxreg._basis import listed
+from jaxreg._core.chunks import chunk_rows
+from jaxreg._core.linalg import take
+from jaxreg._core.ragged import count, indices, namespace, put
+from jaxreg._model.pieces import in_leaf
+from jaxreg._model.tree import Tree, locate, middle, read, slots
+from jaxreg._space.domain import from_reference
+
+# The search measured the rate with the terms in another order, so here it gets some slack.
+_SOLVABLE_RATE = 4 * STABLE_RATE
+
+
+class Route(NamedTuple):
+    """How a leaf is solved, and in what size."""
+
+    gridded: bool
+    size: int
+
+
+class Solved(NamedTuple):
+    """The leaves' polynomials."""
+
+    pool: Array  # (P, G, M)
+    whole: Array  # (C, G): whether the samples determine all terms that their axes allow
+    empty: Array  # (C, G): whether there are no samples
+
+
+def _routes(plan: Plan) -> tuple[Route, ...]:
+    """All routes that the leaves may take."""
+    if not plan.grid:
+        return tuple(Route(False, size) for size in size_classes(plan.extent.terms))
+    dense_routes = [Route(False, size) for size in plan.shrunk_classes if plan.shrunk]
+    return *(Route(True, side) for side in plan.classes), *dense_routes
+
+
+def _route_numbers(plan: Plan, source: Source, tree: Tree) -> Array:
+    """For each leaf, which of the `_routes` it takes; -1 for other boxes."""
+    xp = namespace(tree)
+    leaf = tree.child == 0
+    if not plan.grid:
+        return xp.where(leaf, size_class(size_classes(plan.extent.terms), tree.size), -1)
+    shrunk = tree.prior[:, 0] > 0
+    dense_number = len(plan.classes) + size_class(plan.shrunk_classes, tree.size)
+    number = xp.where(shrunk, dense_number, grid_class(plan, source, tree.window, leaf & ~shrunk))
+    return xp.where(leaf, number, -1)
+
+
+def _unsolved(source: Source, tree: Tree, *, plan: Plan) -> tuple[Solved, Array]:
+    """Room for the results, and each leaf's route."""
+    xp = namespace(tree)
+    flags = xp.zeros((plan.boxes, source.y.shape[1]), bool)
+    pool = xp.zeros((plan.pool, *source.y.shape[1:]), source.y.dtype)
+    return Solved(pool, flags, flags), _route_numbers(plan, source, tree)
+
+
+def _rank(plan: Plan, degrees: Array, exponents: Array) -> Array:
+    """The first of the steps ``ceil(degrees * t / max(degrees))`` that holds each term."""
+    steps = -(-indices(plan.top + 1)[:, None] * degrees[None] // jnp.maximum(degrees.max(), 1))
+    shares = take(plan.shares, (jnp.minimum(steps, degrees[None])[:, None], exponents[None]))
+    return count(count(shares, axis=2) > listed.BUDGET, axis=0)
+
+
+def _solve_problem(
+    problem: Problem, rank: Array, penalty: Array | None, rhs: Array, data: float
+) -> tuple[Array, Array, Array]:
+    """The series, and the flags of `Solved`. Steps that the samples cannot determine stay 0."""
+    factor = problem.factor(rank)
+    unstable = problem.present & ~(factor.rate < _SOLVABLE_RATE)
+    unstable &= True if penalty is None else ~penalty.any()
+    active = problem.present & (rank < jnp.where(unstable, rank, 2**30).min())
+    z = project(problem, factor, active, rhs, data, penalty)[0]
+    return jnp.where(active[:, None], factor.backward(z), 0), ~unstable.any(), ~active.any()
+
+
+def _in_grid_order(plan: Plan, side: int, place: Array, exponents: Array) -> tuple[Array, Array]:
+    """The terms of a grid's size class, and the slot of each if the leaf has it."""
+    terms = gridded.terms(plan, side)
+    nowhere = jnp.full(terms.max(axis=0) + 1, plan.pool, jnp.int32)
+    places = nowhere.at[tuple(exponents.T)].min(place, mode="drop")
+    return take(places, tuple(terms.T)), jnp.asarray(terms)
+
+
+def _solve_leaf(
+    plan: Plan, route: Route, source: Source, tree: Tree, rhs: Array | None, rows: int, leaf: Array
+) -> tuple[Array, Solved]:
+    """One leaf's slots in the pool, and what goes there."""
+    degrees, box = take(tree.degrees, leaf), (take(tree.bounds, leaf), take(tree.window, leaf))
+    selection = select_window(source, box[1])
+    place = slots(tree, leaf, plan.extent.terms if route.gridded else route.size)
+    exponents = read(tree.exponents, place)
+    if route.gridded:
+        place, exponents = _in_grid_order(plan, route.size, place, exponents)
+    member = place < plan.pool
+    resolved = (exponents < selection.distinct[None]).all(axis=1)
+    present = member & (resolved | (take(tree.prior, leaf)[0] > 0))
+    rank = _rank(plan, degrees, exponents)
+
+    def group(source: Source, given: Array) -> tuple[Array, Array, Array]:
+        data = float(rhs is None)
+        if route.gridded:
+            problem = gridded.problem(plan, route.size, source, selection, box)
+            return _solve_problem(problem._replace(present=present), rank, None, given, data)
+        if plan.literal and rhs is None:
+            penalty = penalties(take(tree.prior, leaf), exponents)
+            return literal.solve(
+                plan, rows, source, selection, box[1], (exponents, present, penalty)
+            )
+        gram = dense.gram_matrix(plan, source, selection, box[1], exponents)
+        penalty, held = penalties(take(tree.prior, leaf), exponents), present & (gram[0, 0] > 0)
+        problem = dense.problem(
+            plan, source, selection, box, exponents, held, gram + jnp.diag(penalty)
+        )
+        return _solve_problem(problem, rank, penalty, given, data)
+
+    zeros = jnp.zeros((len(place), *source.y.shape[1:]), source.y.dtype)
+    series, whole, empty = over_groups(group, source, zeros if rhs is None else read(rhs, place))
+    return place, Solved(series.swapaxes(0, 1), whole, empty)
+
+
+def _solve_leaves(
+    solved: Solved,
+    chosen: Array,
+    span: Span,
+    source: Source,
+    tree: Tree,
+    rhs: Array | None,
+    *,
+    plan: Plan,
+    kind: Route,
+    block: int,
+    rows: int,
+) -> Solved:
+    def store(solved: Solved, leaves: Array, found: tuple[Array, Solved]) -> Solved:
+        place, new = found
+        return Solved(put(solved.pool, place, new.pool), *put(solved[1:], leaves, new[1:]))
+
+    solve = partial(_solve_leaf, plan, kind, source, tree, rhs, rows)
+    return in_blocks(solve, store, solved, chosen, block, span)
+
+
+def solve(
+    run: Runner, source: Source, tree: Tree, rhs: Array | None = None, rows: int = 0
+) -> Solved:
+    """Solve all leaves for the samples' values, or for a right-hand side laid out like the pool."""
+    plan = run.plan
+    classes = [(way, working_space(plan, source, way.size, way.gridded)) for way in _routes(plan)]
+    solved, numbers = run.keep_books(_unsolved, source, tree)
+    return run.by_class(_solve_leaves, solved, numbers, classes, source, tree, rhs, rows=rows)
+
+
+def donors(tree: Tree, empty: Array, *, plan: Plan) -> Array:
+    """For each leaf and group without samples, the nearest leaf that has some."""
+    centres, leaf = middle(tree.bounds), tree.child == 0
+
+    def nearest(box: Array) -> Array:
+        steps = (centres - take(centres, box)[None]) / jnp.diff(tree.bounds[0], axis=0)
+        distance = jnp.square(steps).sum(axis=1, keepdims=True)
+        return jnp.argmin(jnp.where(leaf[:, None] & ~empty, distance, jnp.inf), 0).astype(jnp.int32)
+
+    size = min(chunk_rows(empty.size * plan.dim, minimum=1), plan.extent.leaves, 256)
+    return in_blocks(nearest, put, jnp.zeros(empty.shape, jnp.int32), empty.any(axis=1), size)
+
+
+def fill_empty(tree: Tree, pool: Array, empty: Array, donor: Array) -> Array:
+    """Make each empty leaf a constant: the first coefficient, or mean level, of its donor."""
+    groups = jnp.broadcast_to(indices(pool.shape[1]), empty.shape)
+    levels = take(pool, (take(tree.offset, donor), groups))
+    return put(pool, (jnp.where(empty, tree.offset[:, None], len(pool)), groups), levels)
+
+
+def face_gaps(tree: Tree, pool: Array, *, plan: Plan) -> Array:
+    """For each leaf that gave up its overlap, how far it is from its neighbours on its faces."""
+    dim, columns = plan.dim, pool.reshape(len(pool), -1)
+    normals = np.tile(np.concatenate([np.eye(dim), -np.eye(dim)]), (3, 1))
+    spots = np.where(normals == 0, np.repeat([-0.7, 0.1, 0.8], 2 * dim)[:, None], normals)
+    reference = np.stack([spots, spots + 1e-3 * normals]).astype(pool.dtype)
+    values_in = jax.vmap(partial(in_leaf, plan.extent, ((0,) * dim,), tree, columns))
+
+    def gap(leaf: Array) -> Array:
+        on, beyond = from_reference(jnp.asarray(reference), take(tree.bounds, leaf))
+        other = locate(tree, plan.extent.depth, beyond)
+        values = values_in(jnp.r_[jnp.full(len(on), leaf), other], jnp.r_[on, on][:, None])
+        gaps = jnp.abs(values[: len(on)] - values[len(on) :]).max(axis=(1, 2, 3))
+        return jnp.where(take(tree.outside, other), 0, gaps).max()
+
+    floats = reference.size * plan.extent.terms * columns.shape[1]
+    size = min(chunk_rows(floats, minimum=1), plan.extent.leaves, 256)
+    return in_blocks(gap, put, jnp.zeros_like(tree.error), tree.bare, size)

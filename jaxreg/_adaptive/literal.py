@@ -1,0 +1,113 @@
+"""The paper's method to the letter, as the reference for the fast routes.
+
+Each degree of each box is one call of ``jnp.linalg.lstsq`` on its regression matrix. Rows and
+columns are padded with zeros to one shape, so that all children of a box go through one ``vmap``.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg._adaptive import dense
+from jaxreg._adaptive.groups import max_groups
+from jaxreg._adaptive.ladder import Ladder, isotropic_steps, last_step, supported_terms
+from jaxreg._adaptive.plan import Plan, ball_size
+from jaxreg._adaptive.source import Selection, Source, Survey, rows_at
+from jaxreg._adaptive.state import Box
+from jaxreg._basis import listed
+from jaxreg._core.chunks import largest
+from jaxreg._core.linalg import matmul, take
+from jaxreg._core.ragged import count, indices
+from jaxreg._solve.triangular import rank_cutoff
+from jaxreg._space.index_set import index_set
+
+
+def _system(
+    plan: Plan, rows: int, source: Source, selection: Selection, window: Array, exponents: Array
+) -> tuple[Array, Array]:
+    """The weighted regression matrix and values, padded to ``rows``."""
+    place, real = rows_at(source, selection, indices(rows))
+    w = jnp.where(real, take(source.w, place), 0)
+    matrix = listed.design(dense.table_at(plan.top, window, take(source.x, place), w), exponents).T
+    return jnp.sqrt(w)[:, None] * matrix, jnp.sqrt(w)[:, None] * take(source.y, place)
+
+
+def _lstsq(matrix: Array, values: Array, used: Array) -> tuple[Array, Array, Array]:
+    """The fit with the ``used`` columns, its residual sum of squares, and whether it is unique."""
+    with jax.default_matmul_precision("highest"):
+        padded = jnp.where(used[None], matrix, 0)
+        series, _, rank, _ = jnp.linalg.lstsq(padded, values, rcond=rank_cutoff(values.dtype))
+    series = jnp.where(used[:, None], series, 0)
+    return (
+        series,
+        jnp.square(values - matmul(matrix, series)).sum(),
+        rank.astype(jnp.int32) == count(used),
+    )
+
+
+def solve(
+    plan: Plan,
+    rows: int,
+    source: Source,
+    selection: Selection,
+    window: Array,
+    terms: tuple[Array, Array, Array],
+) -> tuple[Array, Array, Array]:
+    """A leaf's series and the flags of `Solved`, from the exponents, presence and penalties."""
+    exponents, present, penalty = terms
+    matrix, values = _system(plan, rows, source, selection, window, exponents)
+    ridged = jnp.concatenate([matrix, jnp.diag(jnp.sqrt(penalty))])
+    norms = jnp.maximum(jnp.linalg.norm(ridged, axis=0), 1)  # or penalties would swamp the rank
+    series, _, whole = _lstsq(
+        ridged / norms[None], jnp.pad(values, [(0, len(norms)), (0, 0)]), present
+    )
+    return series / norms[:, None], whole | penalty.any(), ~matrix.any()
+
+
+def climb(
+    plan: Plan, size: int, rows: int, source: Source, selection: Selection, seen: Survey, box: Box
+) -> Ladder:
+    """The fits of all degrees that have at most ``size`` terms."""
+    top = next(n for n in range(plan.top, -1, -1) if ball_size(plan.dim, n, plan.p) <= size)
+    exponents = jnp.asarray(index_set(plan.dim, top, plan.p).exponents)
+    degrees, rank = isotropic_steps(plan, exponents)
+    sizes = count(rank[None] <= indices(len(degrees))[:, None], axis=1)
+    matrix, values = _system(plan, rows, source, selection, box.window, exponents)
+    steps = count(sizes <= supported_terms(selection.size))
+    steps = jnp.minimum(steps, top + 1)
+
+    def add(step: Array, fits: tuple[Array, ...]) -> tuple[Array, ...]:
+        found = _lstsq(matrix, values, rank <= step)
+        return tuple(a.at[step].set(b) for a, b in zip(fits, found, strict=True))
+
+    zeros = jnp.zeros((len(degrees), len(rank), values.shape[1]), values.dtype)
+    nothing = zeros, zeros[:, 0, 0], zeros[:, 0, 0] > 0
+    fits, squares, unique = lax.fori_loop(jnp.int32(0), largest(steps), add, nothing)
+    stable = count(jnp.cumsum(~unique | (indices(len(unique)) >= steps)) == 0) - 1
+    squares = take(squares, jnp.clip(indices(len(squares)), 0, jnp.maximum(stable, 0)))
+    gains = -jnp.diff(squares, prepend=squares[:1]) / jnp.maximum(
+        jnp.diff(sizes, prepend=0), 1
+    ).astype(squares.dtype)
+
+    def series(step: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        own, below, above = (
+            take(fits, jnp.maximum(t, 0)).swapaxes(0, 1) for t in (step, low, high)
+        )
+        return own, above - below
+
+    place, gram = (box.bounds, box.window), matmul(matrix.T, matrix)  # only its sweep is used
+    problem = dense.problem(plan, source, selection, place, exponents, rank >= 0, gram)
+    last = jnp.minimum(
+        max_groups(stable), last_step(plan, degrees, sizes, max_groups(seen.samples))
+    )
+    return Ladder(
+        problem,
+        degrees,
+        rank,
+        jnp.maximum(take(gains, rank), 0),
+        sizes,
+        squares,
+        stable,
+        last,
+        series,
+    )

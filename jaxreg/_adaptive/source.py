@@ -1,0 +1,238 @@
+"""The samples, indexed so that a box finds its own without reading the others.
+
+On a grid, a window is a range on each sorted axis. Scattered samples are ordered along a Z-curve
+and cut into cells, and a window reads only the cells whose bounding boxes it meets.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._adaptive.hull import find_hull
+from jaxreg._adaptive.plan import Plan
+from jaxreg._core.chunks import chunk_rows, largest
+from jaxreg._core.linalg import take
+from jaxreg._core.ragged import count, indices, namespace, owner, pick, running_sum
+from jaxreg._model.tree import open_ended
+from jaxreg._space.domain import from_reference, to_reference
+from jaxreg._space.grid import Grid
+
+T = TypeVar("T")
+
+_BEYOND_DOMAIN = 0.05  # in widths of the domain
+_CELL = 32
+
+
+class Source(NamedTuple):
+    """Finite samples. Code that fits a box sees one group of outputs: y ``(N, M)``, w ``(N,)``."""
+
+    x: Array  # (N, dim)
+    y: Array  # (N, G, M), at most 1 in size
+    w: Array  # (N, G)
+    domain: Array
+    outer: Array  # the window of the root
+    axes: Array  # (dim, L): the coordinates on each axis, ascending and padded with infinity
+    distinct: Array  # (dim, L): how many distinct values there are up to each of those
+    order: Array  # a grid's (dim, L) shares of a row number, or (cells, _CELL) rows; -1 is none
+    cells: Array | None  # (cells, 2, dim): their bounding boxes
+    hull: Array | None
+
+
+class Selection(NamedTuple):
+    """The samples in a window."""
+
+    size: Array
+    start: Array  # (dim,): where the window begins on each of the sorted axes
+    length: Array  # (dim,)
+    distinct: Array  # (dim,): values in those ranges, which the exponents must stay below
+    rows: Array | None  # of scattered samples, first in a list of N
+
+
+class Survey(NamedTuple):
+    """What a window holds of one group of outputs."""
+
+    samples: Array
+    weight: Array
+    own: Array  # the samples within the bounds
+    own_weight: Array
+    centre: Array  # (dim,): the mean of the points
+    filled: Array  # (dim,): the share of each side of the bounds that the points span
+    middle: Array  # (M,): of the range of the values
+    span: Array  # (M,)
+
+
+def reach(domain: Array) -> Array:
+    """The box of the samples that count. Boxes at the boundary take those just beyond it."""
+    margin = _BEYOND_DOMAIN * (domain[1] - domain[0])
+    return jnp.stack([domain[0] - margin, domain[1] + margin])
+
+
+def inside(points: Array, lower: Array, upper: Array) -> Array:
+    """Which of the ``(n, dim)`` points lie in a closed box."""
+    return ((points >= lower[None]) & (points <= upper[None])).all(axis=1)
+
+
+def along(table: Array, place: Array) -> Array:
+    """``table[i, place[..., i]]`` for each axis i."""
+    xp = namespace(table, place)
+    return pick(table, (xp.broadcast_to(indices(len(table), xp), place.shape), place))
+
+
+def search_axes(axes: Array, values: Array) -> Array:
+    """For ``(..., dim)`` values, how many entries of each axis lie below them."""
+    if namespace(axes, values) is np:
+        places = [np.searchsorted(axis, values[..., i]) for i, axis in enumerate(axes)]
+        return np.stack(places, axis=-1).astype(np.int32)  # type: ignore[return-value]
+    return jax.vmap(jnp.searchsorted, (0, -1), -1)(axes, values).astype(jnp.int32)
+
+
+def _sort_axes(axes: Array) -> tuple[Array, Array, Array]:
+    """Each row ascending, the count of distinct values up to each entry, and the old places."""
+    axes, places = lax.sort(
+        (axes, jnp.broadcast_to(indices(axes.shape[1]), axes.shape)), num_keys=1
+    )
+    is_new = jnp.pad(axes[:, 1:] > axes[:, :-1], [(0, 0), (1, 0)], constant_values=True)
+    return axes, jnp.cumsum(is_new, axis=1, dtype=jnp.int32), places
+
+
+def index_grid(grid: Grid, lengths: Array | None) -> tuple[Array, Array, Array, None, None]:
+    """The last fields of a `Source`, for a grid with that many real lines on each axis."""
+    longest, real = max(grid.shape), jnp.int32(grid.shape) if lengths is None else lengths
+    axes = jnp.stack([jnp.pad(axis, (0, longest - len(axis))) for axis in grid.axes])
+    axes = jnp.where(indices(longest)[None] < real[:, None], axes, jnp.inf)
+    axes, distinct, places = _sort_axes(axes)
+    strides = np.array([math.prod(grid.shape[i + 1 :]) for i in range(grid.dim)], np.int32)
+    return axes, distinct, jnp.where(axes < jnp.inf, places, 0) * strides[:, None], None, None
+
+
+def index_points(
+    x: Array, w: Array, domain: Array
+) -> tuple[Array, Array, Array, Array, Array | None]:
+    """The last fields of a `Source`, for scattered samples."""
+    used, (size, dim) = inside(x, *reach(domain)) & (w > 0).any(axis=1), x.shape
+    axes, distinct, places = _sort_axes(jnp.where(used[None], x.T, jnp.inf))
+    rows = places[0]
+    if dim > 1:
+        # The Z-curve interleaves the leading bits of the ranks, which even out any clustering.
+        bits = min(30 // dim, 10)
+        ranks = jnp.zeros_like(places).at[indices(dim)[:, None], places].set(distinct - 1)
+        values = jnp.where(axes < jnp.inf, distinct, 1).max(axis=1, keepdims=True)
+        levels = (ranks.astype(jnp.float32) / values.astype(jnp.float32) * 2**bits).astype(
+            jnp.int32
+        )
+        shifts = np.arange(bits * dim, dtype=np.int32).reshape(bits, dim, 1)
+        key = (((levels[None] >> shifts // dim) & 1) << shifts).sum(axis=(0, 1), dtype=jnp.int32)
+        rows = lax.sort((jnp.where(used, key, 2**30), indices(size)), num_keys=1)[1]
+    rows = jnp.where(take(used, rows), rows, -1)
+    order = jnp.pad(rows, (0, -size % _CELL), constant_values=-1).reshape(-1, _CELL)
+    points, real = take(x, jnp.maximum(order, 0)), order[..., None] >= 0
+    lower, upper = jnp.where(real, points, jnp.inf), jnp.where(real, points, -jnp.inf)
+    cells = jnp.stack([lower.min(axis=1), upper.max(axis=1)], axis=1)
+    return axes, distinct, order, cells, find_hull(x, used, domain) if dim > 1 else None
+
+
+def _list_rows(source: Source, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The rows of the scattered samples in a box, along the Z-curve, and their number."""
+    assert source.cells is not None
+    met = ((source.cells[:, 0] <= upper[None]) & (source.cells[:, 1] >= lower[None])).all(axis=1)
+    ends, group = running_sum(met), min(chunk_rows(2**14, minimum=1), len(met))
+
+    def add(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        position = number * group + indices(group)
+        cells = take(source.order, owner(ends, position)[0])
+        rows = jnp.where((position < ends[-1])[:, None], cells, -1).ravel()
+        keep = (rows >= 0) & inside(take(source.x, jnp.maximum(rows, 0)), lower, upper)
+        filled = carry[1] + running_sum(keep)
+        target = jnp.where(keep, filled - 1, len(source.x))
+        return carry[0].at[target].set(rows, mode="drop"), filled[-1]
+
+    nothing = jnp.zeros(len(source.x), jnp.int32), jnp.int32(0)
+    return lax.fori_loop(jnp.int32(0), largest(-(-ends[-1] // group)), add, nothing)
+
+
+def ranges(source: Source, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """For ``(..., dim)`` intervals: their start on the axes, entries and distinct values."""
+    xp = namespace(lower)
+    # One search serves both ends: no coordinate lies between a float and the next.
+    start, stop = search_axes(source.axes, xp.stack([lower, xp.nextafter(upper, np.inf)]))
+    last = source.axes.shape[1] - 1
+    ends = along(source.distinct, xp.clip(xp.stack([start, stop - 1]), 0, last))
+    return start, stop - start, xp.where(stop > start, ends[1] - ends[0] + 1, 0)
+
+
+def select_window(source: Source, window: Array) -> Selection:
+    """Find the samples in a window."""
+    lower, upper = open_ended(window, source.outer, reach(source.domain))
+    start, length, distinct = ranges(source, lower, upper)
+    if source.cells is None:
+        return Selection(length.prod(dtype=jnp.int32), start, length, distinct, None)
+    rows, size = _list_rows(source, lower, upper)
+    return Selection(size, start, length, distinct, rows)
+
+
+def rows_at(source: Source, selection: Selection, place: Array) -> tuple[Array, Array]:
+    """The rows at some places in a selection, and which of those places it has."""
+    real = place < selection.size
+    place = jnp.where(real, place, 0)
+    if selection.rows is not None:
+        return take(selection.rows, place), real
+    sizes = jnp.maximum(selection.length, 1)
+    steps = place[:, None] // (jnp.cumprod(sizes, dtype=jnp.int32) // sizes)[None] % sizes[None]
+    lines = jnp.minimum(selection.start[None] + steps, source.axes.shape[1] - 1)
+    return count(along(source.order, lines), axis=1), real
+
+
+def tile_size(plan: Plan, terms: int) -> int:
+    """Samples per step of a loop, for a box with that many terms."""
+    wanted = max(2 ** round(math.log2(terms)), 256 // plan.dim, 64)
+    return min(wanted * (1 + chunk_rows(2**20, 0) // 2), chunk_rows(512), plan.samples)
+
+
+def fold_samples(
+    f: Callable[[T, Array, Array, Array], T],
+    initial: T,
+    source: Source,
+    selection: Selection,
+    size: int,
+) -> T:
+    """Fold ``f(carry, x, y, w)`` over tiles of ``size`` samples. Padding has weight 0."""
+
+    def step(number: Array, carry: T) -> T:
+        rows, real = rows_at(source, selection, number * size + indices(size))
+        w = jnp.where(real, take(source.w, rows), 0)
+        return f(carry, take(source.x, rows), take(source.y, rows).T, w)
+
+    return lax.fori_loop(jnp.int32(0), largest(-(-selection.size // size)), step, initial)
+
+
+def is_own(source: Source, bounds: Array, x: Array) -> Array:
+    """Which coordinates of ``(n, dim)`` points lie within the bounds; faces count for one side."""
+    lower, upper = open_ended(bounds, source.domain)
+    return (x >= lower[None]) & (x < upper[None])
+
+
+def survey(plan: Plan, source: Source, selection: Selection, bounds: Array) -> Survey:
+    """Count the samples of a window, and find their range."""
+    dtype, dim = source.y.dtype, plan.dim
+
+    def add(totals: tuple[Array, Array], x: Array, y: Array, w: Array) -> tuple[Array, Array]:
+        real, own = (w > 0).astype(dtype), is_own(source, bounds, x).all(axis=1).astype(dtype)
+        t = jnp.where(w[None] > 0, to_reference(x, bounds).T, 0)
+        parts = jnp.concatenate([jnp.stack([real, w, own * real, own * w]), t])
+        both = jnp.concatenate([jnp.clip(t, -1, 1), y])
+        signed = jnp.where(w[None, None] > 0, jnp.stack([-both, both]), -1)
+        return totals[0] + parts.sum(axis=1), jnp.maximum(totals[1], signed.max(axis=2))
+
+    zeros = jnp.zeros(4 + dim, dtype), jnp.full((2, dim + source.y.shape[1]), -1, dtype)
+    sums, (negated, upper) = fold_samples(add, zeros, source, selection, tile_size(plan, 256))
+    centre = from_reference(sums[4:] / jnp.maximum(sums[0], 1), bounds)
+    middle, span = (upper - negated) / 2, jnp.maximum(upper + negated, 0)
+    samples, weight, own, own_weight = sums[:4]
+    return Survey(
+        samples, weight, own, own_weight, centre, span[:dim] / 2, middle[dim:], span[dim:]
+    )

@@ -1,0 +1,86 @@
+"""Lists whose lengths are known only at run time, held in arrays of a fixed size.
+
+These functions compute in NumPy if all their arrays are NumPy's. So the same bookkeeping can be
+part of a traced program, and run in a plain call without being compiled.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._core.linalg import take
+
+T = TypeVar("T")
+Index = Array | int | tuple[Array, ...]
+
+
+def namespace(*trees: object) -> ModuleType:
+    """``jax.numpy`` if any leaf is a JAX array, and otherwise ``numpy``."""
+    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def indices(size: int, xp: ModuleType = jnp) -> Array:
+    """``arange`` in the one integer type that these lists use."""
+    return xp.arange(size, dtype=np.int32)
+
+
+def count(mask: Array, axis: int | None = None) -> Array:
+    """The sum, in int32."""
+    return mask.sum(axis=axis, dtype=np.int32)
+
+
+def running_sum(counts: Array) -> Array:
+    """The inclusive cumulative sum, in int32."""
+    return counts.cumsum(dtype=np.int32)
+
+
+def owner(ends: Array, position: Array) -> tuple[Array, Array]:
+    """For runs that end at ``ends``, the run that each position is in, and how far into it."""
+    xp = namespace(ends, position)
+    run = xp.minimum(xp.searchsorted(ends, position, side="right"), len(ends) - 1).astype(np.int32)
+    return run, position - xp.where(run > 0, pick(ends, xp.maximum(run - 1, 0)), 0)
+
+
+def select(mask: Array, new: T, old: T) -> T:
+    """``where`` along the leading axes of every array in a pytree."""
+    xp = namespace(mask, new, old)
+    return jax.tree.map(
+        lambda a, b: xp.where(mask.reshape(mask.shape + (1,) * (b.ndim - mask.ndim)), a, b),
+        new,
+        old,
+    )
+
+
+def pick(arrays: T, index: Index) -> T:
+    """Entries along the first axis of every array in a pytree."""
+    if namespace(arrays, index) is np:
+        return jax.tree.map(lambda a: a[index], arrays)
+    return jax.tree.map(lambda a: take(a, index), arrays)
+
+
+def put(arrays: T, index: Index, values: T) -> T:
+    """Undo `pick`, in JAX. An index past the end writes nothing."""
+    return jax.tree.map(lambda a, b: jnp.asarray(a).at[index].set(b, mode="drop"), arrays, values)
+
+
+def sum_by(index: Array, values: Array) -> Array:
+    """For each row of ``values``, the sum of those whose ``index`` names it."""
+    if namespace(index, values) is jnp:
+        return jnp.zeros_like(values).at[index].add(values, mode="promise_in_bounds")
+    sums = np.zeros_like(values)
+    np.add.at(sums, index, values)
+    return sums  # type: ignore[return-value]
+
+
+def repeat(steps: Array | int, f: Callable[[Any, T], T], carry: T) -> T:
+    """``lax.fori_loop`` from 0."""
+    if namespace(steps, carry) is jnp:
+        return lax.fori_loop(jnp.int32(0), jnp.int32(steps), f, carry)
+    for step in np.arange(int(steps), dtype=np.int32):
+        carry = f(step, carry)
+    return carry

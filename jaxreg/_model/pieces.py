@@ -1,0 +1,246 @@
+"""Evaluate and integrate the polynomials on the leaves of a tree.
+
+Their real coefficients are the ``(P, M)`` pool. ``orders`` names a partial derivative.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._basis import listed
+from jaxreg._basis.calculus import axis_means, derivative_matrices
+from jaxreg._basis.evaluate import contract_axes
+from jaxreg._basis.recurrence import chebyshev
+from jaxreg._core.chunks import chunk_rows, map_rows, side_by_side, sum_rows
+from jaxreg._core.kernel import per_platform, with_derivative
+from jaxreg._core.linalg import matmul, take
+from jaxreg._core.platform import settings
+from jaxreg._core.ragged import indices, owner, running_sum
+from jaxreg._model.tree import Extent, Tree, locate, open_ended, read, slots
+from jaxreg._space.domain import to_reference
+from jaxreg._space.grid import Grid, as_rows
+
+Orders: TypeAlias = tuple[int, ...]
+
+_CHUNK = 2**18  # points that are sorted together
+_LONGEST_TILE, _SHORTEST_TILE = 512, 4
+_GRID_TILE = 4096
+
+
+def _differentiated(tree: Tree, leaf: Array, table: Array, orders: Orders) -> Array:
+    """A leaf's table ``(degree + 1, dim, n)``, turned into that of a derivative."""
+    # Rows beyond the leaf's degrees may have overflowed outside the domain; they must not count.
+    used = indices(len(table))[:, None] <= take(tree.degrees, leaf)[None]
+    table = jnp.where(used[..., None], table, 0)
+    if not any(orders):
+        return table
+    lower, upper = take(tree.window, leaf)
+    matrices = derivative_matrices(len(table) - 1, orders).astype(table.dtype)
+    columns = [
+        matmul(matrices[i].T * (2 / (upper[i] - lower[i])) ** n, table[:, i]) if n else table[:, i]
+        for i, n in enumerate(orders)
+    ]
+    return jnp.stack(columns, axis=1)
+
+
+def _sum_series(extent: Extent, tree: Tree, pool: Array, leaf: Array, table: Array) -> Array:
+    """A leaf's series, summed over a table of n points: ``(n, M)``."""
+    place = slots(tree, leaf, extent.terms)
+    exponents, series = read(tree.exponents, place), read(pool, place)
+    if table.shape[2] < _SHORTEST_TILE:
+        return (listed.design(table, exponents)[..., None] * series[:, None]).sum(axis=0)
+    return listed.apply(table, exponents, series).T
+
+
+def in_leaf(
+    extent: Extent, orders: tuple[Orders, ...], tree: Tree, pool: Array, leaf: Array, points: Array
+) -> Array:
+    """Several derivatives of one leaf's polynomial at ``(n, dim)`` points: ``(n, orders, M)``."""
+    table = chebyshev(extent.degree, to_reference(points, take(tree.window, leaf)).T)
+    tables = (_differentiated(tree, leaf, table, each) for each in orders)
+    return jnp.stack([_sum_series(extent, tree, pool, leaf, each) for each in tables], axis=1)
+
+
+def _group_by_leaf(leaf: Array, boxes: int, tiles: int, size: int) -> tuple[Array, Array, Array]:
+    """Deal points into tiles of one leaf each: the tiles' leaves and rows, and each row's place."""
+    n = len(leaf)
+    ordered = lax.sort(leaf * n + indices(n), is_stable=False)  # one key sorts faster than a pair
+    counts = jnp.zeros(boxes, jnp.int32).at[leaf].add(1, mode="promise_in_bounds")
+    first_row, ends = running_sum(counts) - counts, running_sum(-(-counts // size))
+    box, tile = owner(ends, indices(tiles))
+    within = tile[:, None] * size + indices(size)[None]
+    # Padding repeats a point of the same leaf, where the polynomial and its derivatives are finite.
+    box = jnp.where(indices(tiles) < ends[-1], box, ordered[-1] // n)
+    real = (indices(tiles) < ends[-1])[:, None] & (within < take(counts, box)[:, None])
+    rows = take(ordered, take(first_row, box)[:, None] + jnp.where(real, within, 0)) % n
+    target = jnp.where(real, rows, n).ravel()
+    return box, rows, jnp.zeros(n, jnp.int32).at[target].set(indices(tiles * size), mode="drop")
+
+
+def _in_groups(f: Callable[[Any], Array], items: tuple[Array, ...], size: int) -> Array:
+    """``vmap(f)(items)``, ``size`` at a time. Reverse mode recomputes each group."""
+    return map_rows(partial(side_by_side, f), items, size)
+
+
+@per_platform
+def _tiled(
+    pool: Array, tree: Tree, points: Array, *, extent: Extent, orders: tuple[Orders, ...]
+) -> Array:
+    """`at_points`, with the points grouped by leaf so that each tile is one matrix product."""
+    boxes, width = len(tree.child), (extent.degree + 1) * points.shape[1]
+
+    def tile(item: tuple[Array, Array]) -> Array:
+        return in_leaf(extent, orders, tree, pool, *item)
+
+    def chunk(points: Array) -> Array:
+        n, leaf = points.shape[0], locate(tree, extent.depth, points)
+        # Each leaf may leave a tile nearly empty, which at this size adds half at most.
+        size = 0 if jax.export.is_symbolic_dim(n) else min(n // (2 * extent.leaves), _LONGEST_TILE)
+        floats = extent.terms * (points.shape[1] + pool.shape[1])
+        if size < _SHORTEST_TILE:
+            return _in_groups(tile, (leaf, points[:, None]), chunk_rows(floats + width, 64))[:, 0]
+        box, rows, place = _group_by_leaf(leaf, boxes, n // size + extent.leaves, size)
+        group = chunk_rows(floats + size * (8 * width + extent.terms // 4), minimum=1)
+        return take(lax.collapse(_in_groups(tile, (box, take(points, rows)), group), 0, 2), place)
+
+    values = map_rows(chunk, points, min(_CHUNK, (2**31 - 1) // boxes))
+    return jnp.where(jnp.isfinite(points).all(axis=1)[:, None, None], values, jnp.nan)
+
+
+def _tangent_at_points(
+    _: Array, args: Any, tangents: Any, *, extent: Extent, orders: tuple[Orders, ...]
+) -> Array | None:
+    """Values are linear in the pool, and their slopes are the values of higher derivatives."""
+    (pool, tree, points), (pool_change, _, shift) = args, tangents
+    parts = []
+    if pool_change is not None:
+        parts.append(_tiled(pool_change, tree, points, extent=extent, orders=orders))
+    if shift is not None:
+        dim = points.shape[1]
+        higher = [tuple(n + (i == j) for j, n in enumerate(o)) for i in range(dim) for o in orders]
+        slopes = at_points(pool, tree, points, extent=extent, orders=tuple(higher))
+        slopes = slopes.reshape(points.shape[0], dim, len(orders), pool.shape[1])
+        parts.append((slopes * shift[:, :, None, None]).sum(axis=1))
+    return reduce(jnp.add, parts) if parts else None
+
+
+@with_derivative(_tangent_at_points)
+def at_points(
+    pool: Array, tree: Tree, points: Array, *, extent: Extent, orders: tuple[Orders, ...]
+) -> Array:
+    """Several derivatives at ``(N, dim)`` points: ``(N, orders, M)``. The tree is a constant."""
+    tiled = partial(_tiled, extent=extent, orders=orders)
+    merged = jax.custom_batching.custom_vmap(lambda *args: tiled(*args))
+
+    @merged.def_vmap
+    def _(size: int, batched: list[Any], *args: Any) -> tuple[Array, bool]:
+        """One model at a batch of point sets is that model at more points."""
+        if any(jax.tree.leaves(batched[:2])):
+            return jax.vmap(tiled, jax.tree.map(lambda b: 0 if b else None, batched))(*args), True
+        values = merged(*args[:2], lax.collapse(args[2], 0, 2))
+        return values.reshape(*args[2].shape[:2], *values.shape[1:]), True
+
+    return merged(pool, tree, points)
+
+
+def _along(vector: Array, axis: int, ndim: int) -> Array:
+    """A vector, laid along one of ``ndim`` axes."""
+    return jnp.expand_dims(vector, [i for i in range(ndim) if i != axis])
+
+
+def _as_points(
+    f: Callable[..., Array], pool: Array, tree: Tree, grid: Grid, *, extent: Extent, orders: Orders
+) -> Array:
+    values = f(pool, tree, as_rows(grid), extent=extent, orders=(orders,))
+    return values.reshape(*grid.shape, pool.shape[1])
+
+
+def _tangent_on_grid(values: Array, args: Any, tangents: Any, **options: Any) -> Array | None:
+    (pool, tree, grid), (pool_change, _, shifts) = args, tangents
+    parts = [] if pool_change is None else [_as_points(_tiled, pool_change, tree, grid, **options)]
+    for axis, shift in enumerate(shifts.axes):
+        if shift is not None:
+            higher = tuple(n + (i == axis) for i, n in enumerate(options["orders"]))
+            slopes = on_grid(pool, tree, grid, extent=options["extent"], orders=higher)
+            parts.append(slopes * _along(shift, axis, values.ndim))
+    return reduce(jnp.add, parts) if parts else None
+
+
+@with_derivative(_tangent_on_grid)
+def on_grid(pool: Array, tree: Tree, grid: Grid, *, extent: Extent, orders: Orders) -> Array:
+    """A derivative on a grid: ``(*shape, M)``. Within a leaf, it is one product per axis."""
+    dim, columns, points = grid.dim, pool.shape[1], math.prod(grid.shape)
+    if (
+        jax.export.is_symbolic_dim(points)
+        or settings().accelerator  # where a loop over the leaves costs more than it saves
+        or not listed.suits_tensor(extent.degree + 1, extent.terms, dim, 1)
+        or points < 64 * extent.leaves
+    ):
+        return _as_points(at_points, pool, tree, grid, extent=extent, orders=orders)
+    side = math.ceil(min(points / extent.leaves, _GRID_TILE) ** (1 / dim))
+    sides = np.minimum(grid.shape, side).astype(np.int32)
+    ranks = [jnp.argsort(axis).astype(jnp.int32) for axis in grid.axes]
+    axes = [take(axis, rank) for axis, rank in zip(grid.axes, ranks, strict=True)]
+    faces = jnp.stack(open_ended(tree.bounds, tree.bounds[0]))
+    lines = [jnp.searchsorted(axis, faces[..., i]) for i, axis in enumerate(axes)]
+    start, stop = jnp.stack(lines, axis=-1).astype(jnp.int32)
+    tiles = jnp.where((tree.child == 0)[:, None], -(-(stop - start) // sides[None]), 0)
+    ends = running_sum(tiles.prod(axis=1, dtype=jnp.int32))
+
+    def fill(number: Array, values: Array) -> Array:
+        leaf, tile = owner(ends, number)
+        counts = take(tiles, leaf)
+        steps = tile // (jnp.cumprod(counts, dtype=jnp.int32) // counts) % counts
+        corner = take(start, leaf) + steps * sides
+        place = corner[:, None] + indices(side)[None]
+        x = jnp.stack([axis.at[place[i]].get(mode="clip") for i, axis in enumerate(axes)], axis=1)
+        table = chebyshev(extent.degree, to_reference(x, take(tree.window, leaf)).T)
+        table, used = _differentiated(tree, leaf, table, orders), slots(tree, leaf, extent.terms)
+        tensor = listed.to_tensor(read(tree.exponents, used), read(pool, used), len(table))
+        matrices = [table[:, i, : sides[i]].T for i in range(dim)]
+        block = contract_axes(matrices, tensor.reshape(*[len(table)] * dim, columns))
+        own = place < take(stop, leaf)[:, None]
+        own = reduce(jnp.logical_and, (_along(own[i, :n], i, dim) for i, n in enumerate(sides)))
+        origin = *corner, jnp.int32(0)
+        block = jnp.where(own[..., None], block, lax.dynamic_slice(values, origin, block.shape))
+        return lax.dynamic_update_slice(values, block, origin)
+
+    values = jnp.zeros((*(sides + grid.shape), columns), pool.dtype)
+    values = lax.fori_loop(jnp.int32(0), ends[-1], fill, values)
+    for i, (axis, rank) in enumerate(zip(grid.axes, ranks, strict=True)):
+        finite = _along(jnp.isfinite(axis), i, dim + 1)
+        values = jnp.where(finite, jnp.take(values, jnp.argsort(rank), i, mode="clip"), jnp.nan)
+    return values
+
+
+@per_platform
+def integrate(pool: Array, tree: Tree, region: Array, *, extent: Extent, orders: Orders) -> Array:
+    """The ``(M,)`` integrals over ``region``; beyond the domain, boundary leaves extrapolate."""
+
+    def over_box(box: Array) -> Array:
+        owned = open_ended(take(tree.bounds, box), tree.bounds[0])
+        part = jnp.stack([jnp.maximum(owned[0], region[0]), jnp.minimum(owned[1], region[1])])
+        counts, window = (
+            (take(tree.child, box) == 0) & (part[0] <= part[1]).all(),
+            take(tree.window, box),
+        )
+        part = jnp.where(counts, part, window)
+        means = _differentiated(
+            tree, box, axis_means(extent.degree, window, part)[..., None], orders
+        )
+        mean = _sum_series(extent, tree, pool, box, means)[0]
+        return jnp.where(counts, (part[1] - part[0]).prod() * mean, 0)
+
+    def chunk(boxes: Array, real: Array | None) -> Array:
+        integrals = jax.vmap(over_box)(boxes)
+        return (integrals if real is None else jnp.where(real[:, None], integrals, 0)).sum(axis=0)
+
+    size = chunk_rows(extent.terms * pool.shape[1] + extent.degree**2, minimum=16)
+    total = sum_rows(chunk, indices(len(tree.child)), size)
+    return jnp.where(jnp.isnan(region).any(), jnp.nan, total)

@@ -1,0 +1,67 @@
+"""Blocks of boxes under vmap: the paper's literal method, and the accelerator's settings."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from truth import close
+
+import jaxreg
+from jaxreg._adaptive import blocks
+from jaxreg._core.platform import emulating_accelerator
+
+X = np.random.default_rng(2).uniform(-1, 1, (1024, 2))
+PEAK = 1 / (1 + 2 * np.square(X - 0.3).sum(axis=-1))
+
+
+@pytest.mark.parametrize("floats", [100, 2**19, 2**22, 2**26])
+def test_padding_at_most_doubles_the_work_and_siblings_share_a_block(floats):
+    with emulating_accelerator():
+        sizes = blocks.block_sizes(floats, 10_000)
+    for waiting in range(1, 1200):
+        used = {size: steps for size, (_, steps) in blocks.schedule(waiting, sizes) if steps}
+        assert waiting <= sum(size * steps for size, steps in used.items()) <= 2 * waiting
+        if waiting.bit_count() == 1 and waiting <= min(256, 2**25 // floats):
+            assert sum(used.values()) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("criterion", ["residual", "validated"])
+def test_the_fast_route_gives_the_partition_and_values_of_lstsq(criterion, monkeypatch):
+    batches, lstsq = [], jnp.linalg.lstsq
+
+    @jax.custom_batching.custom_vmap
+    def watched(matrix):
+        return matrix
+
+    @watched.def_vmap
+    def _(size, batched, matrix):
+        batches.append(size)
+        return matrix, True
+
+    monkeypatch.setattr(jnp.linalg, "lstsq", lambda a, b, rcond: lstsq(watched(a), b, rcond))
+    options = {"split": "all", "criterion": criterion, "max_degree": 5, "max_depth": 3}
+    fast = jaxreg.fit_adaptive(X, PEAK, 3e-3, **options)
+    literal = jaxreg.fit_adaptive(X, PEAK, 3e-3, solver="lstsq", **options)
+    assert set(batches) == ({4} if criterion == "residual" else set())  # then it is compiled
+    assert literal.converged
+    assert literal.num_leaves > 4
+    assert np.array_equal(fast.boxes, literal.boxes)
+    assert np.array_equal(fast.degrees, literal.degrees)
+    close(fast(X), literal(X), 1e-11)
+
+
+@pytest.mark.slow
+def test_the_accelerators_blocks_give_the_same_model(rng):
+    t = np.sort(X[:, 0])
+    y = np.abs(t - 0.3) + np.sin(9 * t) + rng.normal(0, 0.01, len(t))
+
+    def fit():
+        return jaxreg.fit_adaptive(t, y, max_degree=4, max_depth=3)
+
+    expected = fit()
+    with emulating_accelerator():
+        model = fit()
+        close(model(t), expected(t), 1e-10)
+    assert np.array_equal(model.degrees, expected.degrees)
+    assert model.num_leaves > 2
