@@ -2,15 +2,18 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 import jaxreg
 
+T = TypeVar("T")
 
-def _timed(call: Callable[[], Any]) -> tuple[Any, str]:
+
+def _timed(call: Callable[[], T]) -> tuple[T, str]:
     seconds = []
     for _ in range(3):
         start = time.perf_counter()
@@ -19,7 +22,7 @@ def _timed(call: Callable[[], Any]) -> tuple[Any, str]:
     return result, f"{1e3 * min(seconds):.1f} ms (first call, with compilation: {seconds[0]:.1f} s)"
 
 
-def _runge(x: np.ndarray, centre: Any = 0.0, sharpness: float = 1.0) -> np.ndarray:
+def _runge(x: np.ndarray, centre: ArrayLike = 0.0, sharpness: float = 1.0) -> np.ndarray:
     return 1 / (1 + sharpness * np.square(x - centre).sum(axis=-1))
 
 
@@ -37,7 +40,12 @@ def main() -> None:
     )
     x, unseen = np.random.default_rng(0).uniform(-1, 1, (2, 10_000, 2))
 
-    def report(model: Any, f: Callable[..., np.ndarray], size: str, seconds: str) -> None:
+    def report(
+        model: jaxreg.Polynomial | jaxreg.PiecewisePolynomial,
+        f: Callable[..., np.ndarray],
+        size: str,
+        seconds: str,
+    ) -> None:
         error = np.abs(np.asarray(model(unseen)) - f(unseen)).max()
         print(f"  error  {error:.1e}, the maximum at {len(unseen):,} new points")
         print(f"  size   {size}\n  time   {seconds}")

@@ -3,11 +3,12 @@
 Each function draws into ``ax``, or into a new figure, and returns the axes.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxreg._core.convert import as_numeric
+from jaxreg._core.convert import AnyArray, as_numeric
 from jaxreg._core.extras import import_extra
 from jaxreg._fit.samples import read_samples
 from jaxreg._model.piecewise import PiecewisePolynomial
@@ -23,6 +24,7 @@ _mpl = import_extra("matplotlib", "plot")
 
 __all__ = ["coefficient_decay", "degree_curve", "fit", "partition", "residuals"]
 
+_Model: TypeAlias = Polynomial | PiecewisePolynomial
 _RESOLUTION = {1: 1000, 2: 300}
 
 
@@ -32,21 +34,26 @@ def _axes(ax: "Axes | None") -> "Axes":
     return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
-def _check(model: Any, kinds: tuple[type, ...], *, flat: bool = True, scalar: bool = True) -> None:
+def _check(
+    model: _Model, kinds: tuple[type[_Model], ...], *, flat: bool = True, scalar: bool = True
+) -> None:
     if not isinstance(model, kinds):
         names = " or ".join(kind.__name__ for kind in kinds)
         raise TypeError(f"This plot takes a {names}, not {type(model).__name__}.")
-    checked: Any = model
-    if checked.batch_shape:
+    if model.batch_shape:
         raise ValueError("This is a batch. Pick a model with jax.tree.map(lambda a: a[i], batch).")
-    if flat and checked.dim > 2:
-        raise ValueError(f"This plot shows 1 or 2 dimensions, not {checked.dim}. Plot a slice.")
-    if scalar and (np.prod(checked.output_shape) != 1 or checked.dtype.kind == "c"):
+    if flat and model.dim > 2:
+        raise ValueError(f"This plot shows 1 or 2 dimensions, not {model.dim}. Plot a slice.")
+    if scalar and (np.prod(model.output_shape) != 1 or model.dtype.kind == "c"):
         raise ValueError("This plot shows one real output. Fit the one that you want to see.")
 
 
-def _samples(model: Any, x: Any, y: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+def _samples(
+    model: _Model, x: ArrayLike | Grid | None, y: ArrayLike | None
+) -> tuple[AnyArray | Grid, np.ndarray, np.ndarray]:
     """The points as given and as rows, and the values, with NaN where a mask hides them."""
+    if x is None or y is None:
+        raise ValueError("Only one of x and y is given. Give both to show the samples.")
     samples = read_samples(x, y)
     if samples.dim != model.dim or samples.y.size != samples.count:
         raise ValueError(
@@ -62,8 +69,8 @@ def _dot_size(count: int) -> float:
 
 def fit(
     model: Polynomial | PiecewisePolynomial,
-    x: Any = None,
-    y: Any = None,
+    x: ArrayLike | Grid | None = None,
+    y: ArrayLike | None = None,
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -89,7 +96,11 @@ def fit(
 
 
 def residuals(
-    model: Polynomial | PiecewisePolynomial, x: Any, y: Any, *, ax: "Axes | None" = None
+    model: Polynomial | PiecewisePolynomial,
+    x: ArrayLike | Grid,
+    y: ArrayLike,
+    *,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """``y - model(x)``, against x in 1-D and as colours in 2-D."""
     _check(model, (Polynomial, PiecewisePolynomial))
@@ -117,7 +128,9 @@ def residuals(
     return ax
 
 
-def degree_curve(errors: Any, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
+def degree_curve(
+    errors: ArrayLike, *, label: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """Errors against degree, as from `jaxreg.diagnostics.degree_curve`, with minima marked."""
     table = np.atleast_1d(np.asarray(as_numeric(errors, "errors", real=True), float))
     ax = _axes(ax)

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.special
@@ -12,13 +12,16 @@ from numpy.typing import ArrayLike
 
 from jaxreg._core import limits
 from jaxreg._core.convert import static_integer, static_integers
-from jaxreg._space.domain import as_box
+from jaxreg._space.domain import Bounds, as_box
 from jaxreg._space.grid import Grid
+
+if TYPE_CHECKING:
+    from scipy.stats.qmc import QMCEngine
 
 __all__ = ["equispaced", "halton", "legendre", "random", "sobol"]
 
 
-def _grid(shape: ArrayLike, domain: Any, unit_axis: Callable[[int], np.ndarray]) -> Grid:
+def _grid(shape: ArrayLike, domain: Bounds | None, unit_axis: Callable[[int], np.ndarray]) -> Grid:
     sizes = np.atleast_1d(static_integers(shape, "shape"))
     if sizes.ndim != 1 or not sizes.size or not sizes.all():
         raise ValueError(
@@ -31,7 +34,7 @@ def _grid(shape: ArrayLike, domain: Any, unit_axis: Callable[[int], np.ndarray])
 
 
 def _scattered(
-    count: int, dim: int, domain: Any, unit_points: Callable[[int, int], np.ndarray]
+    count: int, dim: int, domain: Bounds | None, unit_points: Callable[[int, int], np.ndarray]
 ) -> np.ndarray:
     count, dim = static_integer(count, "count", minimum=1), static_integer(dim, "dim", minimum=1)
     what, remedy = "The points have {} coordinates", "Draw them in chunks, with different seeds."
@@ -40,7 +43,7 @@ def _scattered(
     return lower + (upper - lower) * unit_points(count, dim)
 
 
-def equispaced(shape: ArrayLike, *, domain: Any = None) -> Grid:
+def equispaced(shape: ArrayLike, *, domain: Bounds | None = None) -> Grid:
     """An evenly spaced `Grid` that includes the boundary, with ``shape[i]`` points on axis i.
 
     Example:
@@ -50,17 +53,19 @@ def equispaced(shape: ArrayLike, *, domain: Any = None) -> Grid:
     return _grid(shape, domain, lambda size: np.linspace(0, 1, size))
 
 
-def legendre(shape: ArrayLike, *, domain: Any = None) -> Grid:
+def legendre(shape: ArrayLike, *, domain: Bounds | None = None) -> Grid:
     """A `Grid` of Gauss-Legendre nodes, with ``shape[i]`` points on axis i."""
     return _grid(shape, domain, lambda size: (scipy.special.roots_legendre(size)[0] + 1) / 2)
 
 
-def random(count: int, dim: int, *, domain: Any = None, seed: int = 0) -> np.ndarray:
+def random(count: int, dim: int, *, domain: Bounds | None = None, seed: int = 0) -> np.ndarray:
     """Independent uniform points, ``(count, dim)``."""
     return _scattered(count, dim, domain, lambda n, d: np.random.default_rng(seed).random((n, d)))
 
 
-def sobol(count: int, dim: int, *, domain: Any = None, seed: int | None = None) -> np.ndarray:
+def sobol(
+    count: int, dim: int, *, domain: Bounds | None = None, seed: int | None = None
+) -> np.ndarray:
     """The first points of the Sobol sequence, ``(count, dim)``; a ``seed`` scrambles them.
 
     They are most even when ``count`` is a power of 2.
@@ -72,12 +77,14 @@ def sobol(count: int, dim: int, *, domain: Any = None, seed: int | None = None) 
     return _scattered(count, dim, domain, draw)
 
 
-def halton(count: int, dim: int, *, domain: Any = None, seed: int | None = None) -> np.ndarray:
+def halton(
+    count: int, dim: int, *, domain: Bounds | None = None, seed: int | None = None
+) -> np.ndarray:
     """The first points of the Halton sequence, ``(count, dim)``; a ``seed`` scrambles them."""
     return _scattered(count, dim, domain, lambda n, d: _engine("Halton", d, seed).random(n))
 
 
-def _engine(name: str, dim: int, seed: int | None) -> Any:
+def _engine(name: str, dim: int, seed: int | None) -> "QMCEngine":
     from scipy.stats import qmc  # slow to import, and needed only here
 
     return getattr(qmc, name)(dim, scramble=seed is not None, rng=seed)

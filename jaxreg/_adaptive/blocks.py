@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.chunks import chunk_rows, side_by_side
+from jaxreg._core.convert import namespace
 from jaxreg._core.platform import settings
-from jaxreg._core.ragged import indices, namespace, owner, running_sum
+from jaxreg._core.ragged import indices, owner, running_sum
 
 T = TypeVar("T")
 Carry = TypeVar("Carry")

@@ -1,6 +1,8 @@
 """Choose: the lowest step of a box's ladder that meets the tolerance, or else the best one."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,14 +30,21 @@ FEWEST_TO_JUDGE = 4
 _SAMPLES_PER_TERM = 16
 
 
-def _cross_validated(ladder: Ladder, seen: Survey) -> tuple[Array, Array]:
-    """The step of least generalised cross-validation, and its mean squared error."""
+class _Guess(NamedTuple):
+    """The step that should predict best, and its mean squared error."""
+
+    step: Array
+    variance: Array
+
+
+def _cross_validated(ladder: Ladder, seen: Survey) -> _Guess:
+    """The step of least generalised cross-validation, ``squares / (1 - K / N)^2``."""
     # The terms were ordered by their energy, so each costs more than one degree of freedom.
     curve = sum_groups(ladder.squares * inflation(ladder.size + ladder.size // 3, seen.samples))
     usable = indices(len(curve)) <= jnp.maximum(max_groups(ladder.stable), 0)
     usable &= 4 * ladder.size < 3 * max_groups(seen.samples).astype(jnp.int32)
     step = jnp.argmin(jnp.where(usable, curve, jnp.inf)).astype(jnp.int32)
-    return step, ratio(take(curve, step), sum_groups(seen.weight) * len(seen.span))
+    return _Guess(step, ratio(take(curve, step), sum_groups(seen.weight) * len(seen.span)))
 
 
 def _best(
@@ -49,7 +58,8 @@ def _best(
     too_low = max_groups(count(ladder.squares > seen.weight * len(seen.span) * goal.tol**2))
 
     def merit(scores: Scores) -> Array:
-        loss = jnp.nan_to_num(scores.risk + scores.wild, nan=jnp.inf, posinf=jnp.inf)
+        """Lower is better: steps that pass, in their order, and then the others by their loss."""
+        loss = jnp.nan_to_num(scores.risk + scores.overshoot, nan=jnp.inf, posinf=jnp.inf)
         return jnp.where(
             scores.error <= goal.tol, (scores.step - len(ladder.size)).astype(loss.dtype), loss
         )
@@ -79,6 +89,7 @@ def _forecast(ladder: Ladder, seen: Survey, goal: Goal, step: Array) -> tuple[Ar
     cut_short = (degrees >= highest - 1) & (degrees > 0)
     middle, end = jnp.maximum(reached // 2, 1), jnp.maximum(reached - 1, 1)
     target = sum_groups(seen.weight) * goal.tol**2 / 100
+    # The logarithms of the energy left from two exponents on; a line through them reaches 0.
     early, late = (
         jnp.log(1 + ratio(jnp.where(exponents >= k[None], energy, 0).sum(axis=0), target))
         for k in (middle, end)
@@ -99,6 +110,48 @@ def _is_rough(ladder: Ladder, goal: Goal, step: Array, error: Array) -> Array:
     return error * jnp.square(ratio(take(squares, step), take(squares, step // 2))) > goal.tol
 
 
+def _describe(
+    ladder: Ladder, seen: Survey, goal: Goal, box: Box, best: Scores, guess: _Guess
+) -> Fit:
+    """The chosen step, with what splitting and pruning need to know of the box."""
+    passed, samples = best.error <= goal.tol, max_groups(seen.samples).astype(jnp.int32)
+    degrees, terms = take(ladder.degrees, best.step), take(ladder.size, best.step)
+    needed, cut_short = _forecast(ladder, seen, goal, guess.step)
+    loss = best.risk + best.overshoot + LEAF_PENALTY * guess.variance * len(seen.span)
+    # Each line of terms along an axis starts at exponent 0, and the lookahead extends it.
+    chosen = (ladder.rank <= best.step) & ladder.problem.present
+    lines = count(chosen[:, None] & (ladder.problem.exponents == 0))
+    return Fit(
+        degrees=degrees,
+        caps=jnp.zeros_like(degrees),
+        size=jnp.maximum(terms, 1),
+        prior=jnp.zeros(1 + len(degrees), loss.dtype),
+        window=box.window,
+        bare=box.bare,
+        passed=passed,
+        error=best.error,
+        risk=best.risk,
+        loss=jnp.where(samples >= FEWEST_TO_JUDGE, loss, jnp.inf),
+        variance=guess.variance,
+        samples=samples,
+        own=max_groups(seen.own).astype(jnp.int32),
+        weight=sum_groups(seen.own_weight),
+        filled=max_groups(seen.filled),
+        outside=jnp.bool_(False),
+        needed=jnp.where(passed, degrees.astype(needed.dtype), needed),
+        checked=terms + LOOKAHEAD * lines,
+        rough=_is_rough(ladder, goal, guess.step, best.error),
+        white=~passed & best.white & ~cut_short & (_SAMPLES_PER_TERM * terms < samples),
+    )
+
+
+def _beyond_hull(fit: Fit) -> Fit:
+    """Nothing is claimed beyond the hull of the samples, so a constant will do there."""
+    yes, nothing = jnp.bool_(True), jnp.zeros_like(fit.loss)
+    constant = fit._replace(degrees=0 * fit.degrees, size=jnp.int32(1))
+    return constant._replace(outside=yes, passed=yes, error=nothing + jnp.inf, loss=nothing)
+
+
 def fit_box(plan: Plan, size: int, climb: Climb, source: Source, goal: Goal, box: Box) -> Fit:
     """Fit, score and choose in one box of a size class. A refit keeps the box's degrees."""
     selection = select_window(source, box.window)
@@ -106,54 +159,18 @@ def fit_box(plan: Plan, size: int, climb: Climb, source: Source, goal: Goal, box
     def group(source: Source) -> Fit:
         seen = survey(plan, source, selection, box.bounds)
         ladder = climb(source, selection, seen, box)
-        exponents = ladder.problem.exponents
         if plan.grid:
             points = checks.on_grid(plan, size, box)
         else:
-            points = checks.scattered(plan, source, seen, box, exponents)
-
-        def scores_of(steps: Array) -> Scores:
-            return score(plan, ladder, points, seen, goal, steps)
-
-        guess, variance = _cross_validated(ladder, seen)
+            points = checks.scattered(plan, source, seen, box, ladder.problem.exponents)
+        scores_of = partial(score, plan, ladder, points, seen, goal)
+        guess = _cross_validated(ladder, seen)
         if plan.refit:
-            held = box.shape.max() if plan.isotropic else box.shape.sum()
-            best = pick(scores_of(held.astype(jnp.int32)[None]), 0)
+            step = box.shape.max() if plan.isotropic else box.shape.sum()
+            best = pick(scores_of(step.astype(jnp.int32)[None]), 0)
         else:
-            best = _best(scores_of, ladder, seen, goal, guess)
-        passed, samples = best.error <= goal.tol, max_groups(seen.samples)
-        degrees, terms = take(ladder.degrees, best.step), take(ladder.size, best.step)
-        needed, cut_short = _forecast(ladder, seen, goal, guess)
-        loss = best.risk + best.wild + LEAF_PENALTY * variance * len(seen.span)
-        # Each line of terms along an axis starts at exponent 0, and the margin extends it.
-        chosen = (ladder.rank <= best.step) & ladder.problem.present
-        lines = count(chosen[:, None] & (exponents == 0))
-        simple = ~cut_short & (_SAMPLES_PER_TERM * terms < samples.astype(jnp.int32))
-        return Fit(
-            degrees=degrees,
-            caps=selection.distinct,
-            size=jnp.maximum(terms, 1),
-            prior=jnp.zeros(1 + plan.dim, loss.dtype),
-            window=box.window,
-            bare=box.bare,
-            passed=passed,
-            error=best.error,
-            risk=best.risk,
-            loss=jnp.where(samples >= FEWEST_TO_JUDGE, loss, jnp.inf),
-            variance=variance,
-            samples=samples.astype(jnp.int32),
-            own=max_groups(seen.own).astype(jnp.int32),
-            weight=sum_groups(seen.own_weight),
-            filled=max_groups(seen.filled),
-            outside=is_outside(source.hull, source.domain, box.bounds),
-            needed=jnp.where(passed, degrees.astype(needed.dtype), needed),
-            checked=terms + LOOKAHEAD * lines,
-            rough=_is_rough(ladder, goal, guess, best.error),
-            white=~passed & best.white & simple,
-        )
+            best = _best(scores_of, ladder, seen, goal, guess.step)
+        return _describe(ladder, seen, goal, box, best, guess)
 
-    fit = pick(over_groups(group, source), 0)
-    # Nothing is claimed beyond the hull of the samples, so a constant will do there.
-    nothing = jnp.zeros_like(fit.loss)
-    constant = fit._replace(degrees=0 * fit.degrees, size=jnp.int32(1), passed=fit.outside)
-    return select(fit.outside, constant._replace(error=nothing + jnp.inf, loss=nothing), fit)
+    fit = pick(over_groups(group, source), 0)._replace(caps=selection.distinct)
+    return select(is_outside(source.hull, source.domain, box.bounds), _beyond_hull(fit), fit)

@@ -4,7 +4,6 @@ Each leaf satisfies ``R^T W (y - R c) - penalties * c = 0``, which is differenti
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -106,7 +105,13 @@ def _solve(source: Source, tree: Tree, rhs: Array, *, plan: Plan) -> Array:
     return leaves.solve(Runner(plan), source, tree, rhs).pool
 
 
-def _tangent(pool: Array, args: Any, tangents: Any, *, plan: Plan) -> Array:
+def _tangent(
+    pool: Array,
+    args: tuple[Data, tuple[Source, Tree, Array]],
+    tangents: tuple[Data, object],
+    *,
+    plan: Plan,
+) -> Array:
     data, (source, tree, _) = args
     residual = partial(_normal_residual, plan=plan)
     tiles, homogeneous = (

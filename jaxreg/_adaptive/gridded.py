@@ -4,8 +4,9 @@ So is its factor, in which every downward-closed set of terms can be fitted alon
 """
 
 import math
+from collections.abc import Callable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +23,8 @@ from jaxreg._core.linalg import take
 from jaxreg._core.ragged import indices
 from jaxreg._space.domain import to_reference
 
+T = TypeVar("T")
+
 # With factors from QR, a refinement step shrinks the error by eps * condition times this margin.
 _MARGIN = 50
 
@@ -37,7 +40,7 @@ def _from_dense(exponents: np.ndarray, dense: Array) -> Array:
     return take(dense.reshape(-1, dense.shape[-1]), position.astype(np.int32))
 
 
-def _outer(operation: Any, parts: list[Array]) -> Array:
+def _outer(operation: Callable[[Array, Array], Array], parts: list[Array]) -> Array:
     """Combine one part of each axis in all ways, the last axis fastest."""
     return reduce(lambda a, b: operation(a[:, None], b[None]).ravel(), parts)
 
@@ -103,10 +106,10 @@ def problem(
         triangles = lax.fori_loop(jnp.int32(0), tiles.max(), add_rows, start)
         return _factor(exponents, triangles, selection.length)
 
-    def sweep(series: Array, f: Any, initial: Any) -> Any:
+    def sweep(series: Array, f: Callable[[T, Tile], T], initial: T) -> T:
         dense, strides = to_dense(exponents, series), jnp.cumprod(tiles, dtype=jnp.int32) // tiles
 
-        def step(number: Array, carry: Any) -> Any:
+        def step(number: Array, carry: T) -> T:
             *parts, table = read(number // strides % tiles)
             rows, real, own = ([part[i, :n] for i, n in enumerate(lines)] for part in parts)
             tables = [table[: sides[i], i, :n] for i, n in enumerate(lines)]

@@ -4,6 +4,7 @@ Each rung has one degree per axis. Step t holds the terms of rank up to t.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,9 +20,10 @@ from jaxreg._adaptive.source import Selection, Source, Survey
 from jaxreg._adaptive.state import Box, Goal
 from jaxreg._basis.listed import BUDGET, in_ball
 from jaxreg._core.chunks import largest
+from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import matmul, take
 from jaxreg._core.platform import settings
-from jaxreg._core.ragged import count, indices, namespace, pick
+from jaxreg._core.ragged import count, indices, pick
 
 _NEVER = 2**30
 # Terms that add less than this share of the tolerance at the samples are all equally negligible.
@@ -44,6 +46,17 @@ class Ladder(NamedTuple):
     last: Array  # the last step that may be chosen
     # From steps (t, low, high), the series (K, steps, M) of fit t and of fit high less fit low.
     series: Callable[[Array, Array, Array], tuple[Array, Array]]
+
+
+class _Arranged(NamedTuple):
+    """The steps of a ladder, and the least-squares fit with its terms in their order."""
+
+    degrees: Array  # (T, dim)
+    rank: Array  # (K,)
+    factor: Factor
+    stable: Array  # (K,)
+    z: Array  # (K, M): the orthonormal coefficients
+    rest: Array  # the squares that no stable term explains
 
 
 def supported_terms(samples: Array) -> Array:
@@ -111,28 +124,29 @@ def greedy_steps(
     total = count(start)
 
     def lower(done: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        n, used, freed, degrees, rank = carry
+        # Each term has ``used`` part of the ball's budget; lowering axis i adds ``extra[i]``.
+        n, used, extra, degrees, rank = carry
         held, step = used <= BUDGET, jnp.maximum(total - done, 0)
-        dropped = (held[None] & (used[None] + freed > BUDGET)).astype(energy.dtype)
+        dropped = (held[None] & (used[None] + extra > BUDGET)).astype(energy.dtype)
         terms, lost = matmul(dropped, jnp.stack([jnp.ones_like(energy), energy], axis=1)).T
         price = jnp.where(terms > 0, (lost + floor) / jnp.maximum(terms, 1), 0)
         allowed = n > jnp.where((n > via).any(), via, 0)
         axis = jnp.argmin(jnp.where(allowed, price, jnp.inf)).astype(jnp.int32)
         lowered = jnp.maximum(n - (axes == axis).astype(jnp.int32), 0)
-        used = jnp.minimum(used + freed[axis], BUDGET + 1)
-        freed = freed.at[axis].set(take(rise[lowered[axis]], exponents[axis]))
-        return lowered, used, freed, degrees.at[step].set(n), jnp.where(held, step, rank)
+        used = jnp.minimum(used + extra[axis], BUDGET + 1)
+        extra = extra.at[axis].set(take(rise[lowered[axis]], exponents[axis]))
+        return lowered, used, extra, degrees.at[step].set(n), jnp.where(held, step, rank)
 
     # How much more of the budget each exponent takes when the degree of its axis falls by one.
     rise = jnp.asarray(-np.diff(plan.shares, axis=0, prepend=plan.shares[:1]))
     used = count(take(plan.shares, (start[:, None], exponents)), axis=0)
-    used, freed = (
+    used, extra = (
         jnp.where(problem.present, used, BUDGET + 1),
         take(rise, (start[:, None], exponents)),
     )
     rest = jnp.broadcast_to(start, (length, plan.dim)), jnp.full(len(energy), total + 1)
     stop = length if settings().accelerator else largest(total) + 1
-    return lax.fori_loop(jnp.int32(0), stop, lower, (start, used, freed, *rest))[3:]
+    return lax.fori_loop(jnp.int32(0), stop, lower, (start, used, extra, *rest))[3:]
 
 
 def scattered_problem(
@@ -165,15 +179,16 @@ def _arrange(
     steps: Callable[[Array], tuple[Array, Array]],
     seen: Survey,
     goal: Goal,
-) -> tuple[Array, Array, Factor, Array, Array, Array]:
-    """The steps' degrees and the terms' ranks, followed by `_orthonormal` in that order."""
+) -> _Arranged:
+    """Find the steps, by ``steps(energy)`` where axes may differ, and fit in their order."""
     order = indices(len(problem.present))
     if plan.isotropic or plan.dim == 1:
         degrees, rank = isotropic_steps(plan, problem.exponents)
-        return degrees, rank, *_orthonormal(problem, rank, seen, goal)
+        return _Arranged(degrees, rank, *_orthonormal(problem, rank, seen, goal))
     if plan.grid:
         fit = _orthonormal(problem, order, seen, goal)
-        return *steps(jnp.square(fit[2]).sum(axis=1)), *fit
+        degrees, rank = steps(jnp.square(fit[2]).sum(axis=1))
+        return _Arranged(degrees, rank, *fit)
 
     # A Cholesky factor depends on the order, so a pilot fit finds the order for a second one.
     def attempt(rank: Array, _: None) -> tuple[Array, tuple]:
@@ -183,7 +198,7 @@ def _arrange(
         return found[1], (found, (factor, stable, z, rest))
 
     found, fits = lax.scan(attempt, order, length=2)[1]
-    return *pick(found, 0), *pick(fits, 1)
+    return _Arranged(*pick(found, 0), *pick(fits, 1))
 
 
 def first_rank(rank: Array, chosen: Array) -> Array:
@@ -196,51 +211,67 @@ def last_step(plan: Plan, degrees: Array, size: Array, samples: Array) -> Array:
     return count((degrees.max(axis=1) <= plan.max_degree) & (size < samples.astype(jnp.int32))) - 1
 
 
+def _highest_degrees(plan: Plan, problem: Problem, distinct: Array) -> Array:
+    """Degrees for the top of a ladder. An axis that is used up needs more, to keep its products."""
+    highest = jnp.where(problem.present[:, None], problem.exponents, 0).max(axis=0)
+    return jnp.minimum(jnp.where(highest + 1 >= distinct, highest + LOOKAHEAD, highest), plan.top)
+
+
+def _series(
+    plan: Plan,
+    exponents: Array,
+    distinct: Array,
+    fits: _Arranged,
+    step: Array,
+    low: Array,
+    high: Array,
+) -> tuple[Array, Array]:
+    """`Ladder.series`. A fit is ``L^-T`` times the orthonormal coefficients of its terms."""
+    rank, z = fits.rank[:, None], fits.z
+    fit = rank <= step[None]
+    # Higher degrees add nothing along an axis that is used up, so its last terms count as error.
+    unchecked = (exponents + LOOKAHEAD >= distinct[None]).any(axis=1)
+    change = (rank > low[None]) & (rank <= high[None]) | fit & unchecked[:, None]
+    if plan.grid:
+        # Terms can be nearly invisible on grid lines and large between them, which delays their
+        # step. Here any terms can be added exactly, so every axis gets its lookahead.
+        ahead = jnp.minimum(take(fits.degrees, step) + LOOKAHEAD, plan.top)
+        change |= jax.vmap(lambda n: in_ball(plan.shares, n, exponents), out_axes=1)(ahead) & ~fit
+    parts = jnp.where(jnp.stack([fit, change], axis=1)[..., None], z[:, None, None], 0)
+    both = fits.factor.backward(parts.reshape(len(z), -1)).reshape(parts.shape)
+    return both[:, 0], both[:, 1]
+
+
 def climb(
     plan: Plan, size: int, goal: Goal, source: Source, selection: Selection, seen: Survey, box: Box
 ) -> Ladder:
-    """The ladder of a box in a size class."""
+    """The ladder of a box in a size class.
+
+    With ``R^T W R = L L^T`` and ``z = L^-1 R^T W y``, term k takes ``z[k]^2`` off the squares.
+    """
     if plan.grid:
         problem = gridded.problem(plan, size, source, selection, (box.bounds, box.window))
-        inner = problem.present
+        checkable = problem.present
     else:
         margin = jnp.where(goal.validated, jnp.int32(LOOKAHEAD), 1)
-        problem, inner = scattered_problem(plan, size, source, selection, box, margin)
-    highest = jnp.where(problem.present[:, None], problem.exponents, 0).max(axis=0)
-    # An axis that is used up needs a degree above its exponents to keep their products.
-    used_up = highest + 1 >= selection.distinct
+        problem, checkable = scattered_problem(plan, size, source, selection, box, margin)
     via = (box.shape if plan.refit else 0 * box.shape).astype(jnp.int32)
-    start = jnp.maximum(
-        jnp.minimum(highest + jnp.where(used_up, LOOKAHEAD, 0).astype(jnp.int32), plan.top), via
-    )
+    highest = jnp.maximum(_highest_degrees(plan, problem, selection.distinct), via)
 
     def steps(energy: Array) -> tuple[Array, Array]:
         floor = sum_groups(seen.weight) * (_NEGLIGIBLE * goal.tol) ** 2
-        return greedy_steps(plan, problem, sum_groups(energy), floor, start, via)
+        return greedy_steps(plan, problem, sum_groups(energy), floor, highest, via)
 
-    degrees, rank, factor, stable, z, rest = _arrange(plan, problem, steps, seen, goal)
-    energy, held = jnp.square(z).sum(axis=1), rank[None] <= indices(len(degrees))[:, None]
+    fits = _arrange(plan, problem, steps, seen, goal)
+    degrees, rank, energy = fits.degrees, fits.rank, jnp.square(fits.z).sum(axis=1)
+    held = rank[None] <= indices(len(degrees))[:, None]
     sizes = count(held & problem.present[None], axis=1)
-    squares = rest + jnp.where(held, 0, energy[None]).sum(axis=1)
+    squares = fits.rest + jnp.where(held, 0, energy[None]).sum(axis=1)
+
     top = plan.top if plan.isotropic or plan.dim == 1 else count(degrees[-1])
-    final = jnp.minimum(first_rank(rank, problem.present & ~stable) - 1, top)
-    final = jnp.where(seen.samples > 0, final, -1)
-    last = jnp.minimum(first_rank(rank, problem.present & ~inner) - 1, max_groups(final))
+    stable = jnp.minimum(first_rank(rank, problem.present & ~fits.stable) - 1, top)
+    stable = jnp.where(seen.samples > 0, stable, -1)
+    last = jnp.minimum(first_rank(rank, problem.present & ~checkable) - 1, max_groups(stable))
     last = jnp.minimum(last, last_step(plan, degrees, sizes, max_groups(seen.samples)))
-    # Higher degrees add nothing along an axis that is used up, so its last terms count as error.
-    blind = (problem.exponents + LOOKAHEAD >= selection.distinct[None]).any(axis=1)
-
-    def series(step: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        fit = rank[:, None] <= step[None]
-        change = (rank[:, None] > low[None]) & (rank[:, None] <= high[None]) | fit & blind[:, None]
-        if plan.grid:
-            # Terms can be nearly invisible on grid lines and large between them, which delays
-            # their step. Here any terms can be added exactly, so every axis gets its lookahead.
-            ahead = jnp.minimum(take(degrees, step) + LOOKAHEAD, plan.top)
-            wider = jax.vmap(lambda n: in_ball(plan.shares, n, problem.exponents), out_axes=1)
-            change |= wider(ahead) & ~fit
-        parts = jnp.where(jnp.stack([fit, change], axis=1)[..., None], z[:, None, None], 0)
-        both = factor.backward(parts.reshape(len(z), -1)).reshape(parts.shape)
-        return both[:, 0], both[:, 1]
-
-    return Ladder(problem, degrees, rank, energy, sizes, squares, final, last, series)
+    series = partial(_series, plan, problem.exponents, selection.distinct, fits)
+    return Ladder(problem, degrees, rank, energy, sizes, squares, stable, last, series)

@@ -19,8 +19,9 @@ from jaxreg._adaptive.split import grid_class, size_class
 from jaxreg._adaptive.steps import Runner, working_space
 from jaxreg._basis import listed
 from jaxreg._core.chunks import chunk_rows
+from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
-from jaxreg._core.ragged import count, indices, namespace, put
+from jaxreg._core.ragged import count, indices, put
 from jaxreg._model.pieces import in_leaf
 from jaxreg._model.tree import Tree, locate, middle, read, slots
 from jaxreg._space.domain import from_reference

@@ -11,18 +11,9 @@ from jaxreg._adaptive.score import ratio
 from jaxreg._adaptive.state import Fit, State
 from jaxreg._basis.listed import list_ball
 from jaxreg._core.chunks import chunk_rows
+from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
-from jaxreg._core.ragged import (
-    indices,
-    namespace,
-    owner,
-    pick,
-    put,
-    repeat,
-    running_sum,
-    select,
-    sum_by,
-)
+from jaxreg._core.ragged import indices, owner, pick, put, repeat, running_sum, select, sum_by
 from jaxreg._model.tree import Tree, slots
 
 

@@ -12,8 +12,8 @@ from jaxreg._adaptive.plan import LOOKAHEAD, Plan
 from jaxreg._adaptive.problem import Tile
 from jaxreg._adaptive.source import Survey
 from jaxreg._adaptive.state import Goal
+from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
-from jaxreg._core.ragged import namespace
 
 # The error estimate is at most this many times the change to a higher step.
 _LONGEST_TAIL = 3
@@ -27,7 +27,7 @@ class Scores(NamedTuple):
     step: Array
     error: Array  # the estimated largest error
     risk: Array  # the estimated squared error of prediction, summed over the own samples
-    wild: Array  # the squared `overshoot`, summed likewise
+    overshoot: Array  # the squared excess over the range of the samples, summed likewise
     white: Array  # whether the residuals look like independent Gaussian noise
 
 
@@ -64,10 +64,10 @@ def _is_white(sums: Array, size: Array, samples: Array, outputs: Array) -> Array
     _, squares, fourth, lagged = sums
     error = _SIGNIFICANT / jnp.sqrt(jnp.maximum(samples, 1))
     # Fitting K terms itself makes neighbours' residuals correlate by about -K / N.
-    unrelated = jnp.abs(ratio(lagged, squares)) < error + 2 * ratio(
-        size.astype(sums.dtype), samples
-    )
-    return unrelated & (ratio(fourth * samples, squares**2) * outputs < 3 + 24**0.5 * error)
+    allowed = error + 2 * ratio(size.astype(sums.dtype), samples)
+    # A Gaussian has the kurtosis 3, with the standard error sqrt(24 / N).
+    kurtosis = ratio(fourth * samples, squares**2) * outputs
+    return (jnp.abs(ratio(lagged, squares)) < allowed) & (kurtosis < 3 + 24**0.5 * error)
 
 
 def score(
@@ -75,7 +75,9 @@ def score(
 ) -> Scores:
     """Measure each step by its residuals, and by its change to a step with higher degrees.
 
-    Where those are unstable, the change from lower degrees stands in.
+    Where those are unstable, the change from lower degrees stands in. For residuals r and change d,
+
+        error = max(max |r|, max |d|),    risk = sum(r^2) / (1 - K / N)^2 + N mean(d^2).
     """
     ahead = LOOKAHEAD * (1 if plan.isotropic else plan.dim)
     high = jnp.minimum(steps + ahead, ladder.stable)
@@ -94,8 +96,8 @@ def score(
     change = jnp.where(low == steps, tail, 1) * jnp.abs(within[1]).max(axis=(1, 2))
     change = jnp.where(low >= 0, change, jnp.inf)
     # A fit may leave the range of its samples only as far as higher degrees confirm it.
-    wild = jnp.minimum(overshoot(seen, whole[0]), jnp.abs(whole[1]).max(axis=(1, 2)))
-    error = jnp.maximum(jnp.maximum(residual, wild), jnp.where(goal.validated, change, 0))
+    excess = jnp.minimum(overshoot(seen, whole[0]), jnp.abs(whole[1]).max(axis=(1, 2)))
+    error = jnp.maximum(jnp.maximum(residual, excess), jnp.where(goal.validated, change, 0))
     error = jnp.where(steps <= jnp.minimum(ladder.last, ladder.stable), error, jnp.inf)
 
     size = take(ladder.size, steps)
@@ -107,6 +109,6 @@ def score(
         steps,
         jnp.where(max_groups(has_samples), max_groups(jnp.where(has_samples, error, 0)), jnp.inf),
         sum_groups(risk),
-        sum_groups(seen.own_weight * wild**2),
+        sum_groups(seen.own_weight * excess**2),
         ~max_groups(~white & (error > goal.tol) & has_samples),
     )

@@ -18,9 +18,10 @@ from jaxreg._adaptive.score import ratio
 from jaxreg._adaptive.source import Source
 from jaxreg._adaptive.state import Box, Fit, Goal, State
 from jaxreg._adaptive.steps import Runner, working_space
+from jaxreg._core.convert import namespace
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import nan_unless
-from jaxreg._core.ragged import count, indices, namespace, pick, put, running_sum
+from jaxreg._core.ragged import count, indices, pick, put, running_sum
 from jaxreg._core.sharding import compiled
 from jaxreg._model.tree import Tree
 

@@ -33,9 +33,10 @@ from jaxreg._adaptive.source import (
 )
 from jaxreg._adaptive.state import Box, Fit
 from jaxreg._basis import listed
+from jaxreg._core.convert import namespace
 from jaxreg._core.lapack import cholesky, solve_triangular
 from jaxreg._core.linalg import matmul
-from jaxreg._core.ragged import count, indices, namespace, pick
+from jaxreg._core.ragged import count, indices, pick
 from jaxreg._model.tree import open_ended
 
 _ITERATIONS = 4

@@ -16,8 +16,9 @@ from jax import Array, lax
 from jaxreg._adaptive.hull import find_hull
 from jaxreg._adaptive.plan import Plan
 from jaxreg._core.chunks import chunk_rows, largest
+from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
-from jaxreg._core.ragged import count, indices, namespace, owner, pick, running_sum
+from jaxreg._core.ragged import count, indices, owner, pick, running_sum
 from jaxreg._model.tree import open_ended
 from jaxreg._space.domain import from_reference, to_reference
 from jaxreg._space.grid import Grid

@@ -8,16 +8,8 @@ from jaxreg._adaptive.ladder import supported_terms
 from jaxreg._adaptive.plan import LOOKAHEAD, MIN_SAMPLES, Plan
 from jaxreg._adaptive.source import Source, along, ranges, search_axes
 from jaxreg._adaptive.state import Box, Fit, Goal, State
-from jaxreg._core.ragged import (
-    count,
-    indices,
-    namespace,
-    owner,
-    pick,
-    running_sum,
-    select,
-    sum_by,
-)
+from jaxreg._core.convert import namespace
+from jaxreg._core.ragged import count, indices, owner, pick, running_sum, select, sum_by
 from jaxreg._model.tree import child_strides, middle, open_ended
 
 # In widths of a box, how far its window of scattered samples may reach beyond a face.

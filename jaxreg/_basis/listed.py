@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import matmul, take
-from jaxreg._core.ragged import count, indices, namespace, owner, pick, repeat, running_sum
+from jaxreg._core.ragged import count, indices, owner, pick, repeat, running_sum
 
 # A term is in the l_p ball with degrees n if ``sum((a / n) ** p) <= 1``. The shares of that sum are
 # whole multiples of 1 / BUDGET, so that every precision and platform finds the same terms.

@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 from jaxreg._core import padding
 from jaxreg._core.chunks import chunk_rows, map_rows
 from jaxreg._core.containers import Names
-from jaxreg._core.convert import AnyArray
+from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import norm
 from jaxreg._core.sharding import compiled
 from jaxreg._fit import host
 from jaxreg._model.batch import Immutable, over_batch
 from jaxreg._model.query import evaluate_at
-from jaxreg._solve.learning.backend import matmul, namespace
+from jaxreg._solve.learning.backend import matmul
 from jaxreg._solve.learning.basis import design
 from jaxreg._solve.learning.data import Data
 from jaxreg._solve.learning.evidence import Rows, condition

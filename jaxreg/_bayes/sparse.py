@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreg._core.convert import AnyArray
+from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._solve.learning import backend
-from jaxreg._solve.learning.backend import matmul, namespace
+from jaxreg._solve.learning.backend import matmul
 from jaxreg._solve.learning.evidence import Belief, Rows, condition, deviations
 
 _MAX_ROUNDS = 12

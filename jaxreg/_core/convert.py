@@ -3,6 +3,7 @@
 import itertools
 import numbers
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -23,6 +24,11 @@ ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) first and use float
 
 # Rounding may move a point by at most this share of the range of its column.
 MAX_ROUNDING = 2.0**-12
+
+
+def namespace(*trees: object) -> ModuleType:
+    """``jax.numpy`` if any leaf is a JAX array, and otherwise ``numpy``."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def is_traced(*trees: Any) -> bool:
@@ -180,13 +186,13 @@ def check_resolved(points: np.ndarray, dtype: np.dtype, name: str) -> None:
         )
 
 
-def check_option(name: str, value: Any, options: Sequence[str]) -> None:
+def check_option(name: str, value: object, options: Sequence[str]) -> None:
     """Raise unless ``value`` is one of the strings in ``options``."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, options))}.")
 
 
-def static_integers(value: Any, name: str) -> np.ndarray:
+def static_integers(value: object, name: str) -> np.ndarray:
     """Read non-negative whole numbers that fix array shapes, and so cannot be traced."""
     if is_traced(value):
         raise TypeError(
@@ -202,7 +208,7 @@ def static_integers(value: Any, name: str) -> np.ndarray:
     return np.minimum(array.astype(np.float64), 2.0**62).astype(np.int64)
 
 
-def static_integer(value: Any, name: str, minimum: int = 0) -> int:
+def static_integer(value: object, name: str, minimum: int = 0) -> int:
     """Read one static whole number of at least ``minimum``."""
     array = static_integers(value, name)
     if array.ndim or array < minimum:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,10 @@ from jax import Array, lax
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
+Index: TypeAlias = jax.typing.ArrayLike | tuple[jax.typing.ArrayLike, ...]
 
-def take(array: jax.typing.ArrayLike, index: Any) -> Array:
+
+def take(array: jax.typing.ArrayLike, index: Index) -> Array:
     """Rows of ``array`` at indices known to be in range."""
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -61,14 +63,14 @@ def safe_sqrt(values: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, values)))
 
 
-def magnitude(values: Array, axis: Any) -> Array:
+def magnitude(values: Array, axis: int | tuple[int, ...]) -> Array:
     """A constant unit that keeps squares in range: the largest finite size along ``axis``, or 1."""
     sizes = jnp.abs(lax.stop_gradient(values))
     size = jnp.where(jnp.isfinite(sizes), sizes, 0).max(axis=axis, keepdims=True, initial=0)
     return jnp.where(size > 0, size, 1)
 
 
-def norm(values: Array, axis: Any) -> Array:
+def norm(values: Array, axis: int | tuple[int, ...]) -> Array:
     """The 2-norm of real values, free of overflow and underflow, with derivative 0 at 0."""
     unit = magnitude(values, axis)
     return unit.squeeze(axis) * safe_sqrt(jnp.square(values / unit).sum(axis=axis))

@@ -13,15 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.linalg import take
+from jaxreg._core.convert import namespace
+from jaxreg._core.linalg import Index, take
 
 T = TypeVar("T")
-Index = Array | int | tuple[Array, ...]
-
-
-def namespace(*trees: object) -> ModuleType:
-    """``jax.numpy`` if any leaf is a JAX array, and otherwise ``numpy``."""
-    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def indices(size: int, xp: ModuleType = jnp) -> Array:

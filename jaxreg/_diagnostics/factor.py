@@ -1,9 +1,8 @@
 """What the diagnostics of samples share: reading their arguments, and the QR factor."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev
@@ -13,11 +12,21 @@ from jaxreg._fit import faults
 from jaxreg._fit.task import Task, check_dense, read_task
 from jaxreg._solve import qr
 from jaxreg._solve.problem import Problem
+from jaxreg._space.domain import Bounds
+from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 
 
 def read(
-    x: Any, y: Any, degree: Any, p: float, weights: Any, domain: Any, ridge: Any, *, dense: bool
+    x: ArrayLike | Grid,
+    y: object,
+    degree: ArrayLike | IndexSet,
+    p: float,
+    weights: ArrayLike | None,
+    domain: Bounds | None,
+    ridge: ArrayLike,
+    *,
+    dense: bool,
 ) -> tuple[Task, IndexSet]:
     """Check the arguments as `fit` does; ``dense`` if even a grid needs a K x K matrix."""
     task = read_task(x, y, weights, domain, ridge)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +15,10 @@ from jaxreg._core.convert import working_dtype
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.sharding import compiled
 from jaxreg._model.query import evaluate_at
-from jaxreg._space.domain import as_box
+from jaxreg._space.domain import Bounds, as_box
 from jaxreg._space.grid import Grid, as_rows, shape_of
 from jaxreg._space.index_set import IndexSet, require_index_set
-from jaxreg._space.nodes import Nodes, as_nodes, generating_nodes
+from jaxreg._space.nodes import GeneratingNodes, Nodes, as_nodes, generating_nodes
 
 _BATCH = 512
 _STARTS = 4096
@@ -38,7 +37,11 @@ def _function(x: Array | Grid, box: Array, *, indices: IndexSet, nodes: Nodes) -
 
 
 def lebesgue_function(
-    x: ArrayLike | Grid, A: IndexSet, *, domain: Any = None, generating_nodes: Any = None
+    x: ArrayLike | Grid,
+    A: IndexSet,
+    *,
+    domain: Bounds | None = None,
+    generating_nodes: GeneratingNodes = None,
 ) -> Array:
     """The sum of the absolute values of the Lagrange polynomials of ``A``, at each point.
 
@@ -54,7 +57,9 @@ def lebesgue_function(
     return evaluate_at(values, x, indices.dim)
 
 
-def lebesgue_constant(A: IndexSet, *, domain: Any = None, generating_nodes: Any = None) -> Array:
+def lebesgue_constant(
+    A: IndexSet, *, domain: Bounds | None = None, generating_nodes: GeneratingNodes = None
+) -> Array:
     """The maximum of `lebesgue_function` over the domain.
 
     It is found by a deterministic search that starts between the nodes and on the boundary, where

@@ -1,7 +1,5 @@
 """The paper's measures of a point set, and its bound on the error of a regression."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +20,7 @@ from jaxreg._fit.task import Task
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._solve.problem import Chunk, Problem, sum_chunks
 from jaxreg._solve.triangular import estimate_condition, rank_cutoff
+from jaxreg._space.domain import Bounds
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 
@@ -83,7 +82,7 @@ def condition_number(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Any = None,
+    domain: Bounds | None = None,
 ) -> Array:
     """The 2-norm condition number of the Lagrange regression matrix; differentiable in ``x``.
 
@@ -99,7 +98,7 @@ def approximation_factor(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Any = None,
+    domain: Bounds | None = None,
 ) -> Array:
     """The Lebesgue constant times the infinity norm of the regression matrix's pseudoinverse.
 
@@ -117,7 +116,7 @@ def error_bound(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Any = None,
+    domain: Bounds | None = None,
 ) -> Array:
     """The paper's bound on the maximum error of the fit over the domain, for each output.
 

@@ -1,7 +1,6 @@
 """Leverages, leave-one-out errors and the uncertainty that noise leaves in a fit."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +28,8 @@ from jaxreg._model.polynomial import Polynomial
 from jaxreg._model.query import evaluate_at
 from jaxreg._solve import separable
 from jaxreg._solve.nested import left_out
-from jaxreg._solve.problem import Problem, read_chunk
-from jaxreg._space.domain import to_reference
+from jaxreg._solve.problem import Problem, Rows, read_chunk
+from jaxreg._space.domain import Bounds, to_reference
 from jaxreg._space.grid import Grid, as_rows, shape_of
 from jaxreg._space.index_set import IndexSet, as_index_set
 from jaxreg._space.names import variable_names
@@ -48,7 +47,7 @@ def _leverages(task: Task, *, indices: IndexSet) -> Array:
     def group(problem: Problem, _: Array) -> Array:
         factor = gram_factor(triangle(indices, problem), problem.ridge)
 
-        def part(rows: Any) -> Array:
+        def part(rows: Rows) -> Array:
             chunk = read_chunk(indices, problem.box, rows, None)
             return chunk.weigh(jnp.square(whiten(indices, factor, chunk.t)).sum(axis=0)[:, None])
 
@@ -71,7 +70,7 @@ def leverages(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Any = None,
+    domain: Bounds | None = None,
     ridge: ArrayLike = 0.0,
 ) -> Array:
     """How much each sample's own value moves the fit there, from 0 to 1: the hat matrix's diagonal.
@@ -98,7 +97,7 @@ def leave_one_out(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Any = None,
+    domain: Bounds | None = None,
     ridge: ArrayLike = 0.0,
 ) -> Array:
     """Each sample's value minus its prediction from all other samples, shaped like ``y``.
@@ -117,7 +116,7 @@ def degree_curve(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Any = None,
+    domain: Bounds | None = None,
     ridge: ArrayLike = 0.0,
 ) -> Array:
     """The leave-one-out error of the fit of every degree, from one factorisation.
@@ -162,7 +161,9 @@ def _spread(task: Task, *, indices: IndexSet) -> tuple[Array, Array, Array]:
     return roots, freedom, box
 
 
-def _uncertainty(task: Task, indices: IndexSet, p: float, given: Any) -> tuple[Array, Array, Array]:
+def _uncertainty(
+    task: Task, indices: IndexSet, p: float, given: ArrayLike | None
+) -> tuple[Array, Array, Array]:
     """The roots and box from `_spread`, and the noise level of each output."""
     samples, (roots, freedom, box) = task.samples, _spread(task.padded(), indices=indices)
     out, info = samples.output_shape, fit_task(task, indices, p, "auto", True)[1]
@@ -195,7 +196,7 @@ def covariance(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Any = None,
+    domain: Bounds | None = None,
     ridge: ArrayLike = 0.0,
     noise_variance: ArrayLike | None = None,
 ) -> Array:
@@ -231,7 +232,7 @@ def standard_error(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Any = None,
+    domain: Bounds | None = None,
     ridge: ArrayLike = 0.0,
     noise_variance: ArrayLike | None = None,
 ) -> Array:

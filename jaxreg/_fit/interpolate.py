@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +15,10 @@ from jaxreg._core.sharding import compiled
 from jaxreg._fit import faults
 from jaxreg._fit.samples import NO_VALUES, read_samples
 from jaxreg._model.polynomial import Polynomial
-from jaxreg._space.domain import as_box, from_reference
+from jaxreg._space.domain import Bounds, as_box, from_reference
 from jaxreg._space.grid import Grid, as_query, as_rows, shape_of
 from jaxreg._space.index_set import IndexSet, as_index_set, require_index_set
-from jaxreg._space.nodes import Nodes, as_nodes, reference_nodes
+from jaxreg._space.nodes import GeneratingNodes, Nodes, as_nodes, reference_nodes
 
 
 def interpolate(
@@ -28,8 +27,8 @@ def interpolate(
     degree: ArrayLike | IndexSet,
     *,
     p: float = 2,
-    domain: Any = None,
-    generating_nodes: Any = None,
+    domain: Bounds | None = None,
+    generating_nodes: GeneratingNodes = None,
 ) -> Polynomial:
     """The polynomial that equals ``f`` at the unisolvent nodes. It needs no K x K matrix.
 
@@ -78,9 +77,9 @@ def design_matrix(
     x: ArrayLike | Grid,
     A: IndexSet,
     basis: str = "lagrange",
-    domain: Any = None,
+    domain: Bounds | None = None,
     *,
-    generating_nodes: Any = None,
+    generating_nodes: GeneratingNodes = None,
 ) -> Array:
     """The regression matrix: each basis function (columns) at each point (rows).
 

@@ -79,7 +79,7 @@ def _on_points(
     ) -> tuple[Result, Robust | None]:
         constraints = None
         if task.through is not None and targets is not None:
-            constraints = Constraints(task.through[0], targets)
+            constraints = Constraints(jnp.asarray(task.through[0]), targets)
         if slopes is not None:
             weights = slopes[1] if problem.w is None else slopes[1] * problem.w[:, None]
             problem = problem._replace(slopes=slopes[0], slope_weights=weights)
@@ -96,7 +96,9 @@ def _on_points(
     if task.robust:  # Each output gets its own weights.
         task = dataclasses.replace(task, samples=task.samples.with_own_weights())
     groups = task.samples.grouped()[1].shape[1]
-    targets = task.through and to_columns(task.through[1]).reshape(task.constraints, groups, -1)
+    targets = None
+    if task.through is not None:
+        targets = to_columns(jnp.asarray(task.through[1])).reshape(task.constraints, groups, -1)
     return task.over_groups(group, box, _reference_slopes(task, box, indices, groups), targets)
 
 

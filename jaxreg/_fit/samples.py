@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxreg._core import padding
 from jaxreg._core.containers import Names
@@ -72,7 +73,7 @@ class Samples:
         return self.y.shape[len(self.shape) :]
 
     @property
-    def query(self) -> Any:
+    def query(self) -> AnyArray | Grid:
         """The points in the form that a model fitted to them takes."""
         return self.x[:, 0] if self.elementwise else self.x
 
@@ -137,9 +138,9 @@ class Samples:
 
 
 def read_samples(
-    x: Any,
-    y: Any,
-    weights: Any = None,
+    x: ArrayLike | Grid,
+    y: object,
+    weights: ArrayLike | None = None,
     *,
     like: AnyArray | None = None,
     dtype: np.dtype | None = None,
@@ -170,7 +171,8 @@ def read_samples(
     elementwise = False
     if not isinstance(points, Grid) and points.ndim == 1:
         points, elementwise = points[:, None], True
-    given, w_mask = (_broadcast_weights(a, shape, values.shape) for a in (given, w_mask))
+    given = _broadcast_weights(given, shape, values.shape)
+    w_mask = None if w_mask is None else np.asarray(_broadcast_weights(w_mask, shape, values.shape))
     x_mask = None if x_mask is None else x_mask.reshape(*shape, -1).max(axis=-1)
     given = _apply_masks(given, [y_mask, w_mask, x_mask], shape)
     if isinstance(points, Grid) and order is not None:
@@ -237,7 +239,9 @@ def _grid_mask(grid: Grid) -> Mask:
     return functools.reduce(np.logical_or.outer, lines)
 
 
-def _broadcast_weights(array: Any, shape: tuple[int, ...], full: tuple[int, ...]) -> Any:
+def _broadcast_weights(
+    array: AnyArray | None, shape: tuple[int, ...], full: tuple[int, ...]
+) -> AnyArray | None:
     """Weights shaped like the samples or, where outputs have their own, like y."""
     if array is None or array.shape == shape:
         return array
@@ -253,7 +257,9 @@ def _broadcast_weights(array: Any, shape: tuple[int, ...], full: tuple[int, ...]
     return xp.broadcast_to(array, full)
 
 
-def _apply_masks(given: Any, masks: list[Mask], shape: tuple[int, ...]) -> Any:
+def _apply_masks(
+    given: AnyArray | None, masks: list[Mask], shape: tuple[int, ...]
+) -> AnyArray | None:
     """Give weight zero to whatever is masked."""
     for mask in (mask for mask in masks if mask is not None):
         by_sample = mask.reshape(*shape, -1)
@@ -261,8 +267,8 @@ def _apply_masks(given: Any, masks: list[Mask], shape: tuple[int, ...]) -> Any:
             mask = by_sample[..., 0]
         given = np.ones(shape, bool) if given is None else given
         rank = max(mask.ndim, given.ndim)
-        mask, given = (a.reshape(a.shape + (1,) * (rank - a.ndim)) for a in (mask, given))
-        given = (np if isinstance(given, np.ndarray) else jnp).where(mask, 0, given)
+        hidden, given = (a.reshape(a.shape + (1,) * (rank - a.ndim)) for a in (mask, given))
+        given = (np if isinstance(given, np.ndarray) else jnp).where(hidden, 0, given)
     return given
 
 
@@ -288,7 +294,9 @@ def _warn_of_offset(values: AnyArray, leading: int, dtype: np.dtype) -> None:
         )
 
 
-def _cast_points(points: Any, dtype: np.dtype, weights: Any) -> tuple[Any, np.dtype]:
+def _cast_points(
+    points: AnyArray | Grid, dtype: np.dtype, weights: AnyArray | None
+) -> tuple[AnyArray | Grid, np.dtype]:
     """Cast the points, in float64 after all if only that can tell them apart."""
     grid = isinstance(points, Grid)
     hosts = []

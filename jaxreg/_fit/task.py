@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxreg._core import limits, padding
 from jaxreg._core.convert import AnyArray, as_numeric, cast, is_traced
@@ -17,7 +18,7 @@ from jaxreg._fit import faults
 from jaxreg._fit.samples import Samples, read_samples, valid_weights
 from jaxreg._solve import separable
 from jaxreg._solve.problem import Problem
-from jaxreg._space.domain import as_box, bounding_box
+from jaxreg._space.domain import Bounds, as_box, bounding_box
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set
 from jaxreg._space.names import variable_names
@@ -29,10 +30,10 @@ class Task:
     """Checked arguments. ``ridged`` says whether the ridge may be positive."""
 
     samples: Samples
-    domain: Any
-    ridge: Any
+    domain: AnyArray | None  # (2, dim)
+    ridge: AnyArray
     ridged: bool = dataclasses.field(metadata={"static": True})
-    through: tuple[Any, Any] | None = None  # points (m, dim) and values (m, *out)
+    through: tuple[AnyArray, AnyArray] | None = None  # points (m, dim) and values (m, *out)
     robust: bool = dataclasses.field(default=False, metadata={"static": True})
     # Whether the weights of the slopes refer to the user's units, or are yet to be scaled.
     slopes_in_units: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -48,7 +49,7 @@ class Task:
             count * (1 if self.samples.slopes is None else 1 + self.samples.dim) + self.constraints
         )
 
-    def terms(self, degree: Any, p: float) -> IndexSet:
+    def terms(self, degree: ArrayLike | IndexSet, p: float) -> IndexSet:
         """Read the degree, and check that there are enough samples for it."""
         if isinstance(degree, str):
             raise TypeError(
@@ -89,7 +90,7 @@ class Task:
     def box(self) -> Array:
         """The domain, or else the box around the samples and the points to pass through."""
         if self.domain is not None:
-            return self.domain
+            return jnp.asarray(self.domain)
         box = self.samples.bounding_box()
         if self.through is None:
             return box
@@ -102,16 +103,16 @@ class Task:
         The problem's weights and ridge are divided by ``scale``, which keeps sums in range. The
         arrays of ``extras`` have the groups along their second axis.
         """
-        points, values, weights = self.samples.grouped()
+        (points, values, weights), ridge = self.samples.grouped(), jnp.asarray(self.ridge)
 
         def group(y: Array, w: Array | None, *extras: Any) -> Any:
-            valid, scale = self.ridge >= 0, jnp.ones((), box.dtype)
+            valid, scale = ridge >= 0, jnp.ones((), box.dtype)
             if w is not None:
                 valid, scale = valid & valid_weights(w[:, None])[0], lax.stop_gradient(w.max())
             # A NaN box spoils every result, and keeps the slower routes from running.
             spoilt = nan_unless(valid, box)
             scaled = None if w is None else w / scale
-            return f(Problem(points, y, scaled, spoilt, self.ridge / scale), scale, *extras)
+            return f(Problem(points, y, scaled, spoilt, ridge / scale), scale, *extras)
 
         if values.shape[1] > 1:
             return jax.vmap(group, in_axes=1)(values, weights, *extras)
@@ -119,7 +120,13 @@ class Task:
         return jax.tree.map(lambda a: a[None], result)
 
 
-def read_task(x: Any, y: Any, weights: Any, domain: Any, ridge: Any) -> Task:
+def read_task(
+    x: ArrayLike | Grid,
+    y: object,
+    weights: ArrayLike | None,
+    domain: Bounds | None,
+    ridge: ArrayLike,
+) -> Task:
     """Read the arguments that all global fits share."""
     samples = read_samples(x, y, weights)
     box = None if domain is None else as_box(domain, samples.dim, samples.dtype, variable_names(x))
@@ -127,7 +134,7 @@ def read_task(x: Any, y: Any, weights: Any, domain: Any, ridge: Any) -> Task:
     return Task(samples, box, penalty, is_traced(penalty) or bool(np.asarray(penalty) > 0))
 
 
-def read_ridge(ridge: Any, dtype: np.dtype) -> AnyArray:
+def read_ridge(ridge: ArrayLike, dtype: np.dtype) -> AnyArray:
     """Read the ridge parameter; a traced one that is negative gives NaN later."""
     value = as_numeric(ridge, "ridge", real=True)
     if value.ndim or not (is_traced(value) or 0 <= float(value) < math.inf):

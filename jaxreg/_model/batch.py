@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxreg._core.convert import AnyArray, in_available_precision, is_traced, static_integers
 
@@ -17,7 +18,7 @@ class Immutable:
 
     __slots__ = ("__weakref__",)  # jax.jit(model) refers to the model weakly
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable; its methods return new models.")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -60,7 +61,7 @@ def over_batch(method: F) -> F:
     return cast(F, mapped)
 
 
-def read_orders(orders: Any, dim: int) -> tuple[int, ...]:
+def read_orders(orders: ArrayLike, dim: int) -> tuple[int, ...]:
     """Read the orders of a partial derivative."""
     array = np.atleast_1d(static_integers(orders, "orders"))
     if array.shape != (dim,):
@@ -71,7 +72,7 @@ def read_orders(orders: Any, dim: int) -> tuple[int, ...]:
     return tuple(array.tolist())
 
 
-def describe_box(box: Any) -> str:
+def describe_box(box: object) -> str:
     """A box in a few characters, for a repr; empty where its values are not at hand."""
     if not isinstance(box, AnyArray) or is_traced(box) or box.shape[:-1] != (2,):
         return ""

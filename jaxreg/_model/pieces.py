@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxreg._basis import listed
 from jaxreg._basis.calculus import axis_means, derivative_matrices
@@ -114,7 +115,12 @@ def _tiled(
 
 
 def _tangent_at_points(
-    _: Array, args: Any, tangents: Any, *, extent: Extent, orders: tuple[Orders, ...]
+    values: Array,
+    args: tuple[Array, Tree, Array],
+    tangents: tuple[Array | None, Tree, Array | None],
+    *,
+    extent: Extent,
+    orders: tuple[Orders, ...],
 ) -> Array | None:
     """Values are linear in the pool, and their slopes are the values of higher derivatives."""
     (pool, tree, points), (pool_change, _, shift) = args, tangents
@@ -149,7 +155,7 @@ def at_points(
     return merged(pool, tree, points)
 
 
-def _along(vector: Array, axis: int, ndim: int) -> Array:
+def _along(vector: ArrayLike, axis: int, ndim: int) -> Array:
     """A vector, laid along one of ``ndim`` axes."""
     return jnp.expand_dims(vector, [i for i in range(ndim) if i != axis])
 
@@ -161,13 +167,24 @@ def _as_points(
     return values.reshape(*grid.shape, pool.shape[1])
 
 
-def _tangent_on_grid(values: Array, args: Any, tangents: Any, **options: Any) -> Array | None:
+def _tangent_on_grid(
+    values: Array,
+    args: tuple[Array, Tree, Grid],
+    tangents: tuple[Array | None, Tree, Grid],
+    *,
+    extent: Extent,
+    orders: Orders,
+) -> Array | None:
     (pool, tree, grid), (pool_change, _, shifts) = args, tangents
-    parts = [] if pool_change is None else [_as_points(_tiled, pool_change, tree, grid, **options)]
+    parts = (
+        []
+        if pool_change is None
+        else [_as_points(_tiled, pool_change, tree, grid, extent=extent, orders=orders)]
+    )
     for axis, shift in enumerate(shifts.axes):
         if shift is not None:
-            higher = tuple(n + (i == axis) for i, n in enumerate(options["orders"]))
-            slopes = on_grid(pool, tree, grid, extent=options["extent"], orders=higher)
+            higher = tuple(n + (i == axis) for i, n in enumerate(orders))
+            slopes = on_grid(pool, tree, grid, extent=extent, orders=higher)
             parts.append(slopes * _along(shift, axis, values.ndim))
     return reduce(jnp.add, parts) if parts else None
 

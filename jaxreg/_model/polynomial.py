@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,9 @@ from jaxreg._space import index_set as sets
 from jaxreg._space.domain import Bounds, as_box, as_region, from_reference
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
-from jaxreg._space.nodes import Nodes, as_nodes, reference_nodes
+from jaxreg._space.nodes import GeneratingNodes, Nodes, as_nodes, reference_nodes
+
+Operand: TypeAlias = "Polynomial | ArrayLike"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,7 +82,7 @@ class Polynomial(Immutable):
         basis: str,
         *,
         domain: Bounds | None = None,
-        generating_nodes: Any = None,
+        generating_nodes: GeneratingNodes = None,
     ) -> None:
         indices = sets.require_index_set(index_set)
         check_option("basis", basis, BASES)
@@ -103,7 +105,7 @@ class Polynomial(Immutable):
         )
         self._fill(Form(indices, given.ndim - 1, nodes=nodes), chebyshev, known_box(box))
 
-    def _fill(self, form: Form, chebyshev: Any, box: Any = None) -> None:
+    def _fill(self, form: Form, chebyshev: Array, box: AnyArray | None = None) -> None:
         object.__setattr__(self, "_form", form)
         object.__setattr__(self, "_series", chebyshev)
         object.__setattr__(self, "_stored_box", None if form.frozen_box else box)
@@ -290,7 +292,7 @@ class Polynomial(Immutable):
         region, sign = whole if box is None else as_region(box, self.dim, dtype, names)
         return series.integral(self._series, self._box, region, sign, indices=self.index_set)
 
-    def with_nodes(self, generating_nodes: Any) -> "Polynomial":
+    def with_nodes(self, generating_nodes: GeneratingNodes) -> "Polynomial":
         """The same polynomial, with other generating nodes for its Lagrange and Newton bases.
 
         See `interpolate` for their form. ``None`` restores the default.
@@ -319,7 +321,7 @@ class Polynomial(Immutable):
             raise ValueError(f"{method} needs one domain for the batch. Fit it with domain=...")
         return boxes[0]
 
-    def _combine(self, other: Any, multiply: bool) -> "Polynomial":
+    def _combine(self, other: Operand, multiply: bool) -> "Polynomial":
         if isinstance(other, Polynomial) and other.batch_shape:
             if not self.batch_shape:
                 return jax.vmap(lambda right: self._combine(right, multiply))(other)
@@ -367,7 +369,7 @@ class Polynomial(Immutable):
                 f"{self.output_shape}. To give each model its own operand, use jax.vmap."
             )
 
-    def _operand(self, other: Any) -> tuple[IndexSet, Any]:
+    def _operand(self, other: Operand) -> tuple[IndexSet, AnyArray]:
         """The terms of the right operand, and its coefficients on this domain."""
         if not isinstance(other, Polynomial):
             value = as_numeric(other, "The operand")
@@ -394,10 +396,10 @@ class Polynomial(Immutable):
                 )
         return indices, moved
 
-    def __add__(self, other: Any) -> "Polynomial":
+    def __add__(self, other: Operand) -> "Polynomial":
         return self._combine(other, multiply=False)
 
-    def __mul__(self, other: Any) -> "Polynomial":
+    def __mul__(self, other: Operand) -> "Polynomial":
         return self._combine(other, multiply=True)
 
     __radd__ = __add__
@@ -413,16 +415,20 @@ class Polynomial(Immutable):
     def __neg__(self) -> "Polynomial":
         return self._with(-self._series)
 
-    def __sub__(self, other: Any) -> "Polynomial":
+    def __sub__(self, other: Operand) -> "Polynomial":
         return -(-self + other)
 
-    def __rsub__(self, other: Any) -> "Polynomial":
+    def __rsub__(self, other: Operand) -> "Polynomial":
         return -self + other
 
-    def __truediv__(self, other: Any) -> "Polynomial":
+    def __truediv__(self, other: Operand) -> "Polynomial":
         if isinstance(other, Polynomial):
             return NotImplemented
-        return self * (1 / (np.asarray(other) if isinstance(other, list | tuple) else other))
+        # A Python number stays one, so that it leaves the dtype alone.
+        divisor = (
+            other if isinstance(other, int | float | complex) else as_numeric(other, "The operand")
+        )
+        return self * (1 / divisor)
 
     def __repr__(self) -> str:
         indices = self.index_set

@@ -51,7 +51,11 @@ def evaluate_at(
 
 
 def _padded_call(
-    f: Callable[[Any], Array], points: AnyArray | Grid, like: Any, width: int, batch_ndim: int
+    f: Callable[[Any], Array],
+    points: AnyArray | Grid,
+    like: AnyArray | None,
+    width: int,
+    batch_ndim: int,
 ) -> Array:
     shape = shape_of(points)
     rows = shape if isinstance(points, Grid) else (math.prod(shape),)

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.convert import AnyArray
+from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import take
-from jaxreg._core.ragged import count, indices, namespace
+from jaxreg._core.ragged import count, indices
 
 
 class Tree(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,6 +18,9 @@ from jaxreg._space.index_set import IndexSet
 # Values of `Solution.route`.
 ROUTES = ("cholesky", "qr", "svd", "separable", "lstsq")
 CHOLESKY, QR, SVD, SEPARABLE, LSTSQ = range(len(ROUTES))
+
+
+Rows: TypeAlias = tuple[Array, Array, Array | None]  # some of x, y and the weights
 
 
 class Problem(NamedTuple):
@@ -66,7 +69,7 @@ class Chunk(NamedTuple):
         return residuals if self.missing is None else jnp.where(self.missing, 0, residuals)
 
 
-def read_chunk(indices: IndexSet, box: Array, rows: Any, real: Array | None) -> Chunk:
+def read_chunk(indices: IndexSet, box: Array, rows: Rows, real: Array | None) -> Chunk:
     """Map rows ``(x, y, w)`` to the reference box, and disarm those of weight zero.
 
     Zero times NaN or infinity is NaN, so such entries are replaced. Harmless rows of weight zero

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxreg._core.lapack import qr, qr_triangle, svd
 from jaxreg._core.linalg import magnitude, matmul, norm, safe_sqrt, take
 from jaxreg._core.platform import settings
 from jaxreg._core.sharding import vary_alike
-from jaxreg._solve.problem import QR, SVD, Problem, Solution, read_chunk
+from jaxreg._solve.problem import QR, SVD, Problem, Rows, Solution, read_chunk
 from jaxreg._solve.slopes import over_axes
 from jaxreg._solve.small import is_small
 from jaxreg._solve.triangular import estimate_condition, rank_cutoff, substitute
@@ -105,7 +105,7 @@ def reduce_rows(
 ) -> Triangle:
     """The triangle of the weighted samples, without the ridge, with its columns in ``order``."""
 
-    def part(rows: Any, real: Array | None) -> Triangle:
+    def part(rows: Rows, real: Array | None) -> Triangle:
         chunk = read_chunk(indices, problem.box, rows, real)
         matrix = products(chebyshev(max(indices.degrees), chunk.t), indices.exponents[order]).T
         if chunk.w is None:

@@ -1,7 +1,7 @@
 """Boxes, held as one ``(2, dim)`` array of lower and upper bounds."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -69,12 +69,12 @@ def as_region(
     return xp.where(backwards[None], limits[::-1], limits), sign
 
 
-def looks_rounded(lower: Any, upper: Any) -> Any:
+def looks_rounded(lower: AnyArray, upper: AnyArray) -> AnyArray:
     """Whether float32 values in this range are probably blurred, as timestamps are.
 
     That is a narrow range so far from 0 that float32 skips whole numbers.
     """
-    size = abs(lower / 2 + upper / 2)
+    size: AnyArray = abs(lower / 2 + upper / 2)  # type: ignore[assignment]
     return (size >= 2.0**24) & (size * 2.0**-25 > MAX_ROUNDING * (upper - lower))
 
 

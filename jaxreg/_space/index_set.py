@@ -111,11 +111,11 @@ def _check_extent(dim: int, degree: int) -> None:
     )
 
 
-def check_p(p: Any) -> float:
+def check_p(p: object) -> float:
     """Read the exponent of the l_p norm."""
     if is_traced(p):
         raise TypeError("p is traced, but it fixes array shapes. Pass a Python number.")
-    value = p.item() if getattr(p, "shape", None) == () else p
+    value = np.asarray(p).item() if getattr(p, "shape", None) == () else p
     if not isinstance(value, numbers.Real) or not float(value) > 0:
         raise ValueError(
             f"p is {p!r}. Use a number above 0: 1 for total degree, 2 for Euclidean degree, or "
@@ -167,7 +167,7 @@ def as_index_set(degree: ArrayLike | IndexSet, dim: int, p: float) -> IndexSet:
     return degree
 
 
-def require_index_set(value: Any, name: str = "index_set") -> IndexSet:
+def require_index_set(value: object, name: str = "index_set") -> IndexSet:
     """Raise unless ``value`` is an `IndexSet`."""
     if not isinstance(value, IndexSet):
         raise TypeError(

@@ -1,9 +1,11 @@
 """Generating nodes: one sequence per axis, which exponents index to give the nodes."""
 
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxreg._core.convert import AnyArray, as_numeric, is_traced
 from jaxreg._space.grid import Grid
@@ -11,6 +13,8 @@ from jaxreg._space.index_set import IndexSet
 
 # The user's generating nodes mapped to [-1, 1], or None for the default. Hashable, so static.
 Nodes: TypeAlias = tuple[tuple[float, ...], ...] | None
+# As users give them: one sequence for all axes, one per axis, or one column per axis.
+GeneratingNodes: TypeAlias = ArrayLike | Sequence[ArrayLike] | Grid | None
 
 # Log-products of distances that agree this closely are ties.
 _TIE = 1e-9
@@ -44,7 +48,7 @@ def reference_nodes(indices: IndexSet, nodes: Nodes) -> np.ndarray:
     return np.stack([np.array(axis)[exponents] for axis, exponents in axes], axis=1)
 
 
-def as_nodes(value: Any, indices: IndexSet, box: AnyArray) -> Nodes:
+def as_nodes(value: GeneratingNodes, indices: IndexSet, box: AnyArray) -> Nodes:
     """Read a ``generating_nodes`` argument, given in the units of ``box``."""
     if value is None:
         return None
@@ -68,7 +72,7 @@ def as_nodes(value: Any, indices: IndexSet, box: AnyArray) -> Nodes:
     return tuple(mapped)
 
 
-def _split_axes(value: Any, dim: int) -> list[AnyArray]:
+def _split_axes(value: ArrayLike | Sequence[ArrayLike] | Grid, dim: int) -> list[AnyArray]:
     name = "generating_nodes"
     if isinstance(value, Grid):
         axes = list(value.axes)

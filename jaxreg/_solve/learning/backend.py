@@ -8,27 +8,21 @@ between the two, their spinning threads make them ten times slower.
 """
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxreg._basis import recurrence
 from jaxreg._core import lapack, linalg
-from jaxreg._core.convert import AnyArray
+from jaxreg._core.convert import AnyArray, namespace
 
 State = TypeVar("State")
 
 # Up to this condition number of a Gram matrix with unit diagonal, Cholesky keeps five digits.
 _MAX_GRAM_CONDITION = 1e11
-
-
-def namespace(*trees: object) -> ModuleType:
-    """``jax.numpy`` if any leaf is a JAX array, and otherwise ``numpy``."""
-    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def matmul(left: AnyArray, right: AnyArray) -> AnyArray:

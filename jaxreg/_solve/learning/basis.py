@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import roots_legendre
 
 from jaxreg._basis.fibres import along_axes
-from jaxreg._core.convert import AnyArray
-from jaxreg._solve.learning.backend import chebyshev, matmul, namespace, scan
+from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._solve.learning.backend import chebyshev, matmul, scan
 from jaxreg._solve.learning.data import Data
 from jaxreg._space.exponents import Lookup, lowered
 from jaxreg._space.index_set import IndexSet

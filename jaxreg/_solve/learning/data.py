@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreg._core.convert import AnyArray
-from jaxreg._solve.learning.backend import constant, namespace
+from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._solve.learning.backend import constant
 
 
 class Data(NamedTuple):

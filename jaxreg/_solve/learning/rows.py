@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxreg._core.convert import AnyArray
-from jaxreg._solve.learning.backend import factor_gram, namespace
+from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._solve.learning.backend import factor_gram
 from jaxreg._solve.learning.basis import design, factors_of
 from jaxreg._solve.learning.data import Data
 from jaxreg._solve.learning.evidence import Rows

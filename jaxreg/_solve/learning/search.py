@@ -104,7 +104,7 @@ def search(data: Data) -> Model:
         caps = np.where(stable < model.basis.shape[1], np.minimum(caps, stable - 1), caps)
         exponents = _next_terms(model, belief, data, caps, size)
         terms, rows = model.rows.terms.shape
-        work += terms * rows * (model.rows.freedom + _FACTORISATIONS * rows)
+        work += terms * rows * (float(model.rows.freedom) + _FACTORISATIONS * rows)
         if whole and (work > _MAX_WORK / 2 or _has_settled(model, belief, exponents)):
             break
         guesses = np.stack([model.parameters, (model.parameters + guesses[-1]) / 2])
