@@ -28,14 +28,31 @@ def _double_precision() -> AbstractContextManager[None]:
     return jax.enable_x64(default_device().platform != "tpu")
 
 
+def _merge_equal_rows(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Equal rows as one sample with the sum of their weights, in a fixed order.
+
+    scikit-learn equates repeats with weights. And repeats from resampling, as in bagging, would
+    make the data look free of noise.
+    """
+    weights = np.ones(len(x)) if weights is None else np.ma.filled(weights.astype(np.float64), 0)
+    if weights.shape != (len(x),) or not (weights >= 0).all():
+        return x, y, weights  # for the fit to read or refuse
+    table = np.column_stack([x, y])
+    _, first, group = np.unique(table, return_index=True, return_inverse=True, axis=0)
+    return x[first], y[first], np.bincount(group.ravel(), weights)
+
+
 class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _read(
-        self, X: ArrayLike, y: ArrayLike, weights: ArrayLike | None
+        self, X: ArrayLike, y: ArrayLike, weights: ArrayLike | None, *, learning: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         x, values = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         if np.isscalar(weights):
             weights = np.full(len(x), weights)
-        return x, values, None if weights is None else np.asanyarray(weights)
+        weights = None if weights is None else np.asanyarray(weights)
+        return _merge_equal_rows(x, values, weights) if learning else (x, values, weights)
 
     def __getstate__(self) -> dict[str, object]:
         # Unpickling would round JAX arrays to float32 where x64 is off; NumPy arrays survive.
@@ -80,7 +97,7 @@ class PolynomialRegressor(_Regressor):
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``."""
-        x, values, weights = self._read(X, y, sample_weight)
+        x, values, weights = self._read(X, y, sample_weight, learning=isinstance(self.degree, str))
         options = {name: getattr(self, name) for name in ("p", "ridge", "domain", "solver")}
         with _double_precision():
             self.polynomial_ = fit(x, values, self.degree, weights=weights, **options)
@@ -125,12 +142,8 @@ class BayesianPolynomialRegressor(_Regressor):
         self.domain = domain
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``.
-
-        Equal rows count as one sample with the sum of their weights. So resampling, as in bagging,
-        does not make the data look free of noise.
-        """
-        x, values, weights = _merge_equal_rows(*self._read(X, y, sample_weight))
+        """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``."""
+        x, values, weights = self._read(X, y, sample_weight, learning=True)
         with _double_precision():
             self.polynomial_, self.posterior_ = fit_bayesian(
                 x, values, self.degree, p=self.p, weights=weights, domain=self.domain, full=True
@@ -154,14 +167,3 @@ class BayesianPolynomialRegressor(_Regressor):
             return values
         with _double_precision():
             return values, np.hypot(self.posterior_.std(x), self.posterior_.noise)
-
-
-def _merge_equal_rows(
-    x: np.ndarray, y: np.ndarray, weights: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    weights = np.ones(len(x)) if weights is None else np.ma.filled(weights.astype(np.float64), 0)
-    if weights.shape != (len(x),) or not (weights >= 0).all():
-        return x, y, weights  # for `fit_bayesian` to read or refuse
-    table = np.column_stack([x, y])
-    _, first, group = np.unique(table, return_index=True, return_inverse=True, axis=0)
-    return x[first], y[first], np.bincount(group.ravel(), weights)

@@ -191,6 +191,16 @@ def test_a_kink_on_a_face_needs_no_overlap():
     assert true_error(model, lambda x: np.abs(x[:, 0] - 1)) < 1e-12
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [400, 401])
+@pytest.mark.parametrize("tol", [1e-3, 1e-4, 1e-9])
+def test_a_kink_on_a_face_is_found_at_any_tolerance(count, tol):
+    x = np.linspace(-1, 1, count)
+    model = jaxreg.fit_adaptive(x, np.abs(x), tol)
+    assert true_error(model, lambda x: np.abs(x[:, 0])) <= 2 * tol
+    assert tol > 1e-4 or model.degrees.tolist() == [1, 1]
+
+
 def test_clusters_leave_no_wild_leaf(rng):
     x = np.repeat([[0.2, -2.5], [1.6, 0.5], [1.5, -2.0]], 2000, 0) + rng.normal(0, 0.03, X.shape)
     y = np.sin(9 * x[:, 0] * x[:, 1])

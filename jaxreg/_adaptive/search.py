@@ -83,9 +83,11 @@ def _fit_boxes(
         return choose.fit_box(plan, kind, climb, source, goal, pick(boxes, index))
 
     def store(fits: Fit, index: Array, new: Fit) -> Fit:
-        # An attempt without overlap counts only if it passes.
-        failed = new.bare & ~new.passed & (attempt > 0)
-        return put(fits, jnp.where(failed, plan.boxes, index), new)
+        # An attempt without overlap counts only if it passes, and shows that the overlap did harm.
+        old = pick(fits, jnp.minimum(index, plan.boxes - 1))
+        harmed = (old.error > 10 * new.error) | (old.size >= 2 * new.size)
+        in_vain = new.bare & ~(new.passed & harmed) & (attempt > 0)
+        return put(fits, jnp.where(in_vain, plan.boxes, index), new)
 
     return in_blocks(fit, store, fits, chosen, block, span)
 

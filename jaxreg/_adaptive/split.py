@@ -17,8 +17,6 @@ _MAX_OVERLAP = 0.5
 # In grid spacings: how near a face counts as on it, and how far a window reaches past its last
 # line, so that the line stays inside when a refit moves it a little.
 _ON_FACE, _CLEARANCE = 1e-3, 1 / 32
-# A box this far above the tolerance may be seeing a kink just beyond a face.
-_FAR_OFF = 10
 _MAX_ATTEMPTS = 5
 _NEW_SHAPE = 1.5
 # Fewer boxes than this do not repay compiling a size class for short grid axes.
@@ -134,10 +132,11 @@ def _retries(plan: Plan, state: State, above: Fit, goal: Goal) -> tuple[Array, A
     xp = namespace(state)
     boxes, fits = state.boxes, state.fits
     failed = ~fits.passed & ~fits.white & ~boxes.bare & (fits.samples > 0)
-    far_off = goal.validated & (boxes.depth > 0) & (fits.error > _FAR_OFF * goal.tol)
-    far_off &= fits.own >= (LOOKAHEAD + 2) ** min(plan.dim, 3)  # or nothing could be checked
+    # The overlap may reach past a kink on a face. Too few samples could not check that.
+    bare = failed & goal.validated & (boxes.depth > 0)
+    bare &= fits.own >= (LOOKAHEAD + 2) ** min(plan.dim, 3)
     if plan.grid:
-        return xp.zeros_like(failed), failed & far_off
+        return xp.zeros_like(failed), bare
     growth = (_next_shape(plan, fits) + 1) / (boxes.shape + 1)
     reshaped = growth.max(axis=1) > _NEW_SHAPE * growth.min(axis=1)
     reshaped &= ~fits.rough | (boxes.depth == 0)
@@ -145,7 +144,8 @@ def _retries(plan: Plan, state: State, above: Fit, goal: Goal) -> tuple[Array, A
     larger = xp.minimum(room, plan.terms) > boxes.terms
     sparse = (state.attempt == 0) & (3 * plan.fanout * fits.own < above.own) & goal.validated
     again = failed & (larger | reshaped | sparse) & (state.attempt < _MAX_ATTEMPTS)
-    return again, failed & ~again & far_off & fits.rough
+    # Large dense fits are costly, so those that merely need more terms leave it to their children.
+    return again, bare & ~again & (fits.rough | (boxes.terms <= plan.classes[0]))
 
 
 def _affordable(plan: Plan, samples: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxreg._solve.learning.search import search
 from jaxreg._solve.triangular import rank_cutoff
 
 _PROBES, _PROBE_CHUNKS, _NEIGHBOURS = 8192, 8, 16
+_ROUNDING_DRAWS = 2
 
 
 class Verdict(NamedTuple):
@@ -144,8 +145,14 @@ class PointReference:
         if self._ridge > 0:
             triangle = self._with_ridge(triangle)
         usable = (leading_conditions(triangle[:, :-1], eps) < max_condition(eps)).sum()
-        rotated = np.where(np.arange(usable)[:, None] < sizes, triangle[:usable, -1:], 0)
-        series = np.linalg.solve(triangle[:usable, :usable], rotated)
-        gaps = host.evaluate(exponents[:usable], series, self._probes) - self._values[:, None]
-        errors = np.sqrt(self._importance @ np.square(gaps) + self._least)
+        # The final fit rounds differently, so fits to random errors of that size count as well.
+        rounding = eps * np.random.default_rng(0).standard_normal((usable, _ROUNDING_DRAWS))
+        held = np.arange(usable)[:, None, None] < sizes[:, None]
+        rotated = np.where(held, np.c_[triangle[:usable, -1], rounding][:, None], 0)
+        series = np.linalg.solve(triangle[:usable, :usable], rotated.reshape(usable, -1))
+        gaps = host.evaluate(exponents[:usable], series, self._probes).reshape(
+            -1, *rotated.shape[1:]
+        )
+        gaps[..., 0] -= self._values[:, None]
+        errors = np.sqrt(self._importance @ np.square(gaps).sum(axis=2) + self._least)
         return Verdict(np.where(sizes <= usable, errors, np.inf), self._repeats(triangle))
