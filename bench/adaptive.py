@@ -75,24 +75,26 @@ def _evaluations(f):
     def slopes():
         return np.stack([spline.ev(*NEW.T, dx=1), spline.ev(*NEW.T, dy=1)], axis=1)
 
-    yield "values", lambda: model(NEW), lambda: spline.ev(*NEW.T)
-    yield "gradient in x", lambda: gradient(x), slopes
-    yield "`vmap(grad(model))`", lambda: mapped(x), slopes
-    yield "values on a `Grid`", lambda: model(jaxreg.Grid(fine, fine)), lambda: spline(fine, fine)
+    exact = np.stack([f(NEW + 1e-20j * step).imag * 1e20 for step in np.eye(2)], axis=1)
+    lines = jaxreg.Grid(fine, fine)
+    on_lines = f(np.stack(np.meshgrid(fine, fine, indexing="ij"), axis=-1))
+    yield "values", f(NEW), lambda: model(NEW), lambda: spline.ev(*NEW.T)
+    yield "gradient in x", exact, lambda: gradient(x), slopes
+    yield "`vmap(grad(model))`", exact, lambda: mapped(x), slopes
+    yield "values on a `Grid`", on_lines, lambda: model(lines), lambda: spline(fine, fine)
 
 
 def evaluation():
-    """At 200,000 points."""
+    """At 200,000 points. Errors are jaxreg's / the spline's."""
     rows = []
     for name in ("F1", "F2"):
-        for task, *calls in _evaluations(SMOOTH[name]):
+        for task, truth, *calls in _evaluations(SMOOTH[name]):
             first = once(calls[0])[1]
-            (values, ours), (expected, theirs) = common.alternating(*calls, budget=0.5)
-            if np.abs(values - expected).max() > 1e-3 * np.abs(expected).max():
-                raise SystemExit(f"The results differ for {name}, {task}.")
+            results, (ours, theirs) = zip(*common.alternating(*calls, budget=1), strict=True)
+            errors = " / ".join(f"{np.abs(values - truth).max():.0e}" for values in results)
             times = map(seconds, (first, ours, theirs))
-            rows.append([f"{name}, {task}", *times, f"{ours / theirs:.2f}"])
-    return table(["Task", "First call", "Warm", "Quintic spline", "Ratio"], rows)
+            rows.append([f"{name}, {task}", *times, f"{ours / theirs:.2f}", errors])
+    return table(["Task", "First call", "Warm", "Quintic spline", "Ratio", "Errors"], rows)
 
 
 def _noisy_cases():
@@ -103,12 +105,13 @@ def _noisy_cases():
         peers = [
             lambda x, y, k=k: make_smoothing_spline(x, y, lam=10**k) for k in np.arange(-9, 0, 0.5)
         ]
-        yield name, t, y, t, f(t), "`make_smoothing_spline`", peers
+        yield name, t, y, t, f(t), "`make_smoothing_spline`", [make_smoothing_spline]
+        yield "  the same", t, y, t, f(t), "with the best `lam`", peers
 
     x, new = NEW[:10_000], NEW[-2000:]
     peers = [lambda x, y, s=s: RBFInterpolator(x, y, 200, s) for s in (0.003, 0.01, 0.03, 0.1)]
     y = f1(x) + rng.normal(0, 0.01, len(x))
-    yield "F1, 10,000 points", x, y, new, f1(new), "`RBFInterpolator`", peers
+    yield "F1, 10,000 points", x, y, new, f1(new), "`RBFInterpolator`, best smoothing", peers
 
     z = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"][::-1].astype(float)
     cells = np.moveaxis(np.indices(z.shape), 0, -1).astype(float)
@@ -130,7 +133,7 @@ def _predict(fit, x, y, new, truth):
 
 
 def noise():
-    """Without a tolerance, against the peer at the setting that is best in hindsight."""
+    """Without a tolerance, against smoothers. A "best" setting is known in hindsight only."""
     rows = []
     for name, *case, peer, settings in _noisy_cases():
         model = jaxreg.fit_adaptive(*case[:2])

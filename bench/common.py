@@ -110,10 +110,6 @@ def table(header, rows):
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
 
 
-def verdict(met):
-    return "met" if met else "MISSED"
-
-
 def machine():
     return (
         f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}, "

@@ -97,7 +97,7 @@ def fit_adaptive(
     if concrete:
         faults.check_values(samples)
         samples = faults.set_aside(samples, 1)
-    padded = samples.padded(as_grid=separable)
+    padded = samples.padded(as_grid=separable, rounded=padding.roomy_shape)
     options = {"separable": separable, "isotropic": isotropic, "literal": literal}
     plan = plans.plan_search(padded.shape, samples.dim, p, degree, depth, **options)
 
@@ -129,7 +129,7 @@ def refit(
         )
     separable, room = _is_separable(samples), (len(model._tree.child), len(model._pool))
     samples = faults.set_aside(samples, 1)
-    padded = samples.padded(as_grid=separable)
+    padded = samples.padded(as_grid=separable, rounded=padding.roomy_shape)
     options = {"separable": separable, "isotropic": layout.isotropic, "shrunk": layout.shrunk}
     plan = plans.plan_refit(padded.shape, model.dim, layout.p, layout.extent, room, **options)
     tree, tol = in_precision((model._tree, model._tol), samples.dtype)

@@ -21,9 +21,9 @@ from jaxreg._adaptive.state import Box, Goal
 from jaxreg._basis.listed import BUDGET, in_ball
 from jaxreg._core.chunks import largest
 from jaxreg._core.convert import namespace
-from jaxreg._core.linalg import matmul, take
+from jaxreg._core.linalg import sum_together, take
 from jaxreg._core.platform import settings
-from jaxreg._core.ragged import count, indices, pick
+from jaxreg._core.ragged import count, indices, running_sum, select
 
 _NEVER = 2**30
 # Terms that add less than this share of the tolerance at the samples are all equally negligible.
@@ -128,7 +128,7 @@ def greedy_steps(
         n, used, extra, degrees, rank = carry
         held, step = used <= BUDGET, jnp.maximum(total - done, 0)
         dropped = (held[None] & (used[None] + extra > BUDGET)).astype(energy.dtype)
-        terms, lost = matmul(dropped, jnp.stack([jnp.ones_like(energy), energy], axis=1)).T
+        terms, lost = sum_together([dropped, dropped * energy[None]], (1,))
         price = jnp.where(terms > 0, (lost + floor) / jnp.maximum(terms, 1), 0)
         allowed = n > jnp.where((n > via).any(), via, 0)
         axis = jnp.argmin(jnp.where(allowed, price, jnp.inf)).astype(jnp.int32)
@@ -191,14 +191,18 @@ def _arrange(
         return _Arranged(degrees, rank, *fit)
 
     # A Cholesky factor depends on the order, so a pilot fit finds the order for a second one.
-    def attempt(rank: Array, _: None) -> tuple[Array, tuple]:
-        factor, stable, z, rest = _orthonormal(problem, rank, seen, goal)
+    def attempt(turn: int | Array, last: _Arranged) -> _Arranged:
+        factor, stable, z, rest = _orthonormal(problem, last.rank, seen, goal)
         # z errs high where larger terms come later, and c where the fit is nearly unstable.
         found = steps(jnp.minimum(z**2, seen.weight * factor.backward(z) ** 2).sum(axis=1))
-        return found[1], (found, (factor, stable, z, rest))
+        degrees, rank = select(jnp.equal(turn, 0), found, (last.degrees, last.rank))
+        return _Arranged(degrees, rank, factor, stable, z, rest)
 
-    found, fits = lax.scan(attempt, order, length=2)[1]
-    return _Arranged(*pick(found, 0), *pick(fits, 1))
+    shapes = jax.eval_shape(lambda: _orthonormal(problem, order, seen, goal))
+    no_steps = jnp.zeros((plan.dim * plan.top + 1, plan.dim), jnp.int32)
+    return lax.fori_loop(
+        0, 2, attempt, _Arranged(no_steps, order, *jax.tree.map(jnp.zeros_like, shapes))
+    )
 
 
 def first_rank(rank: Array, chosen: Array) -> Array:
@@ -264,9 +268,11 @@ def climb(
 
     fits = _arrange(plan, problem, steps, seen, goal)
     degrees, rank, energy = fits.degrees, fits.rank, jnp.square(fits.z).sum(axis=1)
-    held = rank[None] <= indices(len(degrees))[:, None]
-    sizes = count(held & problem.present[None], axis=1)
-    squares = fits.rest + jnp.where(held, 0, energy[None]).sum(axis=1)
+    # The squares of a step are the energy of all terms that enter later, or never.
+    by_step = partial(jax.ops.segment_sum, segment_ids=jnp.minimum(rank, len(degrees)))
+    sizes = running_sum(by_step(problem.present.astype(jnp.int32), num_segments=len(degrees)))
+    gains = by_step(energy, num_segments=len(degrees) + 1)
+    squares = fits.rest + lax.cumsum(gains[1:], reverse=True)
 
     top = plan.top if plan.isotropic or plan.dim == 1 else count(degrees[-1])
     stable = jnp.minimum(first_rank(rank, problem.present & ~fits.stable) - 1, top)

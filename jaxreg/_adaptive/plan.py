@@ -159,7 +159,7 @@ def plan_search(
     """Reserve room for the deepest search that evenly spread samples of that ``shape`` allow."""
     grid, samples = (shape if separable else None), math.prod(shape)
     # A plain call is padded and a traced one is not, yet both must get the same default.
-    padded = grid and padding.padded_shape(grid)
+    padded = grid and padding.roomy_shape(grid)
     degree = _default_degree(dim, p, padded) if max_degree is None else max_degree
     _check_degree(dim, degree, grid)
     terms = _working_terms(dim, p, degree)

@@ -100,8 +100,11 @@ def apply(table: Array, exponents: Array, series: Array) -> Array:
     if not suits_tensor(len(table), len(exponents), table.shape[1], series.shape[1]):
         return matmul(series.T, design(table, exponents))
     left, right = _halves(table)
-    tensor = to_tensor(exponents, series, len(table)).reshape(len(left), -1)
-    partial = matmul(tensor.T, left).reshape(len(right), series.shape[1], left.shape[1])
+    # The tensor is filled in the layout that the product reads fastest.
+    column, row = jnp.divmod(position(exponents, len(table)), jnp.int32(len(right)))
+    zeros = jnp.zeros_like(series, shape=(len(right), series.shape[1], len(left)))
+    tensor = lax.collapse(zeros.at[row, :, column].add(series, mode="promise_in_bounds"), 0, 2)
+    partial = matmul(tensor, left).reshape(len(right), series.shape[1], left.shape[1])
     return (partial * right[:, None]).sum(axis=0)
 
 

@@ -5,8 +5,9 @@ and trimming are done in NumPy, since on a device they would be compiled for eac
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -17,8 +18,9 @@ from jaxreg._core.convert import is_traced
 from jaxreg._core.platform import default_device
 
 T = TypeVar("T")
+Rounding: TypeAlias = Callable[[tuple[int, ...]], tuple[int, ...]]
 
-_SHORTEST = 16
+_SHORTEST, _LONG = 16, 64
 # Padding may add this share of the samples, or this number of them, whichever is more.
 _EXTRA_SHARE, _EXTRA_COUNT = 1 / 8, 1024
 # Larger arrays are not worth a copy.
@@ -46,6 +48,11 @@ def padded_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return shape
 
 
+def roomy_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """`padded_shape` for code whose work does not grow with its padding: long axes double."""
+    return padded_shape(tuple(n if n <= _LONG else 1 << (n - 1).bit_length() for n in shape))
+
+
 def is_staging() -> bool:
     """Whether an enclosing ``jit`` or ``scan`` is recording, which makes even constants traced."""
     return get_opaque_trace_state() != _EAGER and is_traced(lax.stop_gradient(np.False_))
@@ -64,11 +71,13 @@ def is_plain(*trees: Any) -> bool:
     return no_mesh and all(map(at_hand, jax.tree.leaves(trees))) and not is_staging()
 
 
-def is_worthwhile(shape: tuple[int, ...], width: int, *trees: Any) -> bool:
+def is_worthwhile(
+    shape: tuple[int, ...], width: int, *trees: Any, rounded: Rounding = padded_shape
+) -> bool:
     """Whether to pad a call on ``trees``, which has ``width`` numbers at each of its samples."""
     if any(map(jax.export.is_symbolic_dim, shape)) or math.prod(shape) * width > _MAX_ENTRIES:
         return False
-    return padded_shape(shape) != shape and is_plain(*trees)
+    return rounded(shape) != shape and is_plain(*trees)
 
 
 def to_host(tree: T, *others: Any) -> T:

@@ -107,7 +107,9 @@ class Samples:
         used = None if weights is None else (weights != 0).any(axis=1)
         return bounding_box(points, used, rounded=self.rounded)
 
-    def padded(self, *, as_grid: bool = False) -> "Samples":
+    def padded(
+        self, *, as_grid: bool = False, rounded: padding.Rounding = padding.padded_shape
+    ) -> "Samples":
         """In a plain call, the same problem in one of a few shapes; otherwise as it is.
 
         The result is a list of rows, the added ones of weight 0. With ``as_grid``, a grid without
@@ -115,12 +117,12 @@ class Samples:
         """
         shape = self.shape if as_grid else (self.count,)
         width = self.dim + math.prod(self.output_shape)
-        if not padding.is_worthwhile(shape, width, self):
+        if not padding.is_worthwhile(shape, width, self, rounded=rounded):
             return self
-        size = padding.padded_shape(shape)
+        size = rounded(shape)
         if as_grid:
             y, lengths = padding.pad(self.y, size), np.array(shape, np.int32)
-            return dataclasses.replace(self, x=padded_grid(self.x), y=y, lengths=lengths)
+            return dataclasses.replace(self, x=padded_grid(self.x, size), y=y, lengths=lengths)
         x, weights = (
             self.x,
             np.ones(self.shape, self.dtype) if self.weights is None else self.weights,

@@ -63,7 +63,7 @@ def _padded_call(
         return f(points)
     size = padding.padded_shape(rows)
     if isinstance(points, Grid):
-        values = f(padded_grid(points))
+        values = f(padded_grid(points, size))
     else:
         values = f(padding.pad(np.asarray(points).reshape(*rows, -1), size, repeat=True))
     return padding.trim(values, size, shape, batch_ndim)

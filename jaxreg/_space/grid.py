@@ -113,7 +113,7 @@ def shape_of(points: AnyArray | Grid) -> tuple[int, ...]:
     return points.shape if isinstance(points, Grid) else points.shape[:-1]
 
 
-def padded_grid(grid: Grid) -> Grid:
-    """The grid with its last lines repeated, up to one of a few shapes."""
-    sizes = zip(grid.axes, padding.padded_shape(grid.shape), strict=True)
+def padded_grid(grid: Grid, shape: tuple[int, ...]) -> Grid:
+    """The grid with its last lines repeated, up to ``shape``."""
+    sizes = zip(grid.axes, shape, strict=True)
     return Grid.tree_unflatten(None, [padding.pad(a, (size,), repeat=True) for a, size in sizes])
