@@ -105,8 +105,7 @@ def _noisy_cases():
         peers = [
             lambda x, y, k=k: make_smoothing_spline(x, y, lam=10**k) for k in np.arange(-9, 0, 0.5)
         ]
-        yield name, t, y, t, f(t), "`make_smoothing_spline`", [make_smoothing_spline]
-        yield "  the same", t, y, t, f(t), "with the best `lam`", peers
+        yield name, t, y, t, f(t), "`make_smoothing_spline`, best `lam`", peers
 
     x, new = NEW[:10_000], NEW[-2000:]
     peers = [lambda x, y, s=s: RBFInterpolator(x, y, 200, s) for s in (0.003, 0.01, 0.03, 0.1)]

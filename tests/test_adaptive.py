@@ -64,6 +64,7 @@ def test_splits_only_where_it_pays():
     assert sorted(quarters.degrees.tolist()) == [0, 0, 0, 2]
 
 
+@pytest.mark.slow
 def test_calculus_and_merge(model):
     x = X[:200]
     close(model.diff((1, 0))(x), 3 * np.cos(3 * x[:, 0]) * np.exp(x[:, 1]), 1e-3)
@@ -108,6 +109,7 @@ def test_refit(model, rng):
     assert np.isfinite(starved(X)).all()
 
 
+@pytest.mark.slow
 def test_many_points_agree_with_each_leafs_series(model, rng):
     """So many points are grouped by leaf, a few are not, and a grid is done axis by axis."""
     grid = jaxreg.Grid(rng.uniform(-0.01, 2, 127), np.r_[rng.uniform(-3, 1.01, 126), -1.0])
@@ -141,7 +143,7 @@ def test_other_sample_counts_reuse_the_code(model, compilations):
     assert model.converged
     values = np.asarray(model(X))
     compilations.clear()
-    for count in (5900, 5999):
+    for count in (5200, 5999):
         adapt(smooth(X[:count]), 1e-5, X[:count])
         close(model(X[:count]), values[:count], 1e-14)
     assert not compilations
@@ -157,6 +159,7 @@ def test_new_data_of_the_same_shape_compiles_nothing_large(model, compilations):
     assert len(compilations) <= 2  # copies into the model's arrays, if their bucket is new
 
 
+@pytest.mark.slow
 def test_without_a_tolerance_it_finds_the_noise(rng):
     model = adapt(smooth(X) + rng.normal(0, 0.05, len(X)), None)
     assert model.converged
@@ -164,6 +167,7 @@ def test_without_a_tolerance_it_finds_the_noise(rng):
     assert np.sqrt(np.square(model(X) - smooth(X)).mean()) < 0.01
 
 
+@pytest.mark.slow
 def test_noise_gives_a_smooth_model(rng):
     with pytest.warns(jaxreg.FitWarning, match="noisy"):
         model = adapt(smooth(X) + rng.normal(0, 0.05, len(X)), 1e-4)
@@ -173,6 +177,7 @@ def test_noise_gives_a_smooth_model(rng):
 
 
 @pytest.mark.parametrize("place", [0.77, 1.0])
+@pytest.mark.slow
 def test_a_jump_is_named_and_contained(place):
     def step(x):
         return (x[..., 0] > place) + 0.1 * x[..., 1]
@@ -201,6 +206,7 @@ def test_a_kink_on_a_face_is_found_at_any_tolerance(count, tol):
     assert tol > 1e-4 or model.degrees.tolist() == [1, 1]
 
 
+@pytest.mark.slow
 def test_clusters_leave_no_wild_leaf(rng):
     x = np.repeat([[0.2, -2.5], [1.6, 0.5], [1.5, -2.0]], 2000, 0) + rng.normal(0, 0.03, X.shape)
     y = np.sin(9 * x[:, 0] * x[:, 1])
@@ -279,6 +285,7 @@ def test_refit_with_many_more_samples_than_the_windows_were_made_for():
     assert true_error(refitted, smooth) <= refitted.error_estimate < 2 * model.error_estimate
 
 
+@pytest.mark.slow
 def test_a_tolerance_below_rounding():
     with pytest.warns(jaxreg.FitWarning, match="below the precision of float64"):
         model = adapt(X[:, 0] ** 2, 1e-20)

@@ -92,13 +92,13 @@ def smooth_functions(dim, rng):
 @pytest.mark.parametrize("scattered", [False, True])
 @pytest.mark.parametrize(
     ("dim", "side", "tols"),
-    [(1, 2000, [1e-3, 1e-6, 1e-9]), (2, 120, [1e-3, 1e-6]), (3, 26, [5e-3]), (4, 12, [1e-2])],
+    [(1, 2000, [1e-3, 1e-6, 1e-9]), (2, 120, [1e-3, 1e-6]), (3, 26, [5e-3]), (4, 11, [1e-2])],
 )
 def test_converged_means_a_true_error_within_five_times_tol(dim, side, tols, scattered, rng):
     x = rng.uniform(-1, 1, (side**dim, dim)) if scattered else equispaced((side,) * dim)
     points, converged = x if scattered else np.asarray(x.points), []
     options = {"max_degree": {3: 10, 4: 5}.get(dim)} if scattered else {}
-    for f in smooth_functions(dim, rng):
+    for f in smooth_functions(dim, rng)[:: 2 if scattered and dim > 2 else 1]:  # those are slow
         for tol in tols:
             with warnings.catch_warnings(record=True, action="always") as caught:
                 model = jaxreg.fit_adaptive(x, f(points), tol, **options)

@@ -31,7 +31,8 @@ def results(x, y, w):
 jitted = jax.jit(results)
 
 
-@pytest.mark.parametrize("count", [pytest.param(WIDE, marks=pytest.mark.slow), TALL])
+@pytest.mark.slow
+@BOTH
 def test_jit_agrees_with_the_plain_call_and_flags_bad_data(count):
     x, y, w = samples(count)
     x[0], y[1], w[:2] = np.nan, np.inf, 0

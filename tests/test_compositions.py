@@ -1,7 +1,8 @@
 """Every fitting function and model under compositions of JAX's transformations.
 
 Each case is a function of one number, which moves points, values and weights alike. The truth is
-the plain call, and finite differences of plain calls.
+the plain call, and finite differences of plain calls. The derivatives of `fit_bayesian` hold its
+prior fixed, so their truth is another; see test_bayes_transforms.py.
 """
 
 import functools
@@ -99,7 +100,6 @@ def piece_features(s):
 
 
 CASES = {
-    "piece features": piece_features,
     "through": lambda s: squares(jaxreg.fit(*samples(s), 2, through=(s * AT, s * AT[0]))(X)),
     "gradients": with_slopes,
     "huber": robust,
@@ -115,6 +115,7 @@ CASES = {
     "condition": lambda s: diagnostics.condition_number(samples(s)[0], 1),
     "adaptive": adaptive,
     "refit": lambda s: squares(pieces().refit(T, jnp.sin(s * T))(T)),
+    "piece features": piece_features,
     "pieces": lambda s: squares(pieces()(s * T[::9] / 2)) + pieces().integrate((0.1, s / 2)),
 }
 
@@ -189,6 +190,11 @@ def test_an_accumulator_composes_but_has_no_derivative():
         jax.grad(WRAPPERS["scan"](streamed))(1.1)
 
 
+@pytest.mark.slow
+def test_a_bayesian_fit_composes():
+    check(lambda s: squares(jaxreg.fit_bayesian(*samples(s), 2)(AT)), tuple(WRAPPERS))
+
+
 @pytest.mark.parametrize("name", ["fit", "grid", "algebra", "statistics", "refit", "adaptive"])
 @pytest.mark.slow
 def test_an_empty_batch(name):
@@ -197,11 +203,13 @@ def test_an_empty_batch(name):
 
 
 @pytest.mark.parametrize("name", ["fit", "grid"])
+@pytest.mark.slow
 def test_shared_points_with_sharded_values(name):
     x, y = samples(1.0) if name == "fit" else on_grid(1.0)
     check(lambda s: squares(jaxreg.fit(x, s * y, 2)(AT)), ["shard_map"])
 
 
+@pytest.mark.slow
 def test_no_nan_appears_on_the_way_to_the_careful_route():
     x = np.linspace(0, 0.2, 40)
     with jax.debug_nans():
@@ -211,6 +219,7 @@ def test_no_nan_appears_on_the_way_to_the_careful_route():
 
 
 @pytest.mark.parametrize("kind", ["polynomial", "piecewise", "grid", "two axes"])
+@pytest.mark.slow
 def test_export_with_any_number_of_points(kind, rng):
     model = pieces() if kind == "piecewise" else jaxreg.fit(*samples(1.0), 2)
     f, spec, shapes = model, "n, 2", [(1, 2), (7, 2), (60_001, 2)]

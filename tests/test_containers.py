@@ -78,6 +78,7 @@ def cube():
 
 
 @both
+@pytest.mark.slow
 def test_outputs_without_enough_samples_are_nan(fit):
     with pytest.warns(FitWarning, match="2 of 3 outputs.*first is output 1") as caught:
         values = np.asarray(fit(X, cube())(X))
@@ -86,6 +87,7 @@ def test_outputs_without_enough_samples_are_nan(fit):
     assert np.isnan(values[:, 1:]).all()
 
 
+@pytest.mark.slow
 def test_such_outputs_in_info_and_diagnostics():
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert jaxreg.fit(X, cube(), 1, full=True)[1].ok.tolist() == [True, False, False]
@@ -114,6 +116,7 @@ def test_columns_are_matched_by_name(fit, frame, tmp_path):
         close(poly(frame({"b": A, "c": B})), PLANE, 1e-14)
 
 
+@pytest.mark.slow
 def test_names_wherever_two_tables_meet():
     frame = pd.DataFrame({"a": A, "b": B})
     turned = frame[["b", "a"]]
@@ -190,6 +193,7 @@ def test_dates_in_any_frame(frame):
 
 
 @pytest.mark.parametrize("rows", [[0], [4], [9], [2, 9]])
+@pytest.mark.slow
 def test_heavy_weights_wherever_they_stand(rows):
     x, weights = X.astype(np.float32), np.ones(10, np.float32)
     weights[rows] = 1e10

@@ -66,6 +66,7 @@ def test_lebesgue_constant_of_own_nodes_inside_jit():
     assert jax.jit(constant)() == pytest.approx(np.abs(cardinal).sum(axis=0).max(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_stability_measures(data):
     x, _, w = data
     matrix, root = lagrange_matrix(x, A), np.sqrt(w)
@@ -99,6 +100,7 @@ def test_gradients(data, rng):
         pytest.param(3, 3, 1, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_the_theorem_bounds_the_error_on_random_problems(dim, degree, p, rng):
     dense, ratios = np.cos(rng.uniform(0, np.pi, (4000, dim))), []
     for _ in range(20):
@@ -118,6 +120,7 @@ def test_the_theorem_bounds_the_error_on_random_problems(dim, degree, p, rng):
     assert 0 < max(ratios) <= 1
 
 
+@pytest.mark.slow
 def test_leverages_leave_one_out_and_the_curve(data):
     x, y, w = data
     options = {"weights": w, "ridge": 0.2, "domain": DOMAIN}

@@ -118,6 +118,7 @@ def test_shapes_and_errors():
             model.roots()
 
 
+@pytest.mark.slow
 def test_roots_and_extrema_of_pieces():
     """The roots at 0, 1/4 and 1/2 lie on faces, and the kink is the minimum."""
     t = np.linspace(-1, 1, 2001)

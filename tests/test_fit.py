@@ -128,6 +128,7 @@ def test_constants_inside_jit_still_get_the_careful_route(rng):
 
 
 @pytest.mark.parametrize("options", [{}, {"ridge": 0.5}])
+@pytest.mark.slow
 def test_grid_with_any_spacing_and_order(options, rng):
     grid = jaxreg.Grid(rng.uniform(0, 3, 11), np.linspace(5, -5, 7), [1, 2, 2, 3, 5, 8])
     y = rng.normal(size=(*grid.shape, 2))
