@@ -26,6 +26,11 @@ def normal_equations(way, degree, x, y):
     return jnp.linalg.solve(matrix.T @ matrix, matrix.T @ y)
 
 
+def loss(fit, x, y):
+    """Not linear, or the peer's two batched solves would run at once, which can deadlock jaxlib."""
+    return jnp.square(jax.tree.leaves(fit(x, y))[0]).sum()
+
+
 def errors(polys, series, x, y, degree, count=200):
     """The largest differences of both from LAPACK's fit in float64, at the samples."""
     fitted = jax.vmap(lambda poly, x: poly(x))(*jax.tree.map(lambda a: a[:count], (polys, x)))
@@ -42,7 +47,7 @@ def row(count, samples, dim, degree, dtype, gradient):
     fits = [ours, *(partial(normal_equations, way) for way in ("recurrence", "cosines"))]
     fits = [partial(f, degree) for f in fits]
     if gradient:
-        fits = [jax.grad(lambda *a, f=f: jax.tree.leaves(f(*a))[0].sum(), (0, 1)) for f in fits]
+        fits = [jax.grad(partial(loss, f), (0, 1)) for f in fits]
     calls = [partial(jax.jit(jax.vmap(f)), x, y) for f in fits]
     first = once(calls[0])[1]
     (polys, time), (series, fast), (_, short) = alternating(*calls, budget=2)

@@ -8,6 +8,7 @@ from numpy.polynomial import legendre
 from truth import close, monomials, runge, vandermonde
 
 import jaxreg
+from jaxreg._basis.recurrence import chebyshev_in_blocks
 
 BASES = ["lagrange", "newton", "chebyshev", "legendre", "monomial"]
 A = jaxreg.index_set(3, (5, 3, 4))
@@ -207,3 +208,11 @@ def test_generating_nodes_are_in_the_users_units():
 def test_errors(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("degree", [32, 63])
+def test_the_chebyshev_table_in_blocks(degree, rng):
+    t = np.r_[-1, 1, 1.01, rng.uniform(-1, 1, 50)]
+    table = jax.jit(chebyshev_in_blocks, static_argnums=0)
+    close(table(degree, t).T, np.polynomial.chebyshev.chebvander(t, degree), 1e-13)
+    close(table(degree, np.full(53, 1e60))[:3, 0], [1, 1e60, 2e120], 1e-15)

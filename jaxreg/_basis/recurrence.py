@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxreg._core.linalg import einsum
 
 _UPWARD = {"allow_negative_indices": False}
+_BLOCK = 8
 
 
 class Recurrence(NamedTuple):
@@ -73,6 +74,24 @@ def _chebyshev_jvp(
     table = chebyshev(degree, primals[0])
     slopes = einsum("jk,j...->k...", derivative_matrix(degree).astype(table.dtype), table)
     return table, slopes * tangents[0][None]
+
+
+def chebyshev_in_blocks(degree: int, t: Array) -> Array:
+    """`chebyshev` from two short loops, which for a high degree at many points is faster.
+
+    With U of the second kind, at ``T[B]``: ``T[qB + r] = U[q] T[r] - U[q-1] T[B-r]``.
+    """
+    if degree < 4 * _BLOCK:
+        return chebyshev(degree, t)
+    head, blocks = chebyshev(_BLOCK, t), degree // _BLOCK + 1
+
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * head[-1] * pair[1] - pair[0]), pair[1]
+
+    u = lax.scan(step, (-jnp.ones_like(t), jnp.zeros_like(t)), length=blocks + 1)[1][:, None]
+    # Where U is 0, T[B-r] must not count, even if it has overflowed.
+    table = u[1:] * head[None, :-1] - jnp.where(u[:-1] == 0, 0, u[:-1] * head[None, :0:-1])
+    return lax.collapse(table, 0, 2)[: degree + 1]
 
 
 def derivative_matrix(degree: int) -> np.ndarray:

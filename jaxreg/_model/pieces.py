@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxreg._basis import listed
 from jaxreg._basis.calculus import axis_means, derivative_matrices
 from jaxreg._basis.evaluate import contract_axes
-from jaxreg._basis.recurrence import chebyshev
+from jaxreg._basis.recurrence import chebyshev, chebyshev_in_blocks
 from jaxreg._core.chunks import chunk_rows, map_rows, side_by_side, sum_rows
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import matmul, take
@@ -63,7 +63,7 @@ def in_leaf(
     extent: Extent, orders: tuple[Orders, ...], tree: Tree, pool: Array, leaf: Array, points: Array
 ) -> Array:
     """Several derivatives of one leaf's polynomial at ``(n, dim)`` points: ``(n, orders, M)``."""
-    table = chebyshev(extent.degree, to_reference(points, take(tree.window, leaf)).T)
+    table = chebyshev_in_blocks(extent.degree, to_reference(points, take(tree.window, leaf)).T)
     tables = (_differentiated(tree, leaf, table, each) for each in orders)
     return jnp.stack([_sum_series(extent, tree, pool, leaf, each) for each in tables], axis=1)
 

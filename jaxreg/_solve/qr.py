@@ -66,11 +66,13 @@ def triangularise(rows: Triangle) -> Triangle:
     return Triangle(r, projected, norm(jnp.concatenate([rows.rest[None], rest]), 0))
 
 
-def _merge_stack(stack: Triangle) -> Triangle:
+def _merge_stack(stack: Triangle, *, weighted: bool = True) -> Triangle:
     rows = stack.matrix.shape[0] * stack.matrix.shape[1]
     matrix, rhs = (a.reshape(rows, a.shape[-1]) for a in stack[:2])
     merged = Triangle(matrix, rhs, norm(stack.rest, 0))
-    return merged if len(stack.matrix) == 1 else triangularise(_heaviest_first(merged))
+    if len(stack.matrix) == 1:
+        return merged
+    return triangularise(_heaviest_first(merged) if weighted else merged)
 
 
 def merge(*parts: Triangle) -> Triangle:
@@ -97,7 +99,7 @@ def _in_blocks(matrix: Array, rhs: Array, *, weighted: bool) -> Triangle:
 
     # On several CPU devices a batch would count as sharded, and could deadlock; see `lapack.py`.
     over_blocks = side_by_side if blocks == 1 or settings().accelerator else lax.map
-    return _merge_stack(over_blocks(one, (split(matrix), split(rhs))))
+    return _merge_stack(over_blocks(one, (split(matrix), split(rhs))), weighted=weighted)
 
 
 def reduce_rows(
