@@ -22,7 +22,7 @@ jaxreg.plot.fit(poly, x, y, ax=few).set(title="few samples: fit_bayesian(x, y)")
 
 grid = jaxreg.points.equispaced((200, 200))
 peak = 1 / (1 + 200 * np.square(np.asarray(grid.points) - np.array([-0.4, 0.3])).sum(axis=-1))
-pieces = jaxreg.fit_adaptive(grid, peak, 1e-5)
+pieces = jaxreg.fit_adaptive(grid, peak, 1e-4)
 jaxreg.plot.partition(pieces, ax=smooth).set(title="a sharp peak: fit_adaptive(x, y, tol)")
 
 y = np.sqrt(t * (1 - t)) * np.sin(6.6 / (t + 0.1)) + rng.normal(0, 0.06, len(t))
