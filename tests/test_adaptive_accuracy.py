@@ -49,7 +49,7 @@ def test_degrees_and_splits_per_axis_save_coefficients(f, most):
     assert true_error(model, f) <= 2e-7
 
 
-@pytest.mark.parametrize("dim", [5, 8])
+@pytest.mark.parametrize("dim", [5, pytest.param(8, marks=pytest.mark.study)])
 def test_scattered_points_in_many_dimensions(dim, rng):
     def front(x):
         return np.tanh(6 * x[:, 0]) + 0.3 * x[:, 1] * x[:, 2] + 0.1 * (x[:, 3] + x[:, 4])
@@ -89,7 +89,7 @@ def smooth_functions(dim, rng):
     ]
 
 
-@pytest.mark.parametrize("scattered", [False, True])
+@pytest.mark.parametrize("scattered", [False, pytest.param(True, marks=pytest.mark.study)])
 @pytest.mark.parametrize(
     ("dim", "side", "tols"),
     [(1, 2000, [1e-3, 1e-6, 1e-9]), (2, 120, [1e-3, 1e-6]), (3, 26, [5e-3]), (4, 11, [1e-2])],
@@ -109,6 +109,7 @@ def test_converged_means_a_true_error_within_five_times_tol(dim, side, tols, sca
 
 
 @pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
+@pytest.mark.study
 def test_rough_terrain_against_a_bicubic_spline():
     latitude, longitude, z = jacksboro()
     rows, columns, z = latitude[::-1], longitude, z[::-1].astype(float)
