@@ -124,4 +124,5 @@ def problem(
         return lax.fori_loop(jnp.int32(0), tiles.prod(dtype=jnp.int32), step, initial)
 
     present = (selection.distinct[None] > exponents).all(axis=1)
-    return Problem(jnp.asarray(exponents), present, factor, sweep)
+    # XLA would spend seconds on folding what follows from constant exponents, and log complaints.
+    return Problem(lax.optimization_barrier(jnp.asarray(exponents)), present, factor, sweep)
