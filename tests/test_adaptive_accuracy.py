@@ -62,8 +62,9 @@ def test_scattered_points_in_many_dimensions(dim, rng):
     assert not model.axis_degrees[:, 5:].any()
 
 
-def test_f3():
-    model = on_grid(f3, (15, 15, 15), 1e-10)
+@pytest.mark.parametrize("p", [1, 2])
+def test_f3(p):
+    model = on_grid(f3, (15, 15, 15), 1e-10, p=p)
     assert model.converged
     assert model.num_coefficients <= 100
     assert true_error(model, f3) <= 1e-10

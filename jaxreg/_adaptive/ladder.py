@@ -216,9 +216,13 @@ def last_step(plan: Plan, degrees: Array, size: Array, samples: Array) -> Array:
 
 
 def _highest_degrees(plan: Plan, problem: Problem, distinct: Array) -> Array:
-    """Degrees for the top of a ladder. An axis that is used up needs more, to keep its products."""
+    """Degrees for the top of a ladder.
+
+    An axis that is used up needs more: some to keep its products, and the lookahead beyond those.
+    """
     highest = jnp.where(problem.present[:, None], problem.exponents, 0).max(axis=0)
-    return jnp.minimum(jnp.where(highest + 1 >= distinct, highest + LOOKAHEAD, highest), plan.top)
+    raised = jnp.where(highest + 1 >= distinct, highest + 2 * LOOKAHEAD, highest)
+    return jnp.minimum(raised, plan.top)
 
 
 def _series(
