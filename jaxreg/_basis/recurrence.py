@@ -88,9 +88,10 @@ def chebyshev_in_blocks(degree: int, t: Array) -> Array:
     def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         return (pair[1], 2 * head[-1] * pair[1] - pair[0]), pair[1]
 
-    u = lax.scan(step, (-jnp.ones_like(t), jnp.zeros_like(t)), length=blocks + 1)[1][:, None]
-    # Where U is 0, T[B-r] must not count, even if it has overflowed.
-    table = u[1:] * head[None, :-1] - jnp.where(u[:-1] == 0, 0, u[:-1] * head[None, :0:-1])
+    u = lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), length=blocks)[1][:, None]
+    # U[-1] is 0, so the first block is the head itself, even where T[B] has overflowed.
+    later = (np.arange(blocks) > 0).reshape(-1, *[1] * head.ndim)
+    table = u * head[None, :-1] - jnp.where(later, jnp.roll(u, 1, 0) * head[None, :0:-1], 0)
     return lax.collapse(table, 0, 2)[: degree + 1]
 
 
