@@ -22,9 +22,14 @@ def block_sizes(floats_per_box: int, boxes: int) -> tuple[int, ...]:
     """The numbers of boxes that are fitted together, descending. A CPU is fastest one by one."""
     if not settings().accelerator:
         return (1,)
-    most = min(chunk_rows(floats_per_box, minimum=1), boxes, _LARGEST_BLOCK)
+    most = most_per_block(floats_per_box, boxes)
     largest = 1 << (most.bit_length() - 1)
     return largest, *(4**k for k in reversed(range(4)) if 4**k < largest)
+
+
+def most_per_block(floats_per_box: int, boxes: int) -> int:
+    """How many of the ``boxes`` the working space of one block has room for."""
+    return min(chunk_rows(floats_per_box, minimum=1), boxes, _LARGEST_BLOCK)
 
 
 def schedule(waiting: Array | int, sizes: tuple[int, ...]) -> Iterator[tuple[int, Span]]:

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxreg._adaptive import dense, gridded, literal
-from jaxreg._adaptive.blocks import Span, in_blocks
+from jaxreg._adaptive.blocks import Span, in_blocks, most_per_block
 from jaxreg._adaptive.groups import over_groups
+from jaxreg._adaptive.ladder import first_rank
 from jaxreg._adaptive.plan import Plan, size_classes
 from jaxreg._adaptive.problem import STABLE_RATE, Problem, project
 from jaxreg._adaptive.shrink import penalties
@@ -18,7 +19,6 @@ from jaxreg._adaptive.source import Source, select_window
 from jaxreg._adaptive.split import grid_class, size_class
 from jaxreg._adaptive.steps import Runner, working_space
 from jaxreg._basis import listed
-from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import count, indices, put
@@ -87,7 +87,7 @@ def _solve_problem(
     factor = problem.factor(rank)
     unstable = problem.present & ~(factor.rate < _SOLVABLE_RATE)
     unstable &= True if penalty is None else ~penalty.any()
-    active = problem.present & (rank < jnp.where(unstable, rank, 2**30).min())
+    active = problem.present & (rank < first_rank(rank, unstable))
     z = project(problem, factor, active, rhs, data, penalty)[0]
     return jnp.where(active[:, None], factor.backward(z), 0), ~unstable.any(), ~active.any()
 
@@ -120,13 +120,13 @@ def _solve_leaf(
         if route.gridded:
             problem = gridded.problem(plan, route.size, source, selection, box)
             return _solve_problem(problem._replace(present=present), rank, None, given, data)
+        penalty = penalties(take(tree.prior, leaf), exponents)
         if plan.literal and rhs is None:
-            penalty = penalties(take(tree.prior, leaf), exponents)
             return literal.solve(
                 plan, rows, source, selection, box[1], (exponents, present, penalty)
             )
         gram = dense.gram_matrix(plan, source, selection, box[1], exponents)
-        penalty, held = penalties(take(tree.prior, leaf), exponents), present & (gram[0, 0] > 0)
+        held = present & (gram[0, 0] > 0)
         problem = dense.problem(
             plan, source, selection, box, exponents, held, gram + jnp.diag(penalty)
         )
@@ -177,7 +177,7 @@ def donors(tree: Tree, empty: Array, *, plan: Plan) -> Array:
         distance = jnp.square(steps).sum(axis=1, keepdims=True)
         return jnp.argmin(jnp.where(leaf[:, None] & ~empty, distance, jnp.inf), 0).astype(jnp.int32)
 
-    size = min(chunk_rows(empty.size * plan.dim, minimum=1), plan.extent.leaves, 256)
+    size = most_per_block(empty.size * plan.dim, plan.extent.leaves)
     return in_blocks(nearest, put, jnp.zeros(empty.shape, jnp.int32), empty.any(axis=1), size)
 
 
@@ -204,5 +204,5 @@ def face_gaps(tree: Tree, pool: Array, *, plan: Plan) -> Array:
         return jnp.where(take(tree.outside, other), 0, gaps).max()
 
     floats = reference.size * plan.extent.terms * columns.shape[1]
-    size = min(chunk_rows(floats, minimum=1), plan.extent.leaves, 256)
+    size = most_per_block(floats, plan.extent.leaves)
     return in_blocks(gap, put, jnp.zeros_like(tree.error), tree.bare, size)

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxreg._adaptive.blocks import in_blocks
+from jaxreg._adaptive.blocks import in_blocks, most_per_block
 from jaxreg._adaptive.plan import Plan
 from jaxreg._adaptive.score import ratio
 from jaxreg._adaptive.state import Fit, State
 from jaxreg._basis.listed import list_ball
-from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import indices, owner, pick, put, repeat, running_sum, select, sum_by
@@ -73,7 +72,7 @@ def _with_terms(plan: Plan, tree: Tree, caps: Array) -> Tree:
         listed = list_ball(plan.shares, take(tree.degrees, leaf), take(caps, leaf), terms)[0]
         return slots(tree, leaf, terms), listed
 
-    size = min(chunk_rows(8 * terms * plan.top, minimum=1), plan.extent.leaves, 256)
+    size = most_per_block(8 * terms * plan.top, plan.extent.leaves)
     exponents = in_blocks(
         list_terms, lambda a, _, found: put(a, *found), tree.exponents, tree.size > 1, size
     )
