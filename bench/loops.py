@@ -6,6 +6,7 @@ python -m bench.loops
 """
 
 import collections
+import os
 from unittest import mock
 
 import jax
@@ -67,4 +68,5 @@ def rows():
 
 
 if __name__ == "__main__":
+    os.environ["PJRT_NPROC"] = "16"  # spare threads, or batches of LAPACK calls can deadlock a CPU
     print(table(["Case", "Loop steps", "Branches"], rows()))

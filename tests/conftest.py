@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -11,6 +13,21 @@ os.environ["NUMBA_DISABLE_JIT"] = "1"  # minterpy would spend a minute compiling
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """Run a test marked `spare_threads` in a new process, as JAX sizes its pool of threads once.
+
+    Such a test batches LAPACK calls on purpose, which can deadlock a pool of one thread per core.
+    """
+    if not pyfuncitem.get_closest_marker("spare_threads") or "PJRT_NPROC" in os.environ:
+        return None
+    command = [sys.executable, "-m", "pytest", "-q", "-m", "spare_threads", pyfuncitem.nodeid]
+    options = {"cwd": pyfuncitem.config.rootpath, "env": os.environ | {"PJRT_NPROC": "16"}}
+    result = subprocess.run(command, capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return True
 
 
 @pytest.fixture(autouse=True)

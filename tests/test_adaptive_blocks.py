@@ -52,6 +52,7 @@ def test_the_fast_route_gives_the_partition_and_values_of_lstsq(criterion, monke
 
 
 @pytest.mark.slow
+@pytest.mark.spare_threads
 def test_the_accelerators_blocks_give_the_same_model(rng):
     t = np.sort(X[:, 0])
     y = np.abs(t - 0.3) + np.sin(9 * t) + rng.normal(0, 0.01, len(t))

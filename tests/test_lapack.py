@@ -37,11 +37,12 @@ def test_batched_second_derivatives_agree_with_jax(name, rng):
     ours, theirs, shape = CASES[name]
     matrices, directions = rng.normal(size=(2, 3, *shape))
 
-    def derivatives(f):
+    def derivatives(f, matrix, direction):
         def loss(matrix):
             return sum(jnp.sin(part).sum() for part in jax.tree.leaves(f(matrix)))
 
-        both = jax.vmap(lambda a, b: jnp.stack(jax.jvp(jax.grad(loss), (a,), (b,))))
-        return jax.jit(both)(matrices, directions)
+        return jnp.stack(jax.jvp(jax.grad(loss), (matrix,), (direction,)))
 
-    close(derivatives(ours), derivatives(theirs), 1e-10)
+    found = jax.jit(jax.vmap(partial(derivatives, ours)))(matrices, directions)
+    expected = jax.lax.map(lambda pair: derivatives(theirs, *pair), (matrices, directions))
+    close(found, expected, 1e-10)

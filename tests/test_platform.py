@@ -28,6 +28,7 @@ def test_one_trace_lowers_with_the_settings_of_each_target(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.spare_threads
 def test_the_accelerators_settings_give_the_same_numbers(rng):
     x, batch = rng.uniform(-1, 1, (20_001, 2)), rng.uniform(-1, 1, (40, 99, 2))
     batch[3] *= [1, 0]  # needs the SVD

@@ -16,13 +16,14 @@ HERE = Path(__file__).parent
 def run_together(*commands):
     env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     env |= {"PYTHONPATH": str(HERE), "JAX_PLATFORMS": "cpu"}
+    env["PJRT_NPROC"] = "16"  # spare threads, or sharded batches of LAPACK calls can deadlock
     options = {"env": env, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     processes = [
         subprocess.Popen([sys.executable, HERE / "programs" / name, *arguments], **options)
         for name, *arguments in commands
     ]
     try:
-        outputs = [process.communicate(timeout=900)[0] for process in processes]
+        outputs = [process.communicate(timeout=600)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()
