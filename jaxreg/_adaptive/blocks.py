@@ -1,15 +1,17 @@
 """Fit boxes in blocks, each under one ``vmap``."""
 
 from collections.abc import Callable, Iterator
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.chunks import chunk_rows, side_by_side
+from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.convert import namespace
 from jaxreg._core.platform import settings
-from jaxreg._core.ragged import indices, owner, running_sum
+from jaxreg._core.ragged import indices, owner, pick, running_sum
 
 T = TypeVar("T")
 Carry = TypeVar("Carry")
@@ -54,7 +56,7 @@ def in_blocks(
     size: int,
     span: Span | None = None,
 ) -> Carry:
-    """Fold ``store(carry, boxes, vmap(f)(boxes))`` over a ``span`` of the ``chosen`` boxes, or all.
+    """Fold ``store(carry, boxes, f(boxes))`` over a ``span`` of the ``chosen`` boxes, or all.
 
     In ``store``, padding has the number ``len(chosen)``, which is past the end.
     """
@@ -64,7 +66,25 @@ def in_blocks(
     def block(number: Array, carry: Carry) -> Carry:
         position = first + number * size + indices(size)
         boxes = owner(ends, jnp.minimum(position, ends[-1] - 1))[0]
-        real = jnp.where(position < ends[-1], boxes, len(chosen))
-        return store(carry, real, side_by_side(f, boxes))
+        return store(carry, jnp.where(position < ends[-1], boxes, len(chosen)), f(boxes))
 
     return lax.fori_loop(jnp.int32(0), steps, block, carry)
+
+
+def from_host(
+    f: Callable[[Any], T],
+    store: Callable[[Carry, Any, T], Carry],
+    carry: Carry,
+    chosen: Array,
+    size: int,
+    span: Span | None = None,
+) -> Carry:
+    """`in_blocks` in NumPy, around a compiled ``f``. Many blocks start before it waits for one."""
+    first, steps = (0, len(chosen)) if span is None else span
+    waiting = np.flatnonzero(chosen).astype(np.int32)[first:][: steps * size]
+    for start in range(0, len(waiting), _LARGEST_BLOCK):
+        boxes = waiting[start : start + _LARGEST_BLOCK]
+        blocks = np.pad(boxes, (0, -len(boxes) % size), "edge").reshape(-1, size)
+        results = jax.tree.map(lambda *parts: np.concatenate(parts), *map(f, blocks))
+        carry = store(carry, boxes, pick(results, np.arange(len(boxes))))
+    return carry

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxreg._adaptive import dense, leaves
 from jaxreg._adaptive.plan import Plan
+from jaxreg._adaptive.request import Data
 from jaxreg._adaptive.shrink import penalties
 from jaxreg._adaptive.source import Source, rows_at, select_window
 from jaxreg._adaptive.steps import Runner
@@ -21,8 +22,6 @@ from jaxreg._core.linalg import nan_unless, take
 from jaxreg._core.ragged import indices, owner, pick, put, running_sum
 from jaxreg._model.tree import Tree, read, slots
 from jaxreg._solve.implicit import solution_tangent
-
-Data = tuple[Array, Array, Array]  # points (N, dim), values (N, G, M), weights (N, G)
 
 _TILE = 64
 

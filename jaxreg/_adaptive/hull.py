@@ -11,6 +11,7 @@ import scipy.special
 from jax import Array
 
 from jaxreg._core.chunks import chunk_rows, fold_rows
+from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import matmul
 from jaxreg._space.domain import from_reference, to_reference
 
@@ -34,22 +35,34 @@ def _normals(dim: int, dtype: np.dtype) -> np.ndarray:
     return scipy.special.ndtri(lattice(512, dim)).T.astype(dtype)
 
 
+def _heights(points: Array, directions: np.ndarray) -> Array:
+    return matmul(points, directions) if isinstance(points, Array) else points @ directions
+
+
+def _support(t: Array, used: Array, directions: np.ndarray) -> Array:
+    """How far the ``used`` points reach in each direction."""
+    xp, size = namespace(t), chunk_rows(directions.shape[1])
+
+    def reach(rows: tuple[Array, Array], _: Array | None = None) -> Array:
+        return xp.where(rows[1][:, None], _heights(rows[0], directions), -np.inf).max(axis=0)
+
+    if xp is np:
+        return np.max(
+            [reach((t[i : i + size], used[i : i + size])) for i in range(0, len(t), size)], 0
+        )
+    return fold_rows(reach, jnp.maximum, (t, used), size, -np.inf).max(axis=0)
+
+
 def find_hull(x: Array, used: Array, domain: Array) -> Array:
     """The offset of each plane; infinite where it does not count."""
-    normals = _normals(x.shape[1], x.dtype)
+    xp, normals = namespace(x), _normals(x.shape[1], x.dtype)
     directions = np.c_[normals, np.eye(len(normals)), -np.eye(len(normals))].astype(x.dtype)
-
-    def support(rows: tuple[Array, Array], _: Array | None) -> Array:
-        heights = matmul(to_reference(rows[0], domain), directions)
-        return jnp.where(rows[1][:, None], heights, -jnp.inf).max(axis=0)
-
-    size = chunk_rows(directions.shape[1])
-    heights = fold_rows(support, jnp.maximum, (x, used), size, -np.inf).max(axis=0)
-    offsets, faces = jnp.split(heights, [normals.shape[1]])
-    probes = (2 * lattice(_PROBES, x.shape[1]) - 1).astype(x.dtype)
-    share = (matmul(probes, normals) > offsets[None]).mean(axis=0, dtype=x.dtype)
+    heights = _support(to_reference(x, domain), used, directions)
+    offsets, faces = xp.split(heights, [normals.shape[1]])
+    probes = xp.asarray(2 * lattice(_PROBES, x.shape[1]) - 1, x.dtype)
+    share = (_heights(probes, normals) > offsets[None]).mean(axis=0, dtype=x.dtype)
     empty = (share > _LEAST_SHARE) & (share * used.sum(dtype=x.dtype) > _MISSING_SAMPLES)
-    return jnp.where(empty & (faces > 1 - _NEAR_FACE).all(), offsets, jnp.inf)
+    return xp.where(empty & (faces > 1 - _NEAR_FACE).all(), offsets, np.inf)
 
 
 def is_outside(hull: Array | None, domain: Array, bounds: Array) -> Array:

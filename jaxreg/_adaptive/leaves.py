@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._adaptive import dense, gridded, literal
-from jaxreg._adaptive.blocks import Span, in_blocks, most_per_block
+from jaxreg._adaptive.blocks import in_blocks, most_per_block
 from jaxreg._adaptive.groups import over_groups
 from jaxreg._adaptive.ladder import first_rank
 from jaxreg._adaptive.plan import Plan, size_classes
@@ -19,9 +19,10 @@ from jaxreg._adaptive.source import Source, select_window
 from jaxreg._adaptive.split import grid_class, size_class
 from jaxreg._adaptive.steps import Runner, working_space
 from jaxreg._basis import listed
+from jaxreg._core.chunks import side_by_side
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
-from jaxreg._core.ragged import count, indices, put
+from jaxreg._core.ragged import count, indices, pick, put
 from jaxreg._model.pieces import in_leaf
 from jaxreg._model.tree import Tree, locate, middle, read, slots
 from jaxreg._space.domain import from_reference
@@ -101,15 +102,22 @@ def _in_grid_order(plan: Plan, side: int, place: Array, exponents: Array) -> tup
 
 
 def _solve_leaf(
-    plan: Plan, route: Route, source: Source, tree: Tree, rhs: Array | None, rows: int, leaf: Array
+    leaf: Array,
+    source: Source,
+    tree: Tree,
+    rhs: Array | None,
+    *,
+    plan: Plan,
+    kind: Route,
+    rows: int,
 ) -> tuple[Array, Solved]:
     """One leaf's slots in the pool, and what goes there."""
     degrees, box = take(tree.degrees, leaf), (take(tree.bounds, leaf), take(tree.window, leaf))
     selection = select_window(source, box[1])
-    place = slots(tree, leaf, plan.extent.terms if route.gridded else route.size)
+    place = slots(tree, leaf, plan.extent.terms if kind.gridded else kind.size)
     exponents = read(tree.exponents, place)
-    if route.gridded:
-        place, exponents = _in_grid_order(plan, route.size, place, exponents)
+    if kind.gridded:
+        place, exponents = _in_grid_order(plan, kind.size, place, exponents)
     member = place < plan.pool
     resolved = (exponents < selection.distinct[None]).all(axis=1)
     present = member & (resolved | (take(tree.prior, leaf)[0] > 0))
@@ -117,8 +125,8 @@ def _solve_leaf(
 
     def group(source: Source, given: Array) -> tuple[Array, Array, Array]:
         data = float(rhs is None)
-        if route.gridded:
-            problem = gridded.problem(plan, route.size, source, selection, box)
+        if kind.gridded:
+            problem = gridded.problem(plan, kind.size, source, selection, box)
             return _solve_problem(problem._replace(present=present), rank, None, given, data)
         penalty = penalties(take(tree.prior, leaf), exponents)
         if plan.literal and rhs is None:
@@ -137,25 +145,9 @@ def _solve_leaf(
     return place, Solved(series.swapaxes(0, 1), whole, empty)
 
 
-def _solve_leaves(
-    solved: Solved,
-    chosen: Array,
-    span: Span,
-    source: Source,
-    tree: Tree,
-    rhs: Array | None,
-    *,
-    plan: Plan,
-    kind: Route,
-    block: int,
-    rows: int,
-) -> Solved:
-    def store(solved: Solved, leaves: Array, found: tuple[Array, Solved]) -> Solved:
-        place, new = found
-        return Solved(put(solved.pool, place, new.pool), *put(solved[1:], leaves, new[1:]))
-
-    solve = partial(_solve_leaf, plan, kind, source, tree, rhs, rows)
-    return in_blocks(solve, store, solved, chosen, block, span)
+def _store(solved: Solved, leaves: Array, found: tuple[Array, Solved]) -> Solved:
+    place, new = found
+    return Solved(put(solved.pool, place, new.pool), *put(solved[1:], leaves, new[1:]))
 
 
 def solve(
@@ -165,7 +157,8 @@ def solve(
     plan = run.plan
     classes = [(way, working_space(plan, source, way.size, way.gridded)) for way in _routes(plan)]
     solved, numbers = run.keep_books(_unsolved, source, tree)
-    return run.by_class(_solve_leaves, solved, numbers, classes, source, tree, rhs, rows=rows)
+    boxes, shared = indices(plan.boxes, namespace(numbers)), (source, tree, rhs)
+    return run.by_class(_solve_leaf, _store, solved, boxes, numbers, classes, *shared, rows=rows)
 
 
 def donors(tree: Tree, empty: Array, *, plan: Plan) -> Array:
@@ -178,14 +171,16 @@ def donors(tree: Tree, empty: Array, *, plan: Plan) -> Array:
         return jnp.argmin(jnp.where(leaf[:, None] & ~empty, distance, jnp.inf), 0).astype(jnp.int32)
 
     size = most_per_block(empty.size * plan.dim, plan.extent.leaves)
-    return in_blocks(nearest, put, jnp.zeros(empty.shape, jnp.int32), empty.any(axis=1), size)
+    unset = jnp.zeros(empty.shape, jnp.int32)
+    return in_blocks(partial(side_by_side, nearest), put, unset, empty.any(axis=1), size)
 
 
 def fill_empty(tree: Tree, pool: Array, empty: Array, donor: Array) -> Array:
     """Make each empty leaf a constant: the first coefficient, or mean level, of its donor."""
-    groups = jnp.broadcast_to(indices(pool.shape[1]), empty.shape)
-    levels = take(pool, (take(tree.offset, donor), groups))
-    return put(pool, (jnp.where(empty, tree.offset[:, None], len(pool)), groups), levels)
+    xp = namespace(pool)
+    groups = xp.broadcast_to(indices(pool.shape[1], xp), empty.shape)
+    levels = pick(pool, (pick(tree.offset, donor), groups))
+    return put(pool, (xp.where(empty, tree.offset[:, None], len(pool)), groups), levels)
 
 
 def face_gaps(tree: Tree, pool: Array, *, plan: Plan) -> Array:
@@ -205,4 +200,4 @@ def face_gaps(tree: Tree, pool: Array, *, plan: Plan) -> Array:
 
     floats = reference.size * plan.extent.terms * columns.shape[1]
     size = most_per_block(floats, plan.extent.leaves)
-    return in_blocks(gap, put, jnp.zeros_like(tree.error), tree.bare, size)
+    return in_blocks(partial(side_by_side, gap), put, jnp.zeros_like(tree.error), tree.bare, size)

@@ -1,5 +1,6 @@
 """Prune: undo the splits that did not pay, and pack what is left into a tree."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxreg._adaptive.plan import Plan
 from jaxreg._adaptive.score import ratio
 from jaxreg._adaptive.state import Fit, State
 from jaxreg._basis.listed import list_ball
+from jaxreg._core.chunks import side_by_side
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import indices, owner, pick, put, repeat, running_sum, select, sum_by
@@ -24,7 +26,7 @@ class Pruned(NamedTuple):
     unresolved: Array  # whether neither it nor any partition of it meets the tolerance
 
 
-def prune(state: State, *, plan: Plan) -> Pruned:
+def prune(state: State) -> Pruned:
     """From the deepest level up, keep the better of a box and the best partition of its children.
 
     Meeting the tolerance comes first. Then fewer terms win or, where both fail, the lower loss.
@@ -47,13 +49,13 @@ def prune(state: State, *, plan: Plan) -> Pruned:
         return select(keep, below, best), split | keep
 
     best, split = repeat(deepest, rise, (own, xp.zeros_like(fits.passed)))
-    root = indices(plan.boxes, xp) == 0
+    root = indices(len(own), xp) == 0
 
     def descend(_: Array, marks: Array) -> Array:
         inherits = pick(marks, boxes.parent) & (boxes.depth > 0)[:, None]
         return (root[:, None] | inherits) & xp.stack([split, best[:, 0] > 0], axis=1)
 
-    marks = repeat(deepest + 1, descend, xp.zeros((plan.boxes, 2), bool))
+    marks = repeat(deepest + 1, descend, xp.zeros((len(own), 2), bool))
     alive = root | (boxes.depth > 0) & pick(marks[:, 0], boxes.parent)
     return Pruned(alive, marks[:, 0], marks[:, 1])
 
@@ -73,8 +75,9 @@ def _with_terms(plan: Plan, tree: Tree, caps: Array) -> Tree:
         return slots(tree, leaf, terms), listed
 
     size = most_per_block(8 * terms * plan.top, plan.extent.leaves)
+    block = partial(side_by_side, list_terms)
     exponents = in_blocks(
-        list_terms, lambda a, _, found: put(a, *found), tree.exponents, tree.size > 1, size
+        block, lambda a, _, new: put(a, *new), tree.exponents, tree.size > 1, size
     )
     return tree._replace(exponents=exponents)
 

@@ -2,15 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive.derivative import Data
 from jaxreg._adaptive.plan import Plan
 from jaxreg._adaptive.source import Source, index_grid, index_points, reach
 from jaxreg._adaptive.state import Goal
-from jaxreg._core.convert import AnyArray
+from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._fit.samples import Samples, valid_weights
 from jaxreg._model.tree import Tree
 
@@ -18,6 +16,9 @@ from jaxreg._model.tree import Tree
 FINEST_TOL = 32
 # Without a tolerance, a box is left alone once this share of the digits is right.
 _ENOUGH_DIGITS = 0.85
+
+
+Data = tuple[Array, Array, Array]  # points (N, dim), values (N, G, M), weights (N, G)
 
 
 class Request(NamedTuple):
@@ -45,40 +46,42 @@ def finite_data(samples: Samples, inside: Array) -> tuple[Data, Array]:
 
     The weights that are positive get a mean of 1, which is what the priors refer to.
     """
+    xp = namespace(samples, inside)
     x, y, w = samples.grouped()
-    w = jnp.ones_like(y[..., 0]) if w is None else w
-    bad = ~jnp.isfinite(y) | ~jnp.isfinite(x).all(axis=1)[:, None, None]
+    w = xp.ones_like(y[..., 0]) if w is None else w
+    bad = ~xp.isfinite(y) | ~xp.isfinite(x).all(axis=1)[:, None, None]
     valid = valid_weights(w)
     spoilt = (bad & (w != 0)[..., None]).any(axis=0) | ~valid[:, None]
     # A group with bad weights gets zeros wherever the others have samples, which any fit meets.
     others = ((w > 0) & valid[None]).any(axis=1, keepdims=True) | ~valid.any()
-    w = jnp.where(valid[None], jnp.where(w > 0, w, 0), others.astype(w.dtype))
-    w = w / lax.stop_gradient(w.max(axis=0, keepdims=True))
-    w = w * ((w > 0).sum(axis=0, dtype=w.dtype) / w.sum(axis=0))[None]
-    x = jnp.where(jnp.isfinite(x), x, inside[None])
-    return (x, jnp.where(bad | spoilt[None] | (w == 0)[..., None], 0, y), w), spoilt
+    w = xp.where(valid[None], xp.where(w > 0, w, 0), others.astype(w.dtype))
+    w = w / (w if xp is np else lax.stop_gradient(w)).max(axis=0, keepdims=True)
+    total = w.T.copy().sum(axis=1)  # NumPy sums pairwise only along rows
+    w = w * ((w > 0).sum(axis=0, dtype=w.dtype) / total)[None]
+    x = xp.where(xp.isfinite(x), x, inside[None])
+    return (x, xp.where(bad | spoilt[None] | (w == 0)[..., None], 0, y), w), spoilt
 
 
 def prepare(request: Request, *, plan: Plan) -> Setting:
     """Index the samples, and scale the values and the tolerance alike."""
-    samples, fixed = request.samples, request.fixed
+    xp, samples, fixed = namespace(request), request.samples, request.fixed
     if fixed is None:
         around = samples.bounding_box()
-        domain = around if request.domain is None else jnp.asarray(request.domain)
-        outer = jnp.stack([jnp.minimum(around[0], domain[0]), jnp.maximum(around[1], domain[1])])
-        outer = jnp.clip(outer, *reach(domain)[:, None])
+        domain = around if request.domain is None else xp.asarray(request.domain)
+        outer = xp.stack([xp.minimum(around[0], domain[0]), xp.maximum(around[1], domain[1])])
+        outer = xp.clip(outer, *reach(domain)[:, None])
     else:
         domain, outer = fixed.bounds[0], fixed.window[0]
-    usable = jnp.isfinite(outer).all()
-    unit_box = jnp.ones_like(domain).at[0].set(-1)
-    (x, y, w), spoilt = finite_data(samples, jnp.where(usable, domain, unit_box)[0])
+    usable = xp.isfinite(outer).all()
+    anywhere = -xp.ones_like(domain[0])
+    (x, y, w), spoilt = finite_data(samples, xp.where(usable, domain[0], anywhere))
     spoilt |= ~usable | ~(request.tol > 0)
     index = index_grid(samples.x, samples.lengths) if plan.grid else index_points(x, w, domain)
-    y, info = jnp.where(spoilt[None], 0, y), jnp.finfo(y.dtype)
-    scale = jnp.maximum(jnp.abs(y).max(), info.tiny)
-    unit = scale * (2**0.5 if jnp.iscomplexobj(samples.y) else 1)
-    predictive = jnp.isinf(request.tol)
-    tol = jnp.where(predictive, float(info.eps) ** _ENOUGH_DIGITS, request.tol / unit)
-    tol = jnp.fmin(jnp.fmax(tol, FINEST_TOL * info.eps), 1 / info.eps)
-    goal = Goal(tol, jnp.asarray(request.validated), predictive)
+    y, info = xp.where(spoilt[None], 0, y), np.finfo(y.dtype)
+    scale = xp.maximum(xp.abs(y).max(), info.tiny)
+    unit = scale * (2**0.5 if xp.iscomplexobj(samples.y) else 1)
+    predictive = xp.isinf(request.tol)
+    tol = xp.where(predictive, float(info.eps) ** _ENOUGH_DIGITS, request.tol / unit)
+    tol = xp.fmin(xp.fmax(tol, FINEST_TOL * info.eps), 1 / info.eps)
+    goal = Goal(tol, xp.asarray(request.validated), predictive)
     return Setting(Source(x, y / scale, w, domain, outer, *index), goal, scale, unit, spoilt)

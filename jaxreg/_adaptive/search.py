@@ -5,15 +5,13 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxreg._adaptive import choose, derivative, ladder, leaves, literal, prune, shrink, split
-from jaxreg._adaptive.blocks import Span, in_blocks
 from jaxreg._adaptive.leaves import Solved
 from jaxreg._adaptive.plan import LOOKAHEAD, Plan
-from jaxreg._adaptive.request import FINEST_TOL, Request, Setting, finite_data, prepare
+from jaxreg._adaptive.request import FINEST_TOL, Data, Request, Setting, finite_data
 from jaxreg._adaptive.score import ratio
 from jaxreg._adaptive.source import Source
 from jaxreg._adaptive.state import Box, Fit, Goal, State
@@ -21,7 +19,7 @@ from jaxreg._adaptive.steps import Runner, working_space
 from jaxreg._core.convert import namespace
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import nan_unless
-from jaxreg._core.ragged import count, indices, pick, put, running_sum
+from jaxreg._core.ragged import count, indices, max_by, owner, pick, put, running_sum
 from jaxreg._core.sharding import compiled
 from jaxreg._model.tree import Tree
 
@@ -58,107 +56,77 @@ class Outcome(NamedTuple):
     covered: Array  # whether every output has samples in the domain
 
 
-def _fit_boxes(
-    fits: Fit,
-    chosen: Array,
-    span: Span,
-    boxes: Box,
-    attempt: Array,
-    source: Source,
-    goal: Goal,
-    *,
-    plan: Plan,
-    kind: int,
-    block: int,
-    rows: int,
-) -> Fit:
-    """Fit, score and choose in the ``chosen`` boxes of one size class."""
+def _fit_box(box: Box, source: Source, goal: Goal, *, plan: Plan, kind: int, rows: int) -> Fit:
+    """Fit, score and choose in one box of a size class."""
     climb = (
         partial(literal.climb, plan, kind, rows)
         if plan.literal
         else partial(ladder.climb, plan, kind, goal)
     )
-
-    def fit(index: Array) -> Fit:
-        return choose.fit_box(plan, kind, climb, source, goal, pick(boxes, index))
-
-    def store(fits: Fit, index: Array, new: Fit) -> Fit:
-        # An attempt without overlap counts only if it passes, and shows that the overlap did harm.
-        old = pick(fits, jnp.minimum(index, plan.boxes - 1))
-        harmed = (old.error > 10 * new.error) | (old.size >= 2 * new.size)
-        in_vain = new.bare & ~(new.passed & harmed) & (attempt > 0)
-        return put(fits, jnp.where(in_vain, plan.boxes, index), new)
-
-    return in_blocks(fit, store, fits, chosen, block, span)
+    return choose.fit_box(plan, kind, climb, source, goal, box)
 
 
-def _shrink_boxes(
-    fits: Fit,
-    chosen: Array,
-    span: Span,
-    state: State,
-    source: Source,
-    *,
-    plan: Plan,
-    kind: int,
-    block: int,
-    rows: int,
-) -> Fit:
-    def fit(index: Array) -> Fit:
-        return shrink.shrink_box(plan, kind, source, *pick((state.boxes, state.fits), index))
-
-    return in_blocks(fit, put, fits, chosen, block, span)
+def _keep_fits(attempt: Array, fits: Fit, boxes: Array, new: Fit) -> Fit:
+    """An attempt without overlap counts only if it passes, and shows that the overlap did harm."""
+    xp, nowhere = namespace(fits, new), len(fits.size)
+    old = pick(fits, xp.minimum(boxes, nowhere - 1))
+    harmed = (old.error / 10 > new.error) | (old.size >= 2 * new.size)
+    in_vain = new.bare & ~(new.passed & harmed) & (attempt > 0)
+    return put(fits, xp.where(in_vain, nowhere, boxes), new)
 
 
 def _round_of_fits(run: Runner, setting: Setting, state: State) -> State:
     plan, source = run.plan, setting.source
     classes = [(size, working_space(plan, source, size, bool(plan.grid))) for size in plan.classes]
     rows = run.rows(state.fits.samples, state.boxes.parent, state.pending)
-    rest = state.boxes, state.attempt, source, setting.goal
-    return state._replace(
-        fits=run.by_class(_fit_boxes, state.fits, state.pending, classes, *rest, rows=rows)
-    )
+    store, work = partial(_keep_fits, state.attempt), (state.boxes, state.pending, classes)
+    fits = run.by_class(_fit_box, store, state.fits, *work, source, setting.goal, rows=rows)
+    return state._replace(fits=fits)
+
+
+def _shrink_box(item: tuple[Box, Fit], source: Source, *, plan: Plan, kind: int, rows: int) -> Fit:
+    return shrink.shrink_box(plan, kind, source, *item)
 
 
 def _shrink(run: Runner, source: Source, state: State, numbers: Array) -> State:
     classes = [(size, working_space(run.plan, source, size)) for size in run.plan.shrunk_classes]
-    return state._replace(
-        fits=run.by_class(_shrink_boxes, state.fits, numbers, classes, state, source)
-    )
+    work = (state.boxes, state.fits), numbers, classes
+    return state._replace(fits=run.by_class(_shrink_box, put, state.fits, *work, source))
 
 
 def _prune(state: State, *, plan: Plan) -> tuple[prune.Pruned, Array]:
     """The pruning, and the class of each box that is to be shrunk, or -1."""
     xp = namespace(state)
-    pruned, fits, classes = prune.prune(state, plan=plan), state.fits, plan.shrunk_classes
+    pruned, fits, classes = prune.prune(state), state.fits, plan.shrunk_classes
     chosen = pruned.unresolved & (fits.size <= classes[-1]) & (fits.samples > 0)
     return pruned, xp.where(chosen, split.size_class(classes, shrink.wanted_terms(plan, fits)), -1)
 
 
 def _solve(run: Runner, setting: Setting, tree: Tree, rows: int = 0) -> Found:
     solved = leaves.solve(run, setting.source, tree, rows=rows)
-    if not run.needs(solved.empty):
-        return Found(setting, tree, solved, jax.device_put(np.zeros(solved.empty.shape, np.int32)))
-    return Found(setting, tree, solved, run.call(leaves.donors, tree, solved.empty))
+    donors = namespace(solved).zeros_like(solved.empty, np.int32)
+    if run.needs(solved.empty):
+        donors = run.call(leaves.donors, tree, solved.empty)
+    return Found(setting, tree, solved, donors)
 
 
 def _gaps(run: Runner, found: Found) -> Array:
     if not run.needs(found.tree.bare):
-        return jax.device_put(np.zeros(run.plan.boxes, found.tree.error.dtype))
+        return namespace(found.tree).zeros_like(found.tree.error)
     return run.call(leaves.face_gaps, found.tree, found.solved.pool)
 
 
 def search(run: Runner, request: Request) -> tuple[Found, Measured]:
     """Grow a tree towards the tolerance; where that fails, seek the least error of prediction."""
-    setting = run.call(prepare, request)
+    setting = run.set_up(request)
     state = run.keep_books(split.start, setting.source)
 
     def next_round(state: State) -> State:
         run.announce(state)
-        state = _round_of_fits(run, setting, state)
-        return run.on_live_boxes(split.advance, state, setting.source, setting.goal)
+        state = _round_of_fits(run, setting, run.with_room(state))
+        return run.keep_books(split.advance, state, setting.source, setting.goal)
 
-    state = run.repeat(lambda state: (run.at_hand(state.pending) >= 0).any(), next_round, state)
+    state = run.repeat(lambda state: (state.pending >= 0).any(), next_round, state)
     pruned, numbers = run.keep_books(_prune, state)
     if run.needs(pruned.unresolved):
         state = _shrink(run, setting.source, state, numbers)
@@ -183,17 +151,18 @@ def _leaves_as_boxes(source: Source, tree: Tree, *, plan: Plan) -> State:
 
 def _with_priors(state: State, tree: Tree, *, plan: Plan) -> tuple[State, Array]:
     """The fits with the terms and priors of a tree, and the classes of those that are shrunk."""
-    holder = jnp.searchsorted(tree.offset + tree.size, indices(plan.pool), side="right")
-    caps = jnp.zeros_like(tree.degrees).at[holder].max(tree.exponents + 1, mode="drop")
+    xp = namespace(tree)
+    holder = owner(tree.offset + tree.size, indices(plan.pool, xp))[0]
+    caps = max_by(holder, tree.exponents + 1, plan.boxes)
     fits = state.fits._replace(degrees=tree.degrees, caps=caps, prior=tree.prior)
     numbers = split.size_class(plan.shrunk_classes, tree.size)
-    return state._replace(fits=fits), jnp.where(tree.prior[:, 0] > 0, numbers, -1)
+    return state._replace(fits=fits), xp.where(tree.prior[:, 0] > 0, numbers, -1)
 
 
 def solve_again(run: Runner, request: Request) -> Found:
     """The first half of a refit."""
     assert request.fixed is not None
-    return _solve(run, run.call(prepare, request), request.fixed)
+    return _solve(run, run.set_up(request), request.fixed)
 
 
 def measure_again(run: Runner, found: Found) -> Measured:
@@ -201,35 +170,33 @@ def measure_again(run: Runner, found: Found) -> Measured:
     source = found.setting.source
     state = _round_of_fits(run, found.setting, run.keep_books(_leaves_as_boxes, source, found.tree))
     if run.plan.shrunk:
-        state = _shrink(run, source, *run.call(_with_priors, state, found.tree))
+        state = _shrink(run, source, *run.keep_books(_with_priors, state, found.tree))
     return Measured(state.fits, _gaps(run, found), state.exhausted)
 
 
 def _errors(found: Found, measured: Measured) -> Tree:
     """The tree with the error of each leaf, in the units of y."""
     (source, goal, _, unit, spoilt), tree, fits = found.setting, found.tree, measured.fits
-    leaf, columns = tree.child == 0, source.y.shape[2]
+    xp, leaf, columns = namespace(found), tree.child == 0, source.y.shape[2]
     # Where neighbours disagree on a face, one of them is off by at least half the gap.
-    largest = jnp.maximum(fits.error, measured.gaps / 2)
+    largest = xp.maximum(fits.error, measured.gaps / 2)
     known = (found.solved.whole & ~found.solved.empty).all(axis=1) & ~fits.outside
-    rms = jnp.sqrt(ratio(fits.risk, fits.weight * columns))
-    error = jnp.where(
+    rms = xp.sqrt(ratio(fits.risk, fits.weight * columns))
+    error = xp.where(
         goal.predictive,
-        jnp.where(fits.weight > 0, rms, jnp.inf),
-        jnp.where(known, largest, jnp.inf),
+        xp.where(fits.weight > 0, rms, np.inf),
+        xp.where(known, largest, np.inf),
     )
-    error = unit * jnp.maximum(error, _LEAST_ERROR * jnp.finfo(unit.dtype).eps)
-    weight = jnp.where(leaf, fits.weight, 0)
+    error = unit * xp.maximum(error, _LEAST_ERROR * np.finfo(unit.dtype).eps)
+    weight = xp.where(leaf, fits.weight, 0)
     return tree._replace(
-        error=jnp.where(leaf, jnp.where(spoilt.any(), jnp.nan, jnp.maximum(error, tree.error)), 0),
+        error=xp.where(leaf, xp.where(spoilt.any(), np.nan, xp.maximum(error, tree.error)), 0),
         share=ratio(weight, weight.sum()),
         outside=leaf & fits.outside,
     )
 
 
-def _conclude(
-    found: Found, measured: Measured, data: derivative.Data | None, *, plan: Plan
-) -> Outcome:
+def _conclude(found: Found, measured: Measured, data: Data | None, *, plan: Plan) -> Outcome:
     """Scale back, fill the empty leaves, and mark spoilt outputs. With ``data``, differentiably."""
     setting, tree, solved, donors = found
     pool = solved.pool * setting.scale
@@ -244,7 +211,7 @@ def _conclude(
         measured._replace(gaps=measured.gaps * setting.unit),
         (solved.whole & ~solved.empty).all(axis=1),
         setting.spoilt.ravel(),
-        FINEST_TOL * jnp.finfo(pool.dtype).eps * setting.unit,
+        FINEST_TOL * np.finfo(pool.dtype).eps * setting.unit,
         covered.all(),
     )
 
@@ -271,4 +238,4 @@ def run_plain(request: Request, plan: Plan, listener: Callable[[int, int], None]
         measured = measure_again(run, found)
     else:
         found, measured = search(run, request)
-    return run.call(_conclude, found, measured, None)
+    return run.keep_books(_conclude, found, measured, None)

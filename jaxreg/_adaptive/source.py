@@ -18,7 +18,7 @@ from jaxreg._adaptive.plan import Plan
 from jaxreg._core.chunks import chunk_rows, largest
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
-from jaxreg._core.ragged import count, indices, owner, pick, running_sum
+from jaxreg._core.ragged import count, indices, owner, pick, put, running_sum
 from jaxreg._model.tree import open_ended
 from jaxreg._space.domain import from_reference, to_reference
 from jaxreg._space.grid import Grid
@@ -70,7 +70,7 @@ class Survey(NamedTuple):
 def reach(domain: Array) -> Array:
     """The box of the samples that count. Boxes at the boundary take those just beyond it."""
     margin = _BEYOND_DOMAIN * (domain[1] - domain[0])
-    return jnp.stack([domain[0] - margin, domain[1] + margin])
+    return namespace(domain).stack([domain[0] - margin, domain[1] + margin])
 
 
 def inside(points: Array, lower: Array, upper: Array) -> Array:
@@ -94,46 +94,52 @@ def search_axes(axes: Array, values: Array) -> Array:
 
 def _sort_axes(axes: Array) -> tuple[Array, Array, Array]:
     """Each row ascending, the count of distinct values up to each entry, and the old places."""
-    axes, places = lax.sort(
-        (axes, jnp.broadcast_to(indices(axes.shape[1]), axes.shape)), num_keys=1
-    )
-    is_new = jnp.pad(axes[:, 1:] > axes[:, :-1], [(0, 0), (1, 0)], constant_values=True)
-    return axes, jnp.cumsum(is_new, axis=1, dtype=jnp.int32), places
+    xp = namespace(axes)
+    places = xp.argsort(axes, axis=1, stable=True).astype(np.int32)
+    axes = xp.take_along_axis(axes, places, axis=1)
+    is_new = xp.pad(axes[:, 1:] > axes[:, :-1], [(0, 0), (1, 0)], constant_values=True)
+    return axes, xp.cumsum(is_new, axis=1, dtype=np.int32), places
 
 
 def index_grid(grid: Grid, lengths: Array | None) -> tuple[Array, Array, Array, None, None]:
     """The last fields of a `Source`, for a grid with that many real lines on each axis."""
-    longest, real = max(grid.shape), jnp.int32(grid.shape) if lengths is None else lengths
-    axes = jnp.stack([jnp.pad(axis, (0, longest - len(axis))) for axis in grid.axes])
-    axes = jnp.where(indices(longest)[None] < real[:, None], axes, jnp.inf)
+    xp, longest = namespace(grid), max(grid.shape)
+    real = np.array(grid.shape, np.int32) if lengths is None else lengths
+    axes = xp.stack([xp.pad(axis, (0, longest - len(axis))) for axis in grid.axes])
+    axes = xp.where(indices(longest, xp)[None] < real[:, None], axes, np.inf)
     axes, distinct, places = _sort_axes(axes)
     strides = np.array([math.prod(grid.shape[i + 1 :]) for i in range(grid.dim)], np.int32)
-    return axes, distinct, jnp.where(axes < jnp.inf, places, 0) * strides[:, None], None, None
+    return axes, distinct, xp.where(axes < np.inf, places, 0) * strides[:, None], None, None
+
+
+def _z_curve(axes: Array, distinct: Array, places: Array) -> Array:
+    """Each sample's place on the curve: the interleaved leading bits of its ranks on the axes.
+
+    Ranks, unlike coordinates, even out any clustering.
+    """
+    xp, dim = namespace(axes), len(axes)
+    bits = min(30 // dim, 10)
+    ranks = put(xp.zeros_like(places), (indices(dim, xp)[:, None], places), distinct - 1)
+    values = xp.where(axes < np.inf, distinct, 1).max(axis=1, keepdims=True)
+    levels = (ranks.astype(np.float32) / values.astype(np.float32) * 2**bits).astype(np.int32)
+    shifts = np.arange(bits * dim, dtype=np.int32).reshape(bits, dim, 1)
+    return count(count((levels[None] >> shifts // dim & 1) << shifts, axis=0), axis=0)
 
 
 def index_points(
     x: Array, w: Array, domain: Array
 ) -> tuple[Array, Array, Array, Array, Array | None]:
     """The last fields of a `Source`, for scattered samples."""
-    used, (size, dim) = inside(x, *reach(domain)) & (w > 0).any(axis=1), x.shape
-    axes, distinct, places = _sort_axes(jnp.where(used[None], x.T, jnp.inf))
-    rows = places[0]
-    if dim > 1:
-        # The Z-curve interleaves the leading bits of the ranks, which even out any clustering.
-        bits = min(30 // dim, 10)
-        ranks = jnp.zeros_like(places).at[indices(dim)[:, None], places].set(distinct - 1)
-        values = jnp.where(axes < jnp.inf, distinct, 1).max(axis=1, keepdims=True)
-        levels = (ranks.astype(jnp.float32) / values.astype(jnp.float32) * 2**bits).astype(
-            jnp.int32
-        )
-        shifts = np.arange(bits * dim, dtype=np.int32).reshape(bits, dim, 1)
-        key = (((levels[None] >> shifts // dim) & 1) << shifts).sum(axis=(0, 1), dtype=jnp.int32)
-        rows = lax.sort((jnp.where(used, key, 2**30), indices(size)), num_keys=1)[1]
-    rows = jnp.where(take(used, rows), rows, -1)
-    order = jnp.pad(rows, (0, -size % _CELL), constant_values=-1).reshape(-1, _CELL)
-    points, real = take(x, jnp.maximum(order, 0)), order[..., None] >= 0
-    lower, upper = jnp.where(real, points, jnp.inf), jnp.where(real, points, -jnp.inf)
-    cells = jnp.stack([lower.min(axis=1), upper.max(axis=1)], axis=1)
+    xp, (size, dim) = namespace(x, w, domain), x.shape
+    used = inside(x, *reach(domain)) & (w > 0).any(axis=1)
+    axes, distinct, places = _sort_axes(xp.where(used[None], x.T, np.inf))
+    key = xp.where(used, _z_curve(axes, distinct, places), 2**30)
+    rows = xp.argsort(key, stable=True).astype(np.int32) if dim > 1 else places[0]
+    rows = xp.where(pick(used, rows), rows, -1)
+    order = xp.pad(rows, (0, -size % _CELL), constant_values=-1).reshape(-1, _CELL)
+    points, real = pick(x, xp.maximum(order, 0)), order[..., None] >= 0
+    lower, upper = xp.where(real, points, np.inf), xp.where(real, points, -np.inf)
+    cells = xp.stack([lower.min(axis=1), upper.max(axis=1)], axis=1)
     return axes, distinct, order, cells, find_hull(x, used, domain) if dim > 1 else None
 
 

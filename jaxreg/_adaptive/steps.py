@@ -1,22 +1,26 @@
 """Run the steps of a search, either inside one traced program or one by one from Python.
 
-A plain call takes the second way. It compiles only the steps and size classes that the data
-needs, and can show progress.
+A plain call takes the second way. It keeps its books in NumPy, compiles only the work on one block
+of boxes, in the size classes that the data needs, and can show progress.
 """
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive.blocks import block_sizes, schedule
+from jaxreg._adaptive.blocks import block_sizes, from_host, in_blocks, schedule
 from jaxreg._adaptive.plan import Plan, size_classes
+from jaxreg._adaptive.request import Request, Setting, prepare
 from jaxreg._adaptive.source import Source, tile_size
 from jaxreg._adaptive.state import State
-from jaxreg._core.ragged import count
+from jaxreg._core.chunks import side_by_side
+from jaxreg._core.padding import pad
+from jaxreg._core.ragged import count, pick
 from jaxreg._core.sharding import quickly_compiled
 
 T = TypeVar("T")
@@ -38,44 +42,42 @@ class Runner(NamedTuple):
     listener: Callable[[int, int], None] | None = None
 
     def call(self, step: Callable[..., T], *args: Any, **options: Hashable) -> T:
-        """``step(*args, plan=plan, **options)``."""
+        """``step(*args, plan=plan, **options)``; in Python, compiled."""
         if self.listener:
             step = quickly_compiled(step, "plan", *options)
         return step(*args, plan=self.plan, **options)
+
+    def set_up(self, request: Request) -> Setting:
+        """Index the samples, and leave them on the device."""
+        setting = self.keep_books(prepare, request)
+        return jax.device_put(setting) if self.listener else setting
 
     def keep_books(self, step: Callable[..., T], *args: Any) -> T:
         """`call` for a light step, which in Python runs on NumPy arrays and is never compiled."""
         with np.errstate(all="ignore"):
             return step(*(jax.device_get(args) if self.listener else args), plan=self.plan)
 
-    def on_live_boxes(self, step: Callable[..., State], state: State, *args: Any) -> State:
-        """`keep_books`, in Python on only as many boxes as the next level can bring."""
+    def with_room(self, state: State) -> State:
+        """In Python, the state with just the rows that the next level can fill."""
         if not self.listener:
-            return self.keep_books(step, state, *args)
-        first, end = np.asarray(state.level)
-        state, live = jax.device_get(state), end + (end - first) * self.plan.fanout
+            return state
+        first, end = state.level
+        size = min(end + (end - first) * self.plan.fanout, self.plan.boxes)
         rows = state.boxes, state.fits, state.pending
-        boxes, fits, pending = jax.tree.map(lambda a: a[:live], rows)
-        new = self.keep_books(step, state._replace(boxes=boxes, fits=fits, pending=pending), *args)
-        changed, old = (new.boxes, new.pending), (state.boxes, state.pending)
-        boxes, pending = jax.tree.map(lambda a, b: np.concatenate([a, b[live:]]), changed, old)
-        return new._replace(boxes=boxes, fits=state.fits, pending=pending)
-
-    def at_hand(self, array: Array) -> Array:
-        """In Python, a NumPy copy, on which operations need no compiling."""
-        return np.asarray(array) if self.listener else array  # type: ignore[return-value]
+        boxes, fits, pending = jax.tree.map(lambda a: pad(a[:size], (size,)), rows)
+        return state._replace(boxes=boxes, fits=fits, pending=pending)
 
     def announce(self, state: State) -> None:
         """Tell the listener of the round that is about to start."""
         if self.listener:
-            waiting = np.asarray(state.pending) >= 0
-            self.listener(int(np.asarray(state.boxes.depth)[waiting][0]), int(waiting.sum()))
+            waiting = state.pending >= 0
+            self.listener(int(state.boxes.depth[waiting][0]), int(waiting.sum()))
 
     def rows(self, samples: Array, source: Array, marks: Array, least: int = 0) -> int:
         """For the literal route, room for ``samples[source]`` of boxes with ``marks >= least``."""
         if not (self.plan.literal and self.listener):
             return self.plan.samples * self.plan.literal
-        most = np.asarray(samples)[np.asarray(source)][np.asarray(marks) >= least].max()
+        most = samples[source][marks >= least].max()
         return next(rows for rows in size_classes(self.plan.samples) if rows >= most)
 
     def needs(self, mask: Array | bool) -> bool:
@@ -92,24 +94,33 @@ class Runner(NamedTuple):
 
     def by_class(
         self,
-        step: Callable[..., T],
+        step: Callable[..., Any],
+        store: Callable[[T, Array, Any], T],
         carry: T,
+        items: Any,
         numbers: Array,
         classes: Sequence[tuple[Hashable, int]],
         *args: Any,
         rows: int = 0,
     ) -> T:
-        """Fold ``step`` over all blocks of boxes, given the number of each box's class, or -1.
+        """Fold ``store(carry, boxes, results)`` over the results ``step(item, *args)`` of boxes.
 
-        A class is a ``kind`` for the step, and the floats of working space that one box takes.
+        ``items`` and ``numbers`` have a row per box; the number is that of its class, or -1. A
+        class is a ``kind`` for the step, and the floats of working space that one box takes.
         """
-        plan, numbers_at_hand = self.plan, self.at_hand(numbers)
+        plan, fold = self.plan, from_host if self.listener else in_blocks
+        args = jax.device_put(args) if self.listener else args
+
+        def block(kind: Hashable, boxes: Array) -> Any:
+            return self.call(_on_block, pick(items, boxes), *args, f=step, kind=kind, rows=rows)
+
         for number, (kind, floats) in enumerate(classes):
-            chosen = numbers_at_hand == number
+            chosen = numbers == number
             sizes = (plan.fanout,) if plan.literal else block_sizes(floats, plan.boxes)
-            for size, (first, steps) in schedule(count(chosen), sizes):
-                if self.needs(steps > 0):
-                    span = (np.int32(first), np.int32(steps)) if self.listener else (first, steps)
-                    options = {"kind": kind, "block": size, "rows": rows}
-                    carry = self.call(step, carry, chosen, span, *args, **options)
+            for size, span in schedule(count(chosen), sizes):
+                carry = fold(partial(block, kind), store, carry, chosen, size, span)
         return carry
+
+
+def _on_block(items: Any, *args: Any, f: Callable[..., T], **options: Hashable) -> T:
+    return side_by_side(lambda item: f(item, *args, **options), items)

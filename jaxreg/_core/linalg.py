@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._core.convert import namespace
+
 # Accelerators round float32 operands to TF32 or bfloat16 unless each product opts out.
 matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -31,7 +33,7 @@ def sum_together(arrays: Sequence[Array], axes: tuple[int, ...]) -> Sequence[Arr
 def to_columns(values: Array, leading: int = 1) -> Array:
     """Flatten the output axes into real columns; a complex output becomes two."""
     if jnp.iscomplexobj(values):
-        values = jnp.stack([values.real, values.imag], axis=-1)
+        values = namespace(values).stack([values.real, values.imag], axis=-1)
     return values.reshape(*values.shape[:leading], math.prod(values.shape[leading:]))
 
 
@@ -53,8 +55,9 @@ def promote(values: Array, dtype: jax.typing.DTypeLike) -> Array:
 
 def nan_unless(valid: Array, values: Array) -> Array:
     """``values`` where ``valid``, else NaN. It multiplies, so derivatives are NaN there too."""
-    factor = jnp.where(valid, jnp.ones((), values.dtype), jnp.full((), jnp.nan, values.dtype))
-    return values * jnp.expand_dims(factor, range(values.ndim - factor.ndim))
+    xp = namespace(valid, values)
+    factor = xp.where(valid, xp.ones((), values.dtype), xp.full((), np.nan, values.dtype))
+    return values * xp.expand_dims(factor, tuple(range(values.ndim - factor.ndim)))
 
 
 def safe_sqrt(values: Array) -> Array:

@@ -59,8 +59,16 @@ def pick(arrays: T, index: Index) -> T:
 
 
 def put(arrays: T, index: Index, values: T) -> T:
-    """Undo `pick`, in JAX. An index past the end writes nothing."""
-    return jax.tree.map(lambda a, b: jnp.asarray(a).at[index].set(b, mode="drop"), arrays, values)
+    """Undo `pick`, in copies. The index one past the end writes nothing."""
+
+    def one(array: Array, new: Array) -> Array:
+        if namespace(array, index, new) is jnp:
+            return jnp.asarray(array).at[index].set(new, mode="drop")
+        with_spare_row = np.concatenate([array, array[:1]])
+        with_spare_row[index] = new  # type: ignore[index]
+        return with_spare_row[:-1]  # type: ignore[return-value]
+
+    return jax.tree.map(one, arrays, values)
 
 
 def sum_by(index: Array, values: Array) -> Array:
@@ -70,6 +78,15 @@ def sum_by(index: Array, values: Array) -> Array:
     sums = np.zeros_like(values)
     np.add.at(sums, index, values)
     return sums  # type: ignore[return-value]
+
+
+def max_by(index: Array, values: Array, size: int) -> Array:
+    """For each of ``size`` rows, the largest of the ``values`` whose ``index`` names it, or 0."""
+    maxima = namespace(index, values).zeros((size, *values.shape[1:]), values.dtype)
+    if isinstance(maxima, Array):
+        return maxima.at[index].max(values, mode="promise_in_bounds")
+    np.maximum.at(maxima, index, values)
+    return maxima
 
 
 def repeat(steps: Array | int, f: Callable[[Any, T], T], carry: T) -> T:

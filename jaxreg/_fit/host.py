@@ -10,6 +10,7 @@ from jaxreg._fit.task import Task
 from jaxreg._solve.learning.backend import chebyshev
 from jaxreg._solve.learning.basis import factors_of, multiply_out
 from jaxreg._solve.learning.data import Data, standardise
+from jaxreg._space.domain import bounding_box
 from jaxreg._space.grid import Grid
 
 _CHUNK = 1024
@@ -37,13 +38,6 @@ def evaluate(exponents: np.ndarray, series: np.ndarray, t: np.ndarray) -> np.nda
     """The values ``(N, ...)`` of Chebyshev series ``(K, ...)`` at points ``(N, dim)``."""
     factors, chunks = factors_of(exponents), np.array_split(t, 1 + len(t) // _CHUNK)
     return np.concatenate([chebyshev_terms(factors, chunk).T @ series for chunk in chunks])
-
-
-def _bounding_box(points: np.ndarray) -> np.ndarray:
-    """The default domain, as `jaxreg.fit` takes it."""
-    lower, upper = points.min(axis=0), points.max(axis=0)
-    margin = np.where(lower == upper, np.where(lower == 0, 1, np.abs(lower) / 2), 0)
-    return np.stack([lower - margin, upper + margin])
 
 
 class Columns(NamedTuple):
@@ -78,7 +72,9 @@ def read_columns(task: Task) -> Columns:
     given = np.ones((count, 1)) if samples.weights is None else np.asarray(samples.weights)
     given = given.reshape(count, -1, 1)
     weights = np.broadcast_to(given, (*given.shape[:2], y.shape[1] // given.shape[1]))
-    box = _bounding_box(x[given.any(axis=(1, 2))]) if task.domain is None else task.domain
+    box = task.domain
+    if box is None:
+        box = bounding_box(x[given.any(axis=(1, 2))], None, rounded=False)
     return Columns(
         x, y, weights.reshape(y.shape), np.asarray(box, samples.dtype), task.domain is None
     )

@@ -23,6 +23,7 @@ from jaxreg._core.convert import (
     check_resolved,
     coarse_columns,
     is_traced,
+    namespace,
     working_dtype,
 )
 from jaxreg._core.limits import MAX_INT32, check_size
@@ -82,11 +83,12 @@ class Samples:
 
         The outputs in each of the G groups share their weights.
         """
-        values = to_columns(jnp.asarray(self.y), len(self.shape))
+        xp = namespace(self)
+        values = to_columns(xp.asarray(self.y), len(self.shape))
         groups = 1 if self.weights is None else self.weights.size // self.count
         weights = None if self.weights is None else self.weights.reshape(self.count, groups)
         values = values.reshape(self.count, groups, values.shape[-1] // groups)
-        return as_rows(self.x), values, weights
+        return as_rows(self.x, xp), values, weights
 
     def with_own_weights(self) -> "Samples":
         """The same samples, with weights shaped like y."""
@@ -99,10 +101,9 @@ class Samples:
         """The box around the samples that have weight."""
         if isinstance(self.x, Grid) and self.weights is None:
             sides = [
-                bounding_box(jnp.asarray(axis)[:, None], None, rounded=self.rounded)
-                for axis in self.x.axes
+                bounding_box(axis[:, None], None, rounded=self.rounded) for axis in self.x.axes
             ]
-            return jnp.concatenate(sides, axis=1)
+            return namespace(sides).concatenate(sides, axis=1)
         points, _, weights = self.grouped()
         used = None if weights is None else (weights != 0).any(axis=1)
         return bounding_box(points, used, rounded=self.rounded)
@@ -123,20 +124,16 @@ class Samples:
         if as_grid:
             y, lengths = padding.pad(self.y, size), np.array(shape, np.int32)
             return dataclasses.replace(self, x=padded_grid(self.x, size), y=y, lengths=lengths)
-        x, weights = (
-            self.x,
-            np.ones(self.shape, self.dtype) if self.weights is None else self.weights,
-        )
-        if isinstance(x, Grid):
-            x = np.stack(np.meshgrid(*map(np.asarray, x.axes), indexing="ij"), axis=-1)
+        weights = np.ones(self.shape, self.dtype) if self.weights is None else self.weights
 
-        def rows(array: AnyArray, repeat: bool = False) -> np.ndarray:
+        def rows(array: AnyArray) -> np.ndarray:
             listed = np.asarray(array).reshape(shape + array.shape[len(self.shape) :])
-            return padding.pad(listed, size, repeat=repeat)
+            return padding.pad(listed, size)
 
         given = {"y": self.y, "slopes": self.slopes, "slope_weights": self.slope_weights}
         zeroed = jax.tree.map(rows, given | {"weights": weights})
-        return dataclasses.replace(self, x=rows(x, repeat=True), **zeroed)
+        x = padding.pad(as_rows(self.x, np), size, repeat=True)
+        return dataclasses.replace(self, x=x, **zeroed)
 
 
 def read_samples(
@@ -328,4 +325,4 @@ def _cast_points(
 
 def valid_weights(weights: Array) -> Array:
     """For each column of ``(N, G)`` weights, whether it defines a fit."""
-    return ((weights >= 0) & jnp.isfinite(weights)).all(axis=0) & (weights > 0).any(axis=0)
+    return ((weights >= 0) & (weights < np.inf)).all(axis=0) & (weights > 0).any(axis=0)

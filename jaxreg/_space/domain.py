@@ -9,7 +9,15 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxreg._core.containers import Names
-from jaxreg._core.convert import MAX_ROUNDING, AnyArray, as_numeric, cast, check_resolved, is_traced
+from jaxreg._core.convert import (
+    MAX_ROUNDING,
+    AnyArray,
+    as_numeric,
+    cast,
+    check_resolved,
+    is_traced,
+    namespace,
+)
 from jaxreg._core.kernel import with_derivative
 from jaxreg._space.names import match_names
 
@@ -104,27 +112,35 @@ def _extremes(points: Array, counted: Array) -> tuple[Array, Array]:
     )
 
 
-def bounding_box(points: Array, used: Array | None, *, rounded: bool) -> Array:
+def bounding_box(points: AnyArray, used: AnyArray | None, *, rounded: bool) -> Array:
     """The box around the finite entries of the ``used`` rows, widened where it is flat.
 
     If the points may have been ``rounded`` unseen, it is NaN where they look it.
     """
-    lower, upper = _extremes(
-        points, jnp.isfinite(points) & (True if used is None else used[:, None])
-    )
-    margin = jnp.where(lower == upper, jnp.where(lower == 0, 1, jnp.abs(lower) / 2), 0)
+    xp = namespace(points, used)
+    counted = xp.isfinite(points) & (True if used is None else used[:, None])
+    if xp is np:
+        lower = np.where(counted, points, np.inf).min(axis=0)
+        upper = np.where(counted, points, -np.inf).max(axis=0)
+    else:
+        lower, upper = _extremes(jnp.asarray(points), counted)
+    margin = xp.where(lower == upper, xp.where(lower == 0, 1, xp.abs(lower) / 2), 0)
     if rounded:
-        margin = jnp.where(looks_rounded(lower, upper), jnp.nan, margin)
-    return jnp.stack([lower - margin, upper + margin])
+        margin = xp.where(looks_rounded(lower, upper), np.nan, margin)
+    return xp.stack([lower - margin, upper + margin])
+
+
+def _corners(points: Array, box: Array) -> Array:
+    return namespace(points, box).expand_dims(box, tuple(range(1, points.ndim + 2 - box.ndim)))
 
 
 def to_reference(points: Array, box: Array) -> Array:
     """Map ``(..., dim)`` points from ``box`` to [-1, 1]; the bounds map to -1 and 1."""
-    lower, upper = jnp.expand_dims(box, range(1, points.ndim + 2 - box.ndim))
+    lower, upper = _corners(points, box)
     return ((points - lower) - (upper - points)) / (upper - lower)
 
 
 def from_reference(points: Array, box: Array) -> Array:
     """Map ``(..., dim)`` points from [-1, 1] to ``box``; -1 and 1 map to the bounds exactly."""
-    lower, upper = jnp.expand_dims(box, range(1, points.ndim + 2 - box.ndim))
+    lower, upper = _corners(points, box)
     return lower * ((1 - points) / 2) + upper * ((1 + points) / 2)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -61,8 +62,7 @@ class Grid:
     @property
     def points(self) -> Array:
         """Every point, as an array of shape ``(*shape, dim)``."""
-        axes = [axis.astype(working_dtype(*self._axes)) for axis in self._axes]
-        return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
+        return _mesh(self, jnp)
 
     def __repr__(self) -> str:
         return f"Grid(shape={self.shape})"
@@ -84,9 +84,14 @@ class Grid:
         return grid
 
 
-def as_rows(points: Array | Grid) -> Array:
+def _mesh(grid: Grid, xp: ModuleType) -> Array:
+    axes = [xp.asarray(axis, working_dtype(*grid.axes)) for axis in grid.axes]
+    return xp.stack(xp.meshgrid(*axes, indexing="ij"), axis=-1)
+
+
+def as_rows(points: Array | Grid, xp: ModuleType = jnp) -> Array:
     """The points as an ``(N, dim)`` array; a grid is listed with its last axis fastest."""
-    array = points.points if isinstance(points, Grid) else points
+    array = _mesh(points, xp) if isinstance(points, Grid) else points
     return array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
 
 
