@@ -14,9 +14,9 @@ from jaxreg._adaptive.groups import over_groups
 from jaxreg._adaptive.ladder import first_rank
 from jaxreg._adaptive.plan import Plan, size_classes
 from jaxreg._adaptive.problem import STABLE_RATE, Problem, project
+from jaxreg._adaptive.rounds import grid_class, size_class
 from jaxreg._adaptive.shrink import penalties
 from jaxreg._adaptive.source import Source, select_window
-from jaxreg._adaptive.split import grid_class, size_class
 from jaxreg._adaptive.steps import Runner, working_space
 from jaxreg._basis import listed
 from jaxreg._core.chunks import side_by_side

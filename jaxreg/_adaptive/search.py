@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive import choose, derivative, ladder, leaves, literal, prune, shrink, split
+from jaxreg._adaptive import choose, derivative, ladder, leaves, literal, prune, rounds, shrink
 from jaxreg._adaptive.leaves import Solved
 from jaxreg._adaptive.plan import LOOKAHEAD, Plan
 from jaxreg._adaptive.request import FINEST_TOL, Data, Request, Setting, finite_data
@@ -99,7 +99,7 @@ def _prune(state: State, *, plan: Plan) -> tuple[prune.Pruned, Array]:
     xp = namespace(state)
     pruned, fits, classes = prune.prune(state), state.fits, plan.shrunk_classes
     chosen = pruned.unresolved & (fits.size <= classes[-1]) & (fits.samples > 0)
-    return pruned, xp.where(chosen, split.size_class(classes, shrink.wanted_terms(plan, fits)), -1)
+    return pruned, xp.where(chosen, rounds.size_class(classes, shrink.wanted_terms(plan, fits)), -1)
 
 
 def _solve(run: Runner, setting: Setting, tree: Tree, rows: int = 0) -> Found:
@@ -119,12 +119,12 @@ def _gaps(run: Runner, found: Found) -> Array:
 def search(run: Runner, request: Request) -> tuple[Found, Measured]:
     """Grow a tree towards the tolerance; where that fails, seek the least error of prediction."""
     setting = run.set_up(request)
-    state = run.keep_books(split.start, setting.source)
+    state = run.keep_books(rounds.start, setting.source)
 
     def next_round(state: State) -> State:
         run.announce(state)
         state = _round_of_fits(run, setting, run.with_room(state))
-        return run.keep_books(split.advance, state, setting.source, setting.goal)
+        return run.keep_books(rounds.advance, state, setting.source, setting.goal)
 
     state = run.repeat(lambda state: (state.pending >= 0).any(), next_round, state)
     pruned, numbers = run.keep_books(_prune, state)
@@ -141,12 +141,12 @@ def search(run: Runner, request: Request) -> tuple[Found, Measured]:
 def _leaves_as_boxes(source: Source, tree: Tree, *, plan: Plan) -> State:
     """A search in which the leaves of a tree wait to be measured."""
     xp = namespace(tree)
-    state = split.start(source, plan=plan)
+    state = rounds.start(source, plan=plan)
     ends = xp.pad(running_sum(1 + LOOKAHEAD * count(tree.exponents == 0, axis=1)), (1, 0))
     terms = pick(ends, tree.offset + tree.size) - pick(ends, tree.offset)  # as `Fit.checked`
     shape = tree.degrees.astype(source.y.dtype)
     boxes = state.boxes._replace(bounds=tree.bounds, window=tree.window, shape=shape, terms=terms)
-    return split.queue(plan, source, state._replace(boxes=boxes), tree.child == 0)
+    return rounds.queue(plan, source, state._replace(boxes=boxes), tree.child == 0)
 
 
 def _with_priors(state: State, tree: Tree, *, plan: Plan) -> tuple[State, Array]:
@@ -155,7 +155,7 @@ def _with_priors(state: State, tree: Tree, *, plan: Plan) -> tuple[State, Array]
     holder = owner(tree.offset + tree.size, indices(plan.pool, xp))[0]
     caps = max_by(holder, tree.exponents + 1, plan.boxes)
     fits = state.fits._replace(degrees=tree.degrees, caps=caps, prior=tree.prior)
-    numbers = split.size_class(plan.shrunk_classes, tree.size)
+    numbers = rounds.size_class(plan.shrunk_classes, tree.size)
     return state._replace(fits=fits), xp.where(tree.prior[:, 0] > 0, numbers, -1)
 
 

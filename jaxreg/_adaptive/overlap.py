@@ -1,0 +1,61 @@
+"""The window of a box: its bounds, widened so that the fit extrapolates at no inner face."""
+
+import numpy as np
+from jax import Array
+
+from jaxreg._adaptive.plan import Plan
+from jaxreg._adaptive.source import Source, along, search_axes
+from jaxreg._core.convert import namespace
+from jaxreg._core.ragged import count, select
+from jaxreg._model.tree import open_ended
+
+# In mean spacings, the overlap of scattered samples up to 2-D. Above, where each spacing adds
+# far more volume, it falls as 1 / dim^2.
+_SPACINGS = 2.5
+# In widths of a box: the most overlap, and what a bare box keeps for samples rounded off a face.
+_MAX_OVERLAP, _BARE_OVERLAP = 0.5, 1e-5
+# In grid spacings: how near a face counts as on it, and how far a window reaches past its last
+# line, so that the line stays inside when a refit moves it a little.
+_ON_FACE, _CLEARANCE = 1e-3, 1 / 32
+
+
+def _grid_overlap(source: Source, bounds: Array) -> Array:
+    """Windows out to the second grid line on or beyond each face.
+
+    With the first, nothing is extrapolated. The second keeps the end of the window, where a fit
+    to evenly spaced samples is worst, outside the box.
+    """
+    xp = namespace(bounds)
+    last = xp.broadcast_to(count(source.axes < np.inf, axis=1) - 1, bounds.shape)
+    after = xp.clip(search_axes(source.axes, bounds), xp.minimum(1, last), last)
+    below, above = along(source.axes, xp.maximum(after - 1, 0)), along(source.axes, after)
+    spacing = above - below
+    first = xp.where(above - bounds <= _ON_FACE * spacing, after, after - 1) - 1
+    final = xp.where(bounds - below <= _ON_FACE * spacing, after - 1, after) + 1
+    lower = along(source.axes, xp.clip(first, 0, last)) - _CLEARANCE * spacing
+    upper = along(source.axes, xp.clip(final, 0, last)) + _CLEARANCE * spacing
+    return xp.stack([lower[:, 0], upper[:, 1]], axis=1)
+
+
+def _widened(bounds: Array, share: Array) -> Array:
+    xp = namespace(bounds)
+    margin = share[:, None] * (bounds[:, 1] - bounds[:, 0])
+    return xp.stack([bounds[:, 0] - margin, bounds[:, 1] + margin], axis=1)
+
+
+def windows(
+    plan: Plan, source: Source, bounds: Array, own: Array, overlap: Array, within: Array
+) -> Array:
+    """Windows for boxes with about ``own`` samples; at the domain's faces, as far as ``within``."""
+    xp = namespace(bounds)
+    if plan.grid:
+        wide = _grid_overlap(source, bounds)
+    else:
+        spacing = xp.maximum(own, 1).astype(bounds.dtype) ** (-1 / plan.dim)
+        spacings = min(_SPACINGS, 4 * _SPACINGS / plan.dim**2)
+        wide = _widened(bounds, xp.minimum(spacings * spacing, _MAX_OVERLAP))
+    bare = _widened(bounds, xp.full(len(bounds), _BARE_OVERLAP, bounds.dtype))
+    wanted = select(overlap, wide, bare)
+    lower, upper = open_ended(bounds, source.domain)
+    lower = xp.maximum(xp.minimum(wanted[:, 0], lower), within[:, 0])
+    return xp.stack([lower, xp.minimum(xp.maximum(wanted[:, 1], upper), within[:, 1])], axis=1)
