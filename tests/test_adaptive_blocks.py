@@ -7,7 +7,7 @@ import pytest
 from truth import close
 
 import jaxreg
-from jaxreg._adaptive import blocks
+from jaxreg._adaptive import blocks, search, steps
 from jaxreg._core.platform import emulating_accelerator
 
 X = np.random.default_rng(2).uniform(-1, 1, (1024, 2))
@@ -19,10 +19,27 @@ def test_padding_at_most_doubles_the_work_and_siblings_share_a_block(floats):
     with emulating_accelerator():
         sizes = blocks.block_sizes(floats, 10_000)
     for waiting in range(1, 1200):
-        used = {size: steps for size, (_, steps) in blocks.schedule(waiting, sizes) if steps}
-        assert waiting <= sum(size * steps for size, steps in used.items()) <= 2 * waiting
+        used = {size: times for size, (_, times) in blocks.schedule(waiting, sizes) if times}
+        assert waiting <= sum(size * times for size, times in used.items()) <= 2 * waiting
         if waiting.bit_count() == 1 and waiting <= min(256, 2**25 // floats):
             assert sum(used.values()) == 1
+
+
+def test_a_plain_call_fits_only_the_boxes_that_wait(monkeypatch):
+    fitted, waiting, call = [], [], steps.Runner.call
+
+    def counted(run, step, *args, **options):
+        if options.get("f") is search._fit_box:
+            fitted.extend(args[0].bounds)
+        return call(run, step, *args, **options)
+
+    monkeypatch.setattr(steps.Runner, "call", counted)
+    monkeypatch.setattr(steps.Runner, "announce", lambda _, state: waiting.append(state.pending))
+    t = np.linspace(-1, 1, 200)
+    model = jaxreg.fit_adaptive(t, np.abs(t - 0.5), 1e-9, max_degree=3, max_depth=3)
+    assert model.num_leaves == 3
+    assert len(fitted) == sum((pending >= 0).sum() for pending in waiting)
+    assert all(lower < upper for lower, upper in fitted)
 
 
 @pytest.mark.slow

@@ -63,8 +63,8 @@ class Runner(NamedTuple):
             return state
         first, end = state.level
         size = min(end + (end - first) * self.plan.fanout, self.plan.boxes)
-        rows = state.boxes, state.fits, state.pending
-        boxes, fits, pending = jax.tree.map(lambda a: pad(a[:size], (size,)), rows)
+        boxes, fits = jax.tree.map(lambda a: pad(a[:size], (size,)), (state.boxes, state.fits))
+        pending = np.r_[state.pending[:end], np.full(size - end, -1, np.int32)]
         return state._replace(boxes=boxes, fits=fits, pending=pending)
 
     def announce(self, state: State) -> None:
