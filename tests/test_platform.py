@@ -90,3 +90,23 @@ def test_batches_of_tiny_fits(dim, degree, outputs, rng):
         used, exponents = w[i] > 0, polys.index_set.exponents
         expected = least_squares(x[i, used], y[i, used], exponents, (-1, 1), w[i, used], ridge[i])
         close(polys.chebyshev[i], expected, tol)
+
+
+def test_gradients_of_tiny_fits_against_the_normal_equations(rng):
+    x, y, w = rng.uniform(-1, 1, (4, 30, 2)), rng.normal(size=(4, 30, 2)), rng.random((4, 30))
+
+    def ours(x, y, w):
+        return (jaxreg.fit(x, y, 2, weights=w)(x / 2) ** 2).sum()
+
+    def plain(x, y, w):
+        def monomials(u, v):
+            return jnp.stack([u**0, u, v, u * u, u * v, v * v], axis=1)
+
+        matrix = monomials(*x.T)
+        series = jnp.linalg.solve(matrix.T * w[None] @ matrix, matrix.T * w[None] @ y)
+        return ((monomials(*x.T / 2) @ series) ** 2).sum()
+
+    found = jax.jit(jax.vmap(jax.grad(ours, (0, 1, 2))))(x, y, w)
+    expected = jax.jit(lambda *a: jax.lax.map(lambda a: jax.grad(plain, (0, 1, 2))(*a), a))(x, y, w)
+    for a, b in zip(found, expected, strict=True):
+        close(a, b, 1e-11)

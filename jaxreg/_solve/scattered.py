@@ -12,7 +12,7 @@ from jaxreg._core.chunks import largest
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.lapack import one_at_a_time
 from jaxreg._solve import problem as problems
-from jaxreg._solve import small
+from jaxreg._solve import small, tiny, triangular
 from jaxreg._solve.batching import solve_batchable
 from jaxreg._solve.cholesky import converges, refinement_steps, solve_cholesky
 from jaxreg._solve.constraints import Constraints, enforce, with_points
@@ -23,7 +23,6 @@ from jaxreg._solve.qr import replace_where, solve_qr
 from jaxreg._solve.slopes import slope_residual
 from jaxreg._solve.small import is_small, solve_small
 from jaxreg._solve.tiny import is_tiny, solve_tiny
-from jaxreg._solve.triangular import solve_gram
 from jaxreg._space.index_set import IndexSet
 
 
@@ -73,6 +72,7 @@ def _route(indices: IndexSet, method: str, ridged: bool, problem: Problem) -> So
 
 def _normal_residual(indices: IndexSet, coefficients: Array, problem: Problem) -> Array:
     route = small if is_small(indices, problem) else problems
+    route = tiny if tiny.is_unrolled(indices, *problem.y.shape) else route
     residual = route.normal_residual(problem, coefficients, indices=indices)
     if problem.slopes is None:
         return residual
@@ -85,15 +85,17 @@ def _solve_normal(problem: Problem, solution: Solution, rhs: Array, *, indices: 
     homogeneous = problem._replace(y=y, slopes=slopes)
     target = float(jnp.finfo(problem.x.dtype).eps) ** 0.6
     steps = jnp.where(solution.route == CHOLESKY, refinement_steps(solution.condition, target), 0)
+    route = tiny if tiny.is_unrolled(indices, *problem.y.shape) else triangular
+    solve_gram = partial(route.solve_gram, solution.factor)
 
     def gram(coefficients: Array) -> Array:
         return -_normal_residual(indices, coefficients, homogeneous)
 
     def solve_refined(_: object, rhs: Array) -> Array:
         def refine(_: Array, z: Array) -> Array:
-            return z + solve_gram(solution.factor, rhs - gram(z))
+            return z + solve_gram(rhs - gram(z))
 
-        return lax.fori_loop(0, largest(steps), refine, solve_gram(solution.factor, rhs))
+        return lax.fori_loop(0, largest(steps), refine, solve_gram(rhs))
 
     return lax.custom_linear_solve(gram, rhs, solve_refined, symmetric=True)
 

@@ -35,6 +35,11 @@ def is_tiny(indices: IndexSet, samples: int, columns: int) -> bool:
     return max(len(_moment_plan(indices)[0]), len(indices) * columns) <= _MAX_SUMS
 
 
+def is_unrolled(indices: IndexSet, samples: int, columns: int) -> bool:
+    """Whether derivatives are written out too. They compile so for a single problem as well."""
+    return len(indices) <= _MAX_UNROLLED and is_tiny(indices, samples, columns)
+
+
 @lru_cache(maxsize=32)
 def _moment_plan(indices: IndexSet) -> tuple[np.ndarray, np.ndarray]:
     """The exponents of the moments, and the ``(K * K, moments)`` matrix that averages them to G."""
@@ -59,6 +64,25 @@ def _basis(t: Array, exponents: np.ndarray) -> list[Array]:
     one = jnp.where(jnp.isnan(t[:, 0]), jnp.nan, tables[0][0])
     factors = ([table[n] for table, n in zip(tables, row, strict=True) if n] for row in exponents)
     return [math.prod(some[1:], start=some[0]) if some else one for some in factors]
+
+
+def normal_residual(problem: Problem, coefficients: Array, *, indices: IndexSet) -> Array:
+    """As `problem.normal_residual`. It stores no table, nor do its derivatives, in any batch."""
+    chunk = read_chunk(indices, problem.box, problem[:3], None)
+    terms = [term.T for term in _basis(chunk.t[None], indices.exponents)]
+    fitted = _add(term * c[None] for term, c in zip(terms, coefficients, strict=True))
+    weighted = chunk.weigh(chunk.known(chunk.y - fitted))
+    return jnp.stack([(term * weighted).sum(0) for term in terms]) - problem.ridge * coefficients
+
+
+def solve_gram(factor: Array, rhs: Array) -> Array:
+    """As `triangular.solve_gram`, by forward and back substitution."""
+    size, z = len(factor), list(rhs)
+    for j in range(size):
+        z[j] = (z[j] - sum(factor[j, k] * z[k] for k in range(j))) / factor[j, j]
+    for j in reversed(range(size)):
+        z[j] = (z[j] - sum(factor[k, j] * z[k] for k in range(j + 1, size))) / factor[j, j]
+    return jnp.stack(z)
 
 
 def _factorise(gram: Array) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from jaxreg._core.convert import (
     namespace,
 )
 from jaxreg._core.kernel import with_derivative
+from jaxreg._core.linalg import sum_together
 from jaxreg._space.names import match_names
 
 # ``(lower, upper)``, each one number or one per axis.
@@ -91,13 +92,13 @@ def _extremes_tangent(
 ) -> tuple[Array, Array]:
     """Each bound moves with the mean of the points that lie on it."""
     points, counted = args
-
-    def follow(bound: Array) -> Array:
-        on_bound = counted & (points == bound[None])
-        share = on_bound.astype(points.dtype) / jnp.maximum(on_bound.sum(0, points.dtype), 1)[None]
-        return (share * tangents[0]).sum(axis=0)
-
-    return follow(extremes[0]), follow(extremes[1])
+    on_bound = [counted & (points == bound[None]) for bound in extremes]
+    counts = sum_together([on.astype(np.int32) for on in on_bound], (0,))
+    lower, upper = (
+        jnp.where(on, tangents[0], 0).sum(axis=0) / jnp.maximum(count, 1).astype(points.dtype)
+        for on, count in zip(on_bound, counts, strict=True)
+    )
+    return lower, upper
 
 
 @with_derivative(_extremes_tangent)
