@@ -138,6 +138,14 @@ def test_roots_and_extrema_of_pieces():
 
 
 @pytest.mark.slow
+def test_roots_on_both_sides_of_a_face_are_two():
+    t, depths = np.linspace(1000, 1010, 401), np.array([1e-6, 0.04, 1])
+    model = jaxreg.fit_adaptive(t, np.abs(t - 1005)[:, None] - depths, 1e-9, max_degree=3)
+    assert 1005 in np.asarray(model.boxes[0])
+    close(model.roots() - 1005, [-depths, depths], 1e-9)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [float, np.float32])
 def test_a_root_near_a_face_counts_once(dtype, rng):
     t = np.linspace(-1, 1, 300).astype(dtype)

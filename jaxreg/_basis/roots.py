@@ -43,7 +43,7 @@ def _colleague(series: Array) -> Array:
     return jnp.where(inside[:, None] & inside[None], reduced, 2 * np.eye(size, dtype=series.dtype))
 
 
-def _is_zero(series: Array, t: Array) -> Array:
+def is_zero(series: Array, t: Array) -> Array:
     """Whether the value is within the rounding of its terms, and of t itself."""
     terms = jnp.abs(series) * (4 + np.arange(len(series), dtype=series.dtype))
     rounding = terms.sum() + 2 * jnp.abs(values(slope_of(series), t))
@@ -60,7 +60,7 @@ def candidates(series: Array) -> Array:
         value, slope = values(series, t), values(slope_of(series), t)
         moved = jnp.clip(t - value / jnp.where(slope == 0, 1, slope), -1, 1)
         # Near a multiple root, values are rounding noise, and a step only does harm.
-        flat = _is_zero(series, t) & (jnp.abs(moved - t) > jnp.finfo(t.dtype).eps ** 0.75)
+        flat = is_zero(series, t) & (jnp.abs(moved - t) > jnp.finfo(t.dtype).eps ** 0.75)
         return jnp.where((jnp.abs(values(series, moved)) < jnp.abs(value)) & ~flat, moved, t)
 
     return lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.clip(eigenvalues.real, -1, 1))
@@ -79,11 +79,11 @@ def _tangent(
 def real_roots(series: Array) -> tuple[Array, Array]:
     """``degree`` slots that hold the distinct roots, ascending, and which of them are filled."""
     t = candidates(series)
-    t = jnp.sort(jnp.where(_is_zero(series, t) & (series != 0).any(), t, 2))
+    t = jnp.sort(jnp.where(is_zero(series, t) & (series != 0).any(), t, 2))
     found = t <= 1
     t = jnp.where(found, t, 0)
     # Rounding splits a multiple root into a cluster, within which the series stays at zero.
-    starts = jnp.append(True, ~_is_zero(series, (t[:-1] + t[1:]) / 2))
+    starts = jnp.append(True, ~is_zero(series, (t[:-1] + t[1:]) / 2))
     cluster = jnp.cumsum(starts, dtype=jnp.int32) - 1
     total, members = (jax.ops.segment_sum(a, cluster, len(t)) for a in (t, found.astype(t.dtype)))
     return total / jnp.maximum(members, 1), members > 0

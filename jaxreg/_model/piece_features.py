@@ -49,18 +49,24 @@ def _own_series(extent: Extent, orders: Orders, tree: Tree, pool: Array, leaf: A
     return jnp.where(indices(size) <= take(tree.degrees, leaf)[0] - orders[0], series, 0)
 
 
+def _signs_at_ends(series: Array) -> Array:
+    ends = jnp.array([-1, 1], series.dtype)
+    return jnp.where(roots.is_zero(series, ends), 0, jnp.sign(roots.values(series, ends)))
+
+
 def _settle_faces(series: Array, t: Array, found: Array, real: Array) -> Array:
     """Which roots to keep, after a first column for a root on each leaf's lower face.
 
-    Neighbours differ a little on their face, so both may see a root near it, or neither.
+    Neighbours differ a little on their face, so both may see a root near it, or neither. Where
+    they agree on the sign there, a root on each side makes two.
     """
     last = found & ~jnp.pad(found[:, 1:], [(0, 0), (0, 1)])
     at_end = last & (t > 1 - _NEAR_FACE)
     at_start = found[:, 0] & (t[:, 0] < _NEAR_FACE - 1)
-    start, end = jax.vmap(roots.values, (0, None), 1)(series, jnp.array([-1, 1], t.dtype))
-    below, above = at_end.any(axis=1)[:-1], at_start[1:]  # of each inner face
-    missed = (jnp.sign(end[:-1]) * jnp.sign(start[1:]) < 0) & ~below & ~above
-    twice = at_end & jnp.append(above & real[1:], False)[:, None]
+    start, end = jax.vmap(_signs_at_ends, out_axes=1)(series)
+    below, above, agreement = at_end.any(axis=1)[:-1], at_start[1:], end[:-1] * start[1:]
+    missed = (agreement < 0) & ~below & ~above
+    twice = at_end & jnp.append(above & real[1:] & (agreement <= 0), False)[:, None]
     return jnp.c_[jnp.append(False, missed), found & ~twice] & real[:, None]
 
 

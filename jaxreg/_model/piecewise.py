@@ -224,8 +224,9 @@ class PiecewisePolynomial(Immutable):
         """The distinct real roots within the domain, as in `Polynomial.roots`.
 
         A change of sign from one leaf to the next counts as a root on their face, also at a jump.
-        Roots that two leaves see within 1% of their widths from it count once. Under ``jit`` the
-        count is as many as the tree could hold.
+        A crossing that both leaves see, within 1% of their widths from it, counts once. Where the
+        data only touch 0, or reach it at an end of the domain, the error of the fit decides whether
+        the model does. Under ``jit`` the count is as many as the tree could hold.
         """
         features.check_has_roots(self.dim, self._pool)
         roots = over_batch(lambda model: _roots(model._pool, model._tree, **self._static))(self)
