@@ -99,3 +99,18 @@ def test_a_search_that_is_cut_short_warns():
     x = np.cos(np.linspace(0, np.pi, 1000))
     with pytest.warns(jaxreg.FitWarning, match="too costly to search"):
         assert choose(x, np.abs(x)).degrees[0] >= 199
+
+
+def test_the_choice_has_the_terms_to_pass_through_points(rng):
+    """Without them, the samples ask for a constant."""
+    t, pins = np.linspace(1, 21, 41), ([0, 10.2, 10.4], [4.9, 5, 5.01])
+    poly = jaxreg.fit(t, 5 + rng.normal(0, 0.05, 41), "auto", through=pins)
+    close(poly(np.array(pins[0])), pins[1], 1e-12)
+    assert np.abs(poly(t) - 5).max() < 0.15
+
+
+@pytest.mark.slow
+def test_outliers_do_not_steer_the_choice_under_hubers_loss(rng):
+    t = np.linspace(0, 10, 200)
+    y = np.sin(t) + rng.normal(0, 0.01, 200) + 1000 * (np.arange(200) % 25 == 7)
+    assert np.abs(jaxreg.fit(t, y, "auto", loss="huber")(t) - np.sin(t)).max() < 0.02

@@ -14,7 +14,7 @@ import numpy as np
 from jaxreg._core.convert import is_traced
 from jaxreg._core.warn import warn
 from jaxreg._fit import faults, host
-from jaxreg._fit.reference import PointReference
+from jaxreg._fit.reference import Pins, PointReference
 from jaxreg._fit.reference_grid import GridReference, suits_grid
 from jaxreg._fit.task import Task
 from jaxreg._solve.learning import search
@@ -31,6 +31,8 @@ _MAX_TUNED_AXES, _MAX_SWEEPS = 32, 3
 # A fit with twice the terms must have 2% less error.
 _PRICE_OF_TERMS = 0.03
 _PROGRESS = 0.05  # the fall of the log error that earns another round of tuning
+# With fewer, a fit meets half of the samples, and the median residual says nothing of the noise.
+_SAMPLES_PER_ROBUST_TERM = 3
 
 Reference = PointReference | GridReference
 
@@ -108,10 +110,10 @@ def _around(degrees: np.ndarray, axes: np.ndarray) -> list[np.ndarray]:
     return [np.maximum(degrees + step * axes, 0) for step in range(-top, 3 + top // 8)]
 
 
-def _search(judge: _Judge, wanted: np.ndarray) -> _Choice:
+def _search(judge: _Judge, wanted: np.ndarray, pins: int) -> _Choice:
     """Follow the terms that the references want, then tune the degrees until none gains."""
     dim, usable = len(judge.caps), judge.caps > 0
-    equal = [degree * usable for degree in range(wanted.max(initial=0) + 2)]
+    equal = [degree * usable for degree in range(wanted.max(initial=pins) + 2)]
     best = min(map(judge.best_of, [equal, _covering(wanted, judge.p)]), key=lambda c: c.loss)
     by_need = dict.fromkeys([*np.nonzero(wanted)[1], *np.flatnonzero(usable)])
     moves = [np.arange(dim) == axis for axis in list(by_need)[:_MAX_TUNED_AXES]]
@@ -133,12 +135,29 @@ def _wanted_terms(references: Sequence[Reference], caps: np.ndarray) -> np.ndarr
     return np.minimum(exponents[np.argsort(-sizes, kind="stable")], caps)
 
 
-def _consulted(columns: host.Columns) -> list[int]:
-    """A few columns of y, evenly spread over those that vary."""
+def _consulted(columns: host.Columns, pinned: bool) -> list[int]:
+    """A few columns of y, evenly spread over those that a constant might not suit."""
     y = np.where(columns.weights > 0, columns.y, np.nan)
-    varying = np.flatnonzero(np.fmax.reduce(y) > np.fmin.reduce(y))
+    varying = np.flatnonzero(np.fmax.reduce(y) > (-np.inf if pinned else np.fmin.reduce(y)))
     picks = np.linspace(0, len(varying) - 1, min(len(varying), _MAX_OUTPUTS))
     return varying[picks.round().astype(int)].tolist()
+
+
+def _references(task: Task) -> list[Reference]:
+    """A reference for each of the outputs that are consulted."""
+    columns = host.read_columns(task)._replace(unbounded=False)
+
+    def reference(column: int) -> Reference:
+        data, pins = columns.data(column), None
+        if suits_grid(task):
+            return GridReference(data, task.samples.shape)
+        if task.through is not None:
+            points, values = host.as_rows(task.through[0]), host.real_columns(task.through[1])
+            targets = (values[:, column] - data.offset) / data.unit
+            pins = Pins(host.to_reference(points, columns.box), targets)
+        return PointReference(data, float(task.ridge), pins)
+
+    return list(map(reference, _consulted(columns, task.through is not None)))
 
 
 def require_values(task: Task) -> None:
@@ -155,23 +174,16 @@ def choose_degree(task: Task, p: float) -> IndexSet:
     samples, p = task.samples, check_p(p)
     require_values(task)
     faults.check_values(samples)
-    columns, count = (
-        host.read_columns(task)._replace(unbounded=False),
-        faults.fewest_samples(samples),
-    )
-    outputs, on_grid = map(columns.data, _consulted(columns)), suits_grid(task)
-    references: list[Reference] = [
-        GridReference(data, samples.shape) if on_grid else PointReference(data, float(task.ridge))
-        for data in outputs
-    ]
+    references, count, on_grid = _references(task), faults.fewest_samples(samples), suits_grid(task)
     if not references:
         return from_sorted(np.zeros((1, samples.dim), int))
     caps = np.min([reference.caps for reference in references], axis=0)
     affordable = MAX_TERMS[on_grid]
     if not on_grid:
         affordable = min(affordable, max(int((MAX_WORK / count) ** 0.5), 2 * samples.dim + 1))
-    judge = _Judge(references, p, caps, max(1, min(affordable, count - 1)), 0 if on_grid else count)
-    best = _search(judge, _wanted_terms(references, caps))
+    supported = count // _SAMPLES_PER_ROBUST_TERM if task.robust else count - 1
+    judge = _Judge(references, p, caps, max(1, min(affordable, supported)), 0 if on_grid else count)
+    best = _search(judge, _wanted_terms(references, caps), task.constraints)
     seen = affordable if on_grid else min(affordable, search.MAX_TERMS)
     if best.degrees.max() >= MAX_DEGREE - 1 or len(best.exponents) > max(
         0.9 * seen, samples.dim + 1

@@ -95,6 +95,7 @@ def _with_slopes(
             f"gradients has shape {slopes.shape}, but needs {full}: that of y, and then one slope "
             "per variable, as jax.vmap(jax.jacobian(f))(x) gives."
         )
+    weights = match_names(weights, names, "gradient_weights")[0]
     factors = _slope_weights(samples, weights, None if mask is None else mask.reshape(full))
     samples = dataclasses.replace(
         samples,

@@ -8,6 +8,7 @@ from jaxreg._core.convert import check_option
 from jaxreg._fit.degree import choose_degree
 from jaxreg._fit.extras import with_extras
 from jaxreg._fit.info import FitInfo
+from jaxreg._fit.robust_degree import choose_robust_degree
 from jaxreg._fit.run import fit_task
 from jaxreg._fit.task import read_task
 from jaxreg._model.polynomial import Polynomial, as_fitted
@@ -83,7 +84,7 @@ def fit(
         x: Points ``(N, dim)``, ``(N,)`` in one dimension, or a `Grid`.
         y: Values ``(N, *out)``, or ``(n0, n1, ..., *out)`` on a grid; real or complex.
         degree: An integer, one per axis, an `IndexSet` or, outside ``jit``, ``"auto"`` to
-            choose one per axis, from ``x``, ``y`` and ``weights`` alone.
+            choose one per axis. That choice does not look at ``gradients``.
         p: The norm that measures the degree: 1 total, 2 Euclidean, infinity maximum.
         weights: Factors of the squared residuals (1 / variance), one per sample or shaped like
             ``y``. A sample of weight 0 is ignored, even if it is NaN.
@@ -118,11 +119,11 @@ def fit(
     """
     check_option("solver", solver, SOLVERS)
     task = read_task(x, y, weights, domain, ridge)
-    if isinstance(degree, str):
-        check_option("degree", degree, ["auto"])
-        degree = choose_degree(task, p)
     names = variable_names(x)
     task = with_extras(task, names, through, gradients, gradient_weights, loss)
+    if isinstance(degree, str):
+        check_option("degree", degree, ["auto"])
+        degree = (choose_robust_degree if task.robust else choose_degree)(task, p)
     indices = task.terms(degree, p)
     poly, info = fit_task(task.without_starved(indices), indices, p, solver, bool(full), names)
     poly = as_fitted(poly, names, task.domain)

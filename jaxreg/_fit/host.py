@@ -1,5 +1,6 @@
 """Concrete samples as NumPy arrays in float64, for the searches that run on the host."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,6 +22,12 @@ def as_rows(points: AnyArray | Grid) -> np.ndarray:
     if isinstance(points, Grid):
         points = np.stack(np.meshgrid(*map(np.asarray, points.axes), indexing="ij"), axis=-1)
     return np.asarray(points, np.float64).reshape(-1, points.shape[-1])
+
+
+def real_columns(values: AnyArray, leading: int = 1) -> np.ndarray:
+    """The values as ``(N, columns)``; a complex output has two."""
+    array = np.ascontiguousarray(values)
+    return array.reshape(math.prod(array.shape[:leading]), -1).view(array.real.dtype)
 
 
 def to_reference(points: np.ndarray, box: AnyArray) -> np.ndarray:
@@ -65,16 +72,14 @@ class Columns(NamedTuple):
 def read_columns(task: Task) -> Columns:
     """Bring a task to the host."""
     samples, count = task.samples, task.samples.count
-    x, y = (
-        as_rows(samples.x),
-        np.ascontiguousarray(samples.y).reshape(count, -1).view(samples.dtype),
-    )
+    x, y = as_rows(samples.x), real_columns(samples.y, len(samples.shape))
     given = np.ones((count, 1)) if samples.weights is None else np.asarray(samples.weights)
     given = given.reshape(count, -1, 1)
     weights = np.broadcast_to(given, (*given.shape[:2], y.shape[1] // given.shape[1]))
     box = task.domain
     if box is None:
-        box = bounding_box(x[given.any(axis=(1, 2))], None, rounded=False)
+        pins = x[:0] if task.through is None else as_rows(task.through[0])
+        box = bounding_box(np.r_[x[given.any(axis=(1, 2))], pins], None, rounded=False)
     return Columns(
         x, y, weights.reshape(y.shape), np.asarray(box, samples.dtype), task.domain is None
     )

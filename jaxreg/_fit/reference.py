@@ -26,6 +26,13 @@ class Verdict(NamedTuple):
     repeats: np.ndarray  # the terms that only repeat earlier ones
 
 
+class Pins(NamedTuple):
+    """Points that every fit must pass through, in the units of `Data`."""
+
+    t: np.ndarray  # (m, dim)
+    y: np.ndarray  # (m,)
+
+
 def significant_terms(
     exponents: np.ndarray, coefficients: np.ndarray, belief: Belief
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -73,10 +80,28 @@ def _probes(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return 2 * np.clip(points, lower, upper) - points, pool[own]  # mirrored back into the box
 
 
+def _meet(
+    pins: Pins, exponents: np.ndarray, upper: np.ndarray, rotated: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fits ``z = U c`` moved to pass through the pins, and which have the terms to do so.
+
+    The residual grows by the squared change of z, so that change is the shortest one that serves.
+    """
+    design = host.chebyshev_terms(factors_of(exponents), pins.t).T
+    rows, moved = design @ invert_upper(upper), rotated.copy()
+    targets = np.pad(pins.y[:, None], [(0, 0), (0, _ROUNDING_DRAWS)])
+    for fit, size in enumerate(sizes):
+        miss = targets - rows @ rotated[:, fit]
+        moved[:size, fit] += np.linalg.lstsq(rows[:, :size], miss, rcond=None)[0]
+    ranks = np.array([np.linalg.matrix_rank(design[:, :size]) for size in sizes])
+    return moved, (ranks == len(np.unique(pins.t, axis=0))) & (sizes >= len(pins.t))
+
+
 class PointReference:
     """The reference for one output on scattered points."""
 
-    def __init__(self, data: Data, ridge: float) -> None:
+    def __init__(self, data: Data, ridge: float, pins: Pins | None) -> None:
+        self._pins = pins
         self._data, self._ridge = data, ridge / float(data.typical_weight)
         self._known: dict[bytes, int] = {}  # the column of each term in the largest factor
         self._largest = np.empty((0, 0))
@@ -149,10 +174,15 @@ class PointReference:
         rounding = eps * np.random.default_rng(0).standard_normal((usable, _ROUNDING_DRAWS))
         held = np.arange(usable)[:, None, None] < sizes[:, None]
         rotated = np.where(held, np.c_[triangle[:usable, -1], rounding][:, None], 0)
+        determined = sizes <= usable
+        if self._pins is not None:
+            upper, terms = triangle[:usable, :usable], exponents[:usable]
+            rotated, met = _meet(self._pins, terms, upper, rotated, sizes)
+            determined &= met
         series = np.linalg.solve(triangle[:usable, :usable], rotated.reshape(usable, -1))
         gaps = host.evaluate(exponents[:usable], series, self._probes).reshape(
             -1, *rotated.shape[1:]
         )
         gaps[..., 0] -= self._values[:, None]
         errors = np.sqrt(self._importance @ np.square(gaps).sum(axis=2) + self._least)
-        return Verdict(np.where(sizes <= usable, errors, np.inf), self._repeats(triangle))
+        return Verdict(np.where(determined, errors, np.inf), self._repeats(triangle))

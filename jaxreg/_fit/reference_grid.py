@@ -27,7 +27,6 @@ from jaxreg._solve.learning.backend import RidgeFactor
 from jaxreg._solve.learning.data import Data
 from jaxreg._solve.learning.evidence import Belief, Likelihood, learn
 from jaxreg._solve.learning.terms import degree_caps
-from jaxreg._space.grid import Grid
 
 _FIRST_DEGREE, _FIRST_TERMS, _MAX_TERMS = 32, 2**14, 2**19
 _MAX_DIM, _MAX_LINES = 6, 50_000
@@ -36,8 +35,7 @@ _MAX_DIM, _MAX_LINES = 6, 50_000
 def suits_grid(task: Task) -> bool:
     """Whether the samples are a plain grid whose box of terms is affordable."""
     samples = task.samples
-    plain = isinstance(samples.x, Grid) and samples.weights is None and not task.ridged
-    return plain and 1 < samples.dim <= _MAX_DIM and max(samples.shape) <= _MAX_LINES
+    return task.is_plain_grid and 1 < samples.dim <= _MAX_DIM and max(samples.shape) <= _MAX_LINES
 
 
 def _contract(matrices: Sequence[np.ndarray], tensor: np.ndarray) -> np.ndarray:

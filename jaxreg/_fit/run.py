@@ -32,7 +32,7 @@ def fit_task(
 ) -> Fitted:
     """Solve, and on concrete data raise or warn of any fault. Residual norms need ``full``."""
     method, samples = _choose_method(task, indices, solver), task.samples
-    run = partial(_run, indices=indices, method=method, full=full)
+    run = partial(run_program, indices=indices, method=method, full=full)
     if is_traced(task) or padding.is_staging():
         return run(task)
     # The slower routes are compiled only once a fit turns out to need them.
@@ -66,7 +66,8 @@ def _choose_method(task: Task, indices: IndexSet, solver: str) -> str:
     return solver if task.samples.slopes is None else "qr"
 
 
-def _run(task: Task, *, indices: IndexSet, method: str, full: bool) -> Fitted:
+def run_program(task: Task, *, indices: IndexSet, method: str, full: bool) -> Fitted:
+    """The fit, with its faults flagged but not explained."""
     padded, program = task.padded(indices), fit_program
     if task.samples.count * len(indices) <= _QUICK_ENTRIES and padding.is_plain(task):
         program = quickly_compiled(fit_program, "indices", "method", "full")

@@ -66,11 +66,16 @@ class Task:
             faults.check_enough(self.equations(self.samples.count), indices, p)
         return indices
 
+    @property
+    def is_plain_grid(self) -> bool:
+        """Whether the samples are a grid, and nothing couples its axes."""
+        extras = self.samples.weights, self.samples.slopes, self.through
+        plain = all(extra is None for extra in extras) and not (self.ridged or self.robust)
+        return plain and isinstance(self.samples.x, Grid)
+
     def separates(self, indices: IndexSet) -> bool:
         """Whether the task can be solved axis by axis."""
-        x, extras = self.samples.x, (self.samples.weights, self.samples.slopes, self.through)
-        plain = all(extra is None for extra in extras) and not (self.ridged or self.robust)
-        return isinstance(x, Grid) and plain and separable.suits(indices, x)
+        return self.is_plain_grid and separable.suits(indices, self.samples.x)
 
     def padded(self, indices: IndexSet | None = None) -> "Task":
         """In a plain call, the task in one of a few shapes. A grid stays one if it `separates`."""
