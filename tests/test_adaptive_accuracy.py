@@ -155,3 +155,13 @@ def test_a_short_grid_axis_limits_only_itself():
     assert true_error(model, easy) < 5e-6
     with pytest.warns(jaxreg.FitWarning):
         assert not on_grid(lambda x: np.sin(3 * x[..., 1]), (300, 5), 1e-6).converged
+
+
+@pytest.mark.parametrize("f", [lambda t: np.abs(t - 0.37), lambda t: 1.0 * (t > 0.4)])
+def test_pieces_that_disagree_in_a_gap_between_samples_do_not_converge(f, rng):
+    """Each piece meets its own samples exactly, and its overlap is empty."""
+    t = np.r_[rng.uniform(0, 0.25, 200), rng.uniform(0.55, 1, 200)]
+    with pytest.warns(jaxreg.FitWarning, match="errors stay high"):
+        model = jaxreg.fit_adaptive(t, f(t), 1e-6, max_degree=4)
+    assert np.abs(model(t) - f(t)).max() < 1e-6
+    assert not model.converged

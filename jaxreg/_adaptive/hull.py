@@ -73,6 +73,14 @@ def is_outside(hull: Array | None, domain: Array, bounds: Array) -> Array:
     return (corners.min(axis=0).sum(axis=0) > hull).any()
 
 
+def in_hull(hull: Array | None, domain: Array, points: Array) -> Array:
+    """Which of the ``(n, dim)`` points no plane cuts off."""
+    if hull is None:
+        return jnp.ones(len(points), bool)
+    heights = matmul(to_reference(points, domain), _normals(domain.shape[1], hull.dtype))
+    return (heights <= hull[None]).all(axis=1)
+
+
 def pull_inside(hull: Array | None, domain: Array, points: Array, centre: Array) -> Array:
     """Move the points that lie beyond the hull towards ``centre``, until they are on it."""
     if hull is None:

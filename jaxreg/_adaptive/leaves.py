@@ -3,9 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxreg._adaptive import dense, gridded, literal
@@ -23,9 +21,7 @@ from jaxreg._core.chunks import side_by_side
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import count, indices, pick, put
-from jaxreg._model.pieces import in_leaf
-from jaxreg._model.tree import Tree, locate, middle, read, slots
-from jaxreg._space.domain import from_reference
+from jaxreg._model.tree import Tree, middle, read, slots
 
 # The search measured the rate with the terms in another order, so here it gets some slack.
 _SOLVABLE_RATE = 4 * STABLE_RATE
@@ -181,23 +177,3 @@ def fill_empty(tree: Tree, pool: Array, empty: Array, donor: Array) -> Array:
     groups = xp.broadcast_to(indices(pool.shape[1], xp), empty.shape)
     levels = pick(pool, (pick(tree.offset, donor), groups))
     return put(pool, (xp.where(empty, tree.offset[:, None], len(pool)), groups), levels)
-
-
-def face_gaps(tree: Tree, pool: Array, *, plan: Plan) -> Array:
-    """For each leaf that gave up its overlap, how far it is from its neighbours on its faces."""
-    dim, columns = plan.dim, pool.reshape(len(pool), -1)
-    normals = np.tile(np.concatenate([np.eye(dim), -np.eye(dim)]), (3, 1))
-    spots = np.where(normals == 0, np.repeat([-0.7, 0.1, 0.8], 2 * dim)[:, None], normals)
-    reference = np.stack([spots, spots + 1e-3 * normals]).astype(pool.dtype)
-    values_in = jax.vmap(partial(in_leaf, plan.extent, ((0,) * dim,), tree, columns))
-
-    def gap(leaf: Array) -> Array:
-        on, beyond = from_reference(jnp.asarray(reference), take(tree.bounds, leaf))
-        other = locate(tree, plan.extent.depth, beyond)
-        values = values_in(jnp.r_[jnp.full(len(on), leaf), other], jnp.r_[on, on][:, None])
-        gaps = jnp.abs(values[: len(on)] - values[len(on) :]).max(axis=(1, 2, 3))
-        return jnp.where(take(tree.outside, other), 0, gaps).max()
-
-    floats = reference.size * plan.extent.terms * columns.shape[1]
-    size = most_per_block(floats, plan.extent.leaves)
-    return in_blocks(partial(side_by_side, gap), put, jnp.zeros_like(tree.error), tree.bare, size)

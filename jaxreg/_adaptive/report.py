@@ -34,7 +34,7 @@ def progress_bar(plan: Plan, show: bool) -> Iterator[Callable[[int, int], None]]
 
 
 def _causes(plan: Plan, outcome: Outcome, tol: float, failed: AnyArray) -> Iterator[str]:
-    tree, (fits, gaps, exhausted) = outcome.tree, outcome.measured
+    tree, (fits, on_faces, exhausted) = outcome.tree, outcome.measured
     if tol < outcome.finest:
         wider = "" if outcome.pool.dtype == np.float64 else f", or {ENABLE_X64}"
         yield (
@@ -46,7 +46,7 @@ def _causes(plan: Plan, outcome: Outcome, tol: float, failed: AnyArray) -> Itera
         yield f"the search ran out of its room for {plan.boxes:,} boxes: raise tol"
     shares = np.diff(tree.bounds, axis=1)[:, 0] / np.diff(tree.bounds[0], axis=0)
     thin = failed & ((fits.own <= LOOKAHEAD * plan.dim + 1) | ~outcome.whole)
-    on_face = failed & ~thin & (gaps / 2 > tol)
+    on_face = failed & ~thin & (on_faces > tol)
     rough, rest = (failed & ~thin & ~on_face & mask for mask in (fits.rough, ~fits.rough))
     if (failed & ~thin & (shares.min(axis=1) < 1.5 * 0.5**plan.max_depth)).any():
         yield f"boxes reached max_depth={plan.max_depth}: raise it, or max_degree={plan.max_degree}"
@@ -56,10 +56,11 @@ def _causes(plan: Plan, outcome: Outcome, tol: float, failed: AnyArray) -> Itera
             "rough at the scale of its samples: leave out tol"
         )
     elif rough.any() or on_face.any():
-        place = tree.bounds[np.argmax(np.where(rough | on_face, tree.error, -1))].mean(axis=0)
+        worst = tree.bounds[np.argmax(np.where(rough | on_face, tree.error, -1))]
+        lower, upper = (", ".join(f"{c:.6g}" for c in corner) for corner in worst)
         yield (
-            f"errors stay high near x = ({', '.join(f'{c:.6g}' for c in place)}), as at a jump, a "
-            "kink or local noise: sample more densely there, or raise tol"
+            f"errors stay high in the box from x = ({lower}) to ({upper}), as at a jump, a kink or "
+            "local noise: sample more densely there, or raise tol"
         )
     if thin.any():
         yield f"{thin.sum()} boxes are empty or hold too few samples: add samples or shrink domain"

@@ -8,7 +8,17 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive import choose, derivative, ladder, leaves, literal, prune, rounds, shrink
+from jaxreg._adaptive import (
+    choose,
+    derivative,
+    faces,
+    ladder,
+    leaves,
+    literal,
+    prune,
+    rounds,
+    shrink,
+)
 from jaxreg._adaptive.leaves import Solved
 from jaxreg._adaptive.plan import LOOKAHEAD, Plan
 from jaxreg._adaptive.request import FINEST_TOL, Data, Request, Setting, finite_data
@@ -40,7 +50,7 @@ class Measured(NamedTuple):
     """How good the leaves of a tree are."""
 
     fits: Fit
-    gaps: Array  # (C,): from `leaves.face_gaps`
+    on_faces: Array  # (C,): from `faces.face_errors`
     exhausted: Array
 
 
@@ -49,7 +59,7 @@ class Outcome(NamedTuple):
 
     tree: Tree
     pool: Array  # (P, columns)
-    measured: Measured  # with its gaps in the units of y
+    measured: Measured  # with `on_faces` in the units of y
     whole: Array  # (C,): whether the samples determine the leaf's terms
     spoilt: Array  # (columns,)
     finest: Array
@@ -110,10 +120,15 @@ def _solve(run: Runner, setting: Setting, tree: Tree, rows: int = 0) -> Found:
     return Found(setting, tree, solved, donors)
 
 
-def _gaps(run: Runner, found: Found) -> Array:
-    if not run.needs(found.tree.bare):
-        return namespace(found.tree).zeros_like(found.tree.error)
-    return run.call(leaves.face_gaps, found.tree, found.solved.pool)
+def _on_faces(run: Runner, found: Found, fits: Fit) -> Array:
+    """Check the faces of bare leaves. A gap in scattered samples can leave an overlap empty too."""
+    setting, tree = found.setting, found.tree
+    leaf = (tree.child == 0) & ~fits.outside
+    doubted = (fits.passed | ~leaf).all() & (count(leaf) > 1) & setting.goal.validated
+    chosen = tree.bare | leaf & (doubted & (not run.plan.grid))
+    if not run.needs(chosen):
+        return namespace(tree).zeros_like(tree.error)
+    return run.call(faces.face_errors, tree, found.solved.pool, setting.source.hull, chosen)
 
 
 def search(run: Runner, request: Request) -> tuple[Found, Measured]:
@@ -135,7 +150,7 @@ def search(run: Runner, request: Request) -> tuple[Found, Measured]:
     found = _solve(
         run, setting, tree, run.rows(fits.samples, indices(run.plan.boxes, np), tree.size, 1)
     )
-    return found, Measured(fits, _gaps(run, found), exhausted)
+    return found, Measured(fits, _on_faces(run, found, fits), exhausted)
 
 
 def _leaves_as_boxes(source: Source, tree: Tree, *, plan: Plan) -> State:
@@ -171,15 +186,14 @@ def measure_again(run: Runner, found: Found) -> Measured:
     state = _round_of_fits(run, found.setting, run.keep_books(_leaves_as_boxes, source, found.tree))
     if run.plan.shrunk:
         state = _shrink(run, source, *run.keep_books(_with_priors, state, found.tree))
-    return Measured(state.fits, _gaps(run, found), state.exhausted)
+    return Measured(state.fits, _on_faces(run, found, state.fits), state.exhausted)
 
 
 def _errors(found: Found, measured: Measured) -> Tree:
     """The tree with the error of each leaf, in the units of y."""
     (source, goal, _, unit, spoilt), tree, fits = found.setting, found.tree, measured.fits
     xp, leaf, columns = namespace(found), tree.child == 0, source.y.shape[2]
-    # Where neighbours disagree on a face, one of them is off by at least half the gap.
-    largest = xp.maximum(fits.error, measured.gaps / 2)
+    largest = xp.maximum(fits.error, measured.on_faces)
     known = (found.solved.whole & ~found.solved.empty).all(axis=1) & ~fits.outside
     rms = xp.sqrt(ratio(fits.risk, fits.weight * columns))
     error = xp.where(
@@ -208,7 +222,7 @@ def _conclude(found: Found, measured: Measured, data: Data | None, *, plan: Plan
     return Outcome(
         _errors(found._replace(setting=setting), measured),
         pool.reshape(plan.pool, setting.spoilt.size),
-        measured._replace(gaps=measured.gaps * setting.unit),
+        measured._replace(on_faces=measured.on_faces * setting.unit),
         (solved.whole & ~solved.empty).all(axis=1),
         setting.spoilt.ravel(),
         FINEST_TOL * np.finfo(pool.dtype).eps * setting.unit,

@@ -1,0 +1,47 @@
+"""A last check of the leaves: where neighbours disagree on their face, one of them is wrong."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._adaptive.blocks import in_blocks, most_per_block
+from jaxreg._adaptive.hull import in_hull
+from jaxreg._adaptive.plan import Plan
+from jaxreg._core.chunks import side_by_side
+from jaxreg._core.linalg import take
+from jaxreg._core.ragged import put
+from jaxreg._model.pieces import in_leaf
+from jaxreg._model.tree import Tree, locate
+from jaxreg._space.domain import from_reference
+
+# The share of a gap that counts as error. A leaf without overlap extrapolates, and takes half.
+# With overlap, the gap need only stay within the factor by which an estimate may be too low.
+_BARE_SHARE, _OVERLAP_SHARE = 1 / 2, 1 / 5
+
+
+def _spots(dim: int) -> np.ndarray:
+    """Three points on each face of [-1, 1]^dim, and the same points just beyond their faces."""
+    normals = np.tile(np.concatenate([np.eye(dim), -np.eye(dim)]), (3, 1))
+    spots = np.where(normals == 0, np.repeat([-0.7, 0.1, 0.8], 2 * dim)[:, None], normals)
+    return np.stack([spots, spots + 1e-3 * normals])
+
+
+def face_errors(tree: Tree, pool: Array, hull: Array | None, chosen: Array, *, plan: Plan) -> Array:
+    """For the ``chosen`` leaves, the error that their gaps to their neighbours show."""
+    columns, spots = pool.reshape(len(pool), -1), _spots(plan.dim).astype(pool.dtype)
+    values_in = jax.vmap(partial(in_leaf, plan.extent, ((0,) * plan.dim,), tree, columns))
+
+    def error(leaf: Array) -> Array:
+        bounds, bare = take(tree.bounds, leaf), take(tree.bare, leaf)
+        on, beyond = from_reference(jnp.asarray(spots), bounds)
+        other = locate(tree, plan.extent.depth, beyond)
+        values = values_in(jnp.r_[jnp.full(len(on), leaf), other], jnp.r_[on, on][:, None])
+        gaps = jnp.abs(values[: len(on)] - values[len(on) :]).max(axis=(1, 2, 3))
+        claimed = in_hull(hull, tree.bounds[0], on) & ~take(tree.outside, other)
+        return jnp.where(claimed, gaps, 0).max() * jnp.where(bare, _BARE_SHARE, _OVERLAP_SHARE)
+
+    size = most_per_block(spots.size * plan.extent.terms * columns.shape[1], plan.extent.leaves)
+    return in_blocks(partial(side_by_side, error), put, jnp.zeros_like(tree.error), chosen, size)
