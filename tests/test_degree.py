@@ -114,3 +114,10 @@ def test_outliers_do_not_steer_the_choice_under_hubers_loss(rng):
     t = np.linspace(0, 10, 200)
     y = np.sin(t) + rng.normal(0, 0.01, 200) + 1000 * (np.arange(200) % 25 == 7)
     assert np.abs(jaxreg.fit(t, y, "auto", loss="huber")(t) - np.sin(t)).max() < 0.02
+
+
+def test_one_hard_output_among_many_is_consulted(rng):
+    t = rng.uniform(-1, 1, 80)
+    y = t[:, None] * np.arange(1, 41)[None]
+    y[:, 7] = np.sin(4 * t)
+    assert choose(t, y).degrees[0] > 12

@@ -95,8 +95,9 @@ def test_bad_inputs_are_named():
     poly = as_model(QUADRATIC, (-1, 2))
     with pytest.raises(ValueError, match="2 distributions"):
         diagnostics.mean(poly, inputs=[stats.norm()] * 2)
-    with pytest.raises(TypeError, match="frozen SciPy"):
-        diagnostics.mean(poly, inputs=[(0, 1)])
+    for inputs in ([(0, 1)], [stats.gamma], {"a": stats.norm()}):
+        with pytest.raises(TypeError, match="frozen SciPy"):
+            diagnostics.mean(poly, inputs=inputs)
     for law in (stats.norm(0, -1), stats.norm([0, 1])):
         with pytest.raises(ValueError, match="valid, scalar"):
             diagnostics.mean(poly, inputs=[law])

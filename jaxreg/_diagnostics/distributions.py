@@ -138,7 +138,8 @@ def recurrence(law: Distribution, order: int, name: str) -> np.ndarray:
 
     They hold what the moments up to ``order`` determine.
     """
-    if not all(hasattr(law, method) for method in ("ppf", "isf", "support")):
+    lacks_shapes = getattr(law, "shapes", None)  # as scipy.stats.gamma does until it is frozen
+    if lacks_shapes or not all(hasattr(law, method) for method in ("ppf", "isf", "support")):
         raise TypeError(
             f"{name} is {type(law).__name__}. Give a frozen SciPy distribution, such as "
             "scipy.stats.norm(1, 2), or None for an input that is uniform on the domain."

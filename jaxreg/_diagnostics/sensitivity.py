@@ -41,6 +41,11 @@ def _read_inputs(poly: Polynomial, inputs: Inputs, power: int) -> _Recurrences:
             "one with its merge method."
         )
     given = [None] * poly.dim if inputs is None else inputs
+    if hasattr(given, "keys"):
+        raise TypeError(
+            f"inputs is a {type(given).__name__}. Give a list with one frozen SciPy distribution "
+            "for each axis, in the order of the model's columns."
+        )
     laws = list(given) if isinstance(given, Sequence | np.ndarray) else [given]
     if len(laws) != poly.dim:
         raise ValueError(

@@ -136,11 +136,23 @@ def _wanted_terms(references: Sequence[Reference], caps: np.ndarray) -> np.ndarr
 
 
 def _consulted(columns: host.Columns, pinned: bool) -> list[int]:
-    """A few columns of y, evenly spread over those that a constant might not suit."""
+    """A few of the columns of y that a constant might not suit.
+
+    Half are evenly spread. The others are those least like them, as QR with pivoting would pick.
+    """
     y = np.where(columns.weights > 0, columns.y, np.nan)
     varying = np.flatnonzero(np.fmax.reduce(y) > (-np.inf if pinned else np.fmin.reduce(y)))
-    picks = np.linspace(0, len(varying) - 1, min(len(varying), _MAX_OUTPUTS))
-    return varying[picks.round().astype(int)].tolist()
+    if len(varying) <= _MAX_OUTPUTS:
+        return varying.tolist()
+    y = y[:, varying] / np.fmax(np.nanmax(np.abs(y[:, varying]), axis=0), np.finfo(y.dtype).tiny)
+    y = np.nan_to_num(y - np.nanmean(y, axis=0))
+    y /= np.fmax(np.linalg.norm(y, axis=0), np.finfo(y.dtype).tiny)
+    picks = np.linspace(0, len(varying) - 1, _MAX_OUTPUTS // 2).round().astype(int).tolist()
+    while len(picks) < _MAX_OUTPUTS:
+        explained = np.linalg.norm(np.linalg.qr(y[:, picks])[0].T @ y, axis=0)
+        explained[picks] = np.inf
+        picks.append(int(explained.argmin()))
+    return varying[picks].tolist()
 
 
 def _references(task: Task) -> list[Reference]:
