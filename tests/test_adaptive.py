@@ -334,3 +334,12 @@ def test_complex_outputs_with_their_own_weights_on_a_grid(rng):
 def test_errors(options, message):
     with pytest.raises(ValueError, match=message):
         jaxreg.fit_adaptive(**{"x": X, "y": X[:, 0], "tol": 1.0, **options})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:fit_adaptive did not reach")
+def test_a_refit_can_judge_shrunk_leaves_with_few_samples(rng):
+    x = np.sort(rng.uniform(-1, 1, 60))
+    model = jaxreg.fit_adaptive(x, np.tanh(8 * x), 1e-8)
+    assert not model.converged
+    assert model.error_estimate / 5 < model.refit(x, np.tanh(8 * x)).error_estimate < np.inf

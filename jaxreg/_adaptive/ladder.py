@@ -155,7 +155,7 @@ def scattered_problem(
     """The problem of the terms that a box is to try, and which of them have their margin too."""
     shape = jnp.maximum(box.shape, 0.5)
     exponents, entry, norm = nearest_terms(plan, size + 1, shape, selection.distinct, margin)
-    number = jnp.minimum(supported_terms(selection.size), size)
+    number = jnp.minimum(selection.size if plan.refit else supported_terms(selection.size), size)
     present = (indices(size) < number) & (entry[:size] < jnp.inf)
     exponents, inner = jnp.where(present[:, None], exponents[:size], 0), norm < take(entry, number)
     gram = dense.gram_matrix(plan, source, selection, box.window, exponents)
@@ -281,7 +281,11 @@ def climb(
     top = plan.top if plan.isotropic or plan.dim == 1 else count(degrees[-1])
     stable = jnp.minimum(first_rank(rank, problem.present & ~fits.stable) - 1, top)
     stable = jnp.where(seen.samples > 0, stable, -1)
-    last = jnp.minimum(first_rank(rank, problem.present & ~checkable) - 1, max_groups(stable))
+    last = first_rank(rank, problem.present & ~checkable) - 1
+    if plan.refit:  # Its degrees are given, so a step counts even if no higher one can check it.
+        last += plan.steps_ahead
+        stable = jnp.minimum(stable, last)
+    last = jnp.minimum(last, max_groups(stable))
     last = jnp.minimum(last, last_step(plan, degrees, sizes, max_groups(seen.samples)))
     series = partial(_series, plan, problem.exponents, selection.distinct, fits)
     return Ladder(problem, degrees, rank, energy, sizes, squares, stable, last, series)

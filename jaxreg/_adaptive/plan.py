@@ -52,6 +52,11 @@ class Plan:
         return self.max_degree + LOOKAHEAD
 
     @property
+    def steps_ahead(self) -> int:
+        """How many steps of a ladder raise all degrees by the lookahead."""
+        return LOOKAHEAD * (1 if self.isotropic else self.dim)
+
+    @property
     def shares(self) -> np.ndarray:
         return ball_shares(self.top, self.p)
 

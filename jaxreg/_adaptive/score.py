@@ -8,7 +8,7 @@ from jax import Array
 from jaxreg._adaptive.checks import Checks, overshoot
 from jaxreg._adaptive.groups import max_groups, sum_groups
 from jaxreg._adaptive.ladder import Ladder
-from jaxreg._adaptive.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.plan import Plan
 from jaxreg._adaptive.problem import Tile
 from jaxreg._adaptive.source import Survey
 from jaxreg._adaptive.state import Goal
@@ -79,7 +79,7 @@ def score(
 
         error = max(max |r|, max |d|),    risk = sum(r^2) / (1 - K / N)^2 + N mean(d^2).
     """
-    ahead = LOOKAHEAD * (1 if plan.isotropic else plan.dim)
+    ahead = plan.steps_ahead
     high = jnp.minimum(steps + ahead, ladder.stable)
     low, dtype = jnp.minimum(steps, high - ahead), seen.weight.dtype
     series, changes = ladder.series(steps, low, high)
