@@ -70,6 +70,21 @@ def test_constraints_that_repeat_or_contradict_each_other():
     assert np.isnan(poly.chebyshev[1]).all()
 
 
+@pytest.mark.slow
+def test_a_point_far_outside_the_domain_is_blamed_for_lost_rank():
+    t = np.linspace(2000, 2010, 50)
+    with pytest.warns(jaxreg.FitWarning, match="through has points outside the domain"):
+        jaxreg.fit(t, np.sin(t / 2), 6, through=(0, 0), domain=(2000, 2010))
+
+
+def test_the_weights_of_slopes_are_matched_by_name(rng):
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame(rng.random((40, 2)), columns=["a", "b"])
+    data = {"y": rng.random(40), "degree": 1, "gradients": rng.random((40, 2))}
+    named = jaxreg.fit(frame, **data, gradient_weights=pd.Series({"b": 0, "a": 9.0}))
+    close(named.chebyshev, jaxreg.fit(frame, **data, gradient_weights=[9.0, 0]).chebyshev, 1e-15)
+
+
 def slope_matrices(x, exponents):
     t = (2 * x - np.sum(DOMAIN, axis=0)) / np.ptp(DOMAIN, axis=0)
     identity = np.eye(exponents.max() + 1)

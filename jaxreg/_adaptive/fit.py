@@ -106,6 +106,8 @@ def fit_adaptive(
     if isinstance(pool, np.ndarray):
         report.check_finite(samples, outcome)
         report.warn_if_short(plan, samples, outcome, float(tolerance))
+        if tol is None and concrete:
+            report.warn_of_copies(samples)
         (tree, pool, extent), shrunk = _trim(tree, pool, extent), bool(tree.prior.any())
     orders = (0,) * samples.dim
     flags = isotropic, validated, shrunk, samples.elementwise

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
+import jax
 import numpy as np
 
 from jaxreg._adaptive.plan import LOOKAHEAD, Plan
@@ -13,6 +14,9 @@ from jaxreg._core.warn import warn
 from jaxreg._fit import faults
 from jaxreg._fit.samples import Samples
 from jaxreg._model.tree import Tree
+from jaxreg._space.grid import Grid
+
+_MANY_COPIES = 0.1  # as a share of the samples
 
 
 @contextlib.contextmanager
@@ -100,6 +104,21 @@ def warn_if_short(plan: Plan, samples: Samples, outcome: Outcome, tol: float) ->
             f"fit_adaptive did not reach tol={tol:g} in {failed.sum()} of {leaves.sum()} boxes, "
             "and returns the model that predicts best there (error estimate "
             f"{tree.error[leaves].max():.2g}). Cause: {causes}."
+        )
+
+
+def warn_of_copies(samples: Samples) -> None:
+    """Warn if many points recur, and always with the same values, as no fresh noise would."""
+    if isinstance(samples.x, Grid):
+        return
+    x, y, weights = jax.device_get(samples).grouped()
+    used = slice(None) if weights is None else (weights > 0).any(axis=1)
+    x, y = x[used], np.nan_to_num(y.reshape(len(y), -1)[used])
+    _, first, original = np.unique(x, axis=0, return_index=True, return_inverse=True)
+    if len(first) < (1 - _MANY_COPIES) * len(x) and (y == y[first[original.ravel()]]).all():
+        warn(
+            f"{len(x) - len(first):,} of {len(x):,} samples are copies of others. Any noise that "
+            "they share passes for signal, and makes the error estimate too low. Drop the copies."
         )
 
 

@@ -89,6 +89,13 @@ def _all_ok(flags: Array, samples: Samples) -> bool:
     return bool((ok | absent).all() and not absent.all())
 
 
+def _has_far_points(task: Task) -> bool:
+    if task.through is None or task.domain is None:
+        return False
+    points, (lower, upper) = np.asarray(task.through[0]), np.asarray(task.domain)
+    return bool(((points < lower) | (points > upper)).any())
+
+
 def _warn_of_doubt(
     task: Task, indices: IndexSet, info: FitInfo, run: Callable[[Task], Fitted], names: Names
 ) -> None:
@@ -99,6 +106,12 @@ def _warn_of_doubt(
         warn(
             'loss="huber" did not converge, so the fit may be inexact. It needs well over twice as '
             "many samples as coefficients, and few outliers: lower the degree, or add samples."
+        )
+        return
+    if _has_far_points(task):
+        warn(
+            f"The fit has rank {rank} of {len(indices)}. through has points outside the domain, "
+            "where the basis is huge: leave out domain, widen it to hold them, or lower the degree."
         )
         return
     if samples.weights is not None:
