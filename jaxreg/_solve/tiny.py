@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._core.linalg import matmul, sum_together
+from jaxreg._core.platform import settings
 from jaxreg._solve.cholesky import refinement_steps
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution, read_chunk
 from jaxreg._space import exponents as sets
@@ -89,9 +90,16 @@ def _factorise(gram: Array) -> tuple[Array, Array]:
     """``U`` and ``U^-T`` for ``gram = U^T U``, by elimination on ``[gram, I]``: ``(K, K, B)``."""
     size = len(gram)
 
-    def next_row(j: Array | int, above: Iterable[Array]) -> Array:
+    def next_row(j: Array | int, rows: Array | list[Array]) -> Array:
+        def subtract(row: Array, above: Array) -> Array:
+            return row - above[j, None] * above
+
         unit = jnp.broadcast_to(jnp.arange(size)[:, None] == j, gram.shape[1:]).astype(gram.dtype)
-        row = jnp.concatenate([gram[j], unit]) - sum(other[j, None] * other for other in above)
+        row = jnp.concatenate([gram[j], unit])
+        if isinstance(rows, list) or settings().accelerator:
+            row = functools.reduce(subtract, rows, row)
+        else:  # The rows from j on are still 0, and a CPU gains by stopping there.
+            row = lax.fori_loop(0, j, lambda k, row: subtract(row, rows[k]), row)
         return row * lax.rsqrt(row[j, None])
 
     if size <= _MAX_UNROLLED:
