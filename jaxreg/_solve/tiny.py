@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.linalg import matmul, sum_together
+from jaxreg._core.linalg import sum_together, take
 from jaxreg._core.platform import settings
 from jaxreg._solve.cholesky import refinement_steps
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution, read_chunk
@@ -43,15 +43,17 @@ def is_unrolled(indices: IndexSet, samples: int, columns: int) -> bool:
 
 @lru_cache(maxsize=32)
 def _moment_plan(indices: IndexSet) -> tuple[np.ndarray, np.ndarray]:
-    """The exponents of the moments, and the ``(K * K, moments)`` matrix that averages them to G."""
+    """The exponents of the moments, and as ``(n, K, K)`` those whose mean is each entry of G."""
     terms = indices.exponents
     exponents = sets.sum_set(terms, terms)
-    find, averages = sets.Lookup(exponents), np.zeros((len(terms) ** 2, len(exponents)))
-    for row, (a, b) in enumerate(itertools.product(terms, terms)):
+    find, entries = sets.Lookup(exponents), []
+    for a, b in itertools.product(terms, terms):
         # T_a T_b = (T_{a+b} + T_{|a-b|}) / 2 on each axis
-        moments = np.array(list(itertools.product(*map(set, zip(a + b, abs(a - b), strict=True)))))
-        averages[row, find(moments)] = 1 / len(moments)
-    return exponents, averages
+        pairs = map(set, zip(a + b, abs(a - b), strict=True))
+        entries.append(find(np.array(list(itertools.product(*pairs)))))
+    most = max(map(len, entries))  # All lengths are powers of 2, so repeating keeps the mean.
+    places = np.array([np.resize(entry, most) for entry in entries], np.int32)
+    return exponents, places.T.reshape(most, len(terms), len(terms))
 
 
 def _basis(t: Array, exponents: np.ndarray) -> list[Array]:
@@ -135,13 +137,13 @@ def solve_tiny(indices: IndexSet, batch: Problem) -> tuple[Solution, Array]:
     """As `cholesky.solve_cholesky`, for problems whose arrays all have a leading batch axis."""
     size, (count, _, columns) = len(indices), batch.y.shape
     chunk = jax.vmap(partial(read_chunk, indices, real=None))(batch.box, batch[:3])
-    exponents, averages = _moment_plan(indices)
+    exponents, places = _moment_plan(indices)
 
     def weigh(values: Array) -> Array:
         return values if chunk.w is None else values * chunk.w
 
     moments = jnp.stack(sum_together([weigh(term) for term in _basis(chunk.t, exponents)], (1,)))
-    gram = matmul(averages.astype(moments.dtype), moments).reshape(size, size, count)
+    gram = _add(take(moments, place) for place in places) / len(places)
     gram += jnp.eye(size, dtype=gram.dtype)[..., None] * batch.ridge[None, None]
     upper, inverse = _factorise(gram)
     condition = _estimate_condition(upper, inverse)
