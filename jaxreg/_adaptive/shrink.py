@@ -193,7 +193,7 @@ def shrink_box(plan: Plan, size: int, source: Source, box: Box, fit: Fit) -> Fit
         fit = fit._replace(caps=caps, window=_past_the_ends(plan, source, selection, fit.window))
     else:
         # Its degrees may be more than least squares supports, and leave-one-out must judge alone.
-        unjudged = jnp.isinf(fit.error) & (fit.samples >= FEWEST_TO_JUDGE)
+        unjudged = jnp.isinf(fit.error) & (fit.own >= FEWEST_TO_JUDGE)
         widest, fit = fit.degrees, fit._replace(error=jnp.where(unjudged, 0, fit.error))
     box = box._replace(window=fit.window)
     exponents, number = listed.list_ball(plan.shares, widest, fit.caps, size)
