@@ -41,7 +41,8 @@ def face_errors(tree: Tree, pool: Array, hull: Array | None, chosen: Array, *, p
         values = values_in(jnp.r_[jnp.full(len(on), leaf), other], jnp.r_[on, on][:, None])
         gaps = jnp.abs(values[: len(on)] - values[len(on) :]).max(axis=(1, 2, 3))
         claimed = in_hull(hull, tree.bounds[0], on) & ~take(tree.outside, other)
-        return jnp.where(claimed, gaps, 0).max() * jnp.where(bare, _BARE_SHARE, _OVERLAP_SHARE)
+        gap = jnp.where(claimed, gaps, 0).max()
+        return jnp.where(bare, _BARE_SHARE * gap, _OVERLAP_SHARE * gap)
 
     size = most_per_block(spots.size * plan.extent.terms * columns.shape[1], plan.extent.leaves)
     return in_blocks(partial(side_by_side, error), put, jnp.zeros_like(tree.error), chosen, size)
