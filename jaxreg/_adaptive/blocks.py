@@ -77,10 +77,10 @@ def from_host(
     carry: Carry,
     chosen: Array,
     size: int,
-    span: Span | None = None,
+    span: Span,
 ) -> Carry:
     """`in_blocks` in NumPy, around a compiled ``f``. Many blocks start before it waits for one."""
-    first, steps = (0, len(chosen)) if span is None else span
+    first, steps = span
     waiting = np.flatnonzero(chosen).astype(np.int32)[first:][: steps * size]
     for start in range(0, len(waiting), _LARGEST_BLOCK):
         boxes = waiting[start : start + _LARGEST_BLOCK]

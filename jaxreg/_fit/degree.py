@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreg._core.convert import is_traced
+from jaxreg._core.linalg import to_columns
 from jaxreg._core.warn import warn
 from jaxreg._fit import faults, host
 from jaxreg._fit.reference import Pins, PointReference
@@ -164,7 +165,8 @@ def _references(task: Task) -> list[Reference]:
         if suits_grid(task):
             return GridReference(data, task.samples.shape)
         if task.through is not None:
-            points, values = host.as_rows(task.through[0]), host.real_columns(task.through[1])
+            points = host.as_rows(task.through[0])
+            values = np.asarray(to_columns(np.asarray(task.through[1])))  # type: ignore[arg-type]
             targets = (values[:, column] - data.offset) / data.unit
             pins = Pins(host.to_reference(points, columns.box), targets)
         return PointReference(data, float(task.ridge), pins)

@@ -1,17 +1,17 @@
 """Concrete samples as NumPy arrays in float64, for the searches that run on the host."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxreg._core.convert import AnyArray
+from jaxreg._core.linalg import to_columns
 from jaxreg._fit.task import Task
 from jaxreg._solve.learning.backend import chebyshev
 from jaxreg._solve.learning.basis import factors_of, multiply_out
 from jaxreg._solve.learning.data import Data, standardise
-from jaxreg._space.domain import bounding_box
+from jaxreg._space import domain
 from jaxreg._space.grid import Grid
 
 _CHUNK = 1024
@@ -24,16 +24,9 @@ def as_rows(points: AnyArray | Grid) -> np.ndarray:
     return np.asarray(points, np.float64).reshape(-1, points.shape[-1])
 
 
-def real_columns(values: AnyArray, leading: int = 1) -> np.ndarray:
-    """The values as ``(N, columns)``; a complex output has two."""
-    array = np.ascontiguousarray(values)
-    return array.reshape(math.prod(array.shape[:leading]), -1).view(array.real.dtype)
-
-
 def to_reference(points: np.ndarray, box: AnyArray) -> np.ndarray:
-    """Map points from ``box`` to [-1, 1], as a polynomial does."""
-    lower, upper = np.asarray(box, np.float64)
-    return ((points - lower) - (upper - points)) / (upper - lower)
+    """`domain.to_reference` with the box in float64."""
+    return np.asarray(domain.to_reference(points, np.asarray(box, np.float64)))  # type: ignore[arg-type]
 
 
 def chebyshev_terms(factors: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -72,14 +65,15 @@ class Columns(NamedTuple):
 def read_columns(task: Task) -> Columns:
     """Bring a task to the host."""
     samples, count = task.samples, task.samples.count
-    x, y = as_rows(samples.x), real_columns(samples.y, len(samples.shape))
+    x, y = as_rows(samples.x), np.asarray(samples.y)
+    y = np.asarray(to_columns(y, len(samples.shape))).reshape(count, -1)  # type: ignore[arg-type]
     given = np.ones((count, 1)) if samples.weights is None else np.asarray(samples.weights)
     given = given.reshape(count, -1, 1)
     weights = np.broadcast_to(given, (*given.shape[:2], y.shape[1] // given.shape[1]))
     box = task.domain
     if box is None:
         pins = x[:0] if task.through is None else as_rows(task.through[0])
-        box = bounding_box(np.r_[x[given.any(axis=(1, 2))], pins], None, rounded=False)
+        box = domain.bounding_box(np.r_[x[given.any(axis=(1, 2))], pins], None, rounded=False)
     return Columns(
         x, y, weights.reshape(y.shape), np.asarray(box, samples.dtype), task.domain is None
     )
