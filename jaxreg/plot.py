@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxreg._core.convert import AnyArray, as_numeric
 from jaxreg._core.extras import import_extra
-from jaxreg._fit.samples import read_samples
+from jaxreg._input.samples import read_samples
 from jaxreg._model.piecewise import PiecewisePolynomial
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._space import lp_ball

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxreg._bayes import host
 from jaxreg._bayes.fit import fit_bayesian
 from jaxreg._core.extras import import_extra
 from jaxreg._core.platform import default_device
-from jaxreg._fit import host
 from jaxreg._fit.fit import fit
 from jaxreg._space.domain import Bounds
 from jaxreg._space.index_set import IndexSet

@@ -9,8 +9,8 @@ from truth import close
 
 import jaxreg
 from jaxreg import fit_bayesian
-from jaxreg._solve.learning import backend, basis, data, evidence, prior, terms
-from jaxreg._solve.learning.rows import reduce_rows
+from jaxreg._bayes import backend, basis, data, evidence, prior, terms
+from jaxreg._bayes.rows import reduce_rows
 
 
 def ishigami(x):

@@ -5,8 +5,8 @@ import pytest
 from truth import close, least_squares, vandermonde
 
 import jaxreg
-from jaxreg._fit.degree import choose_degree
-from jaxreg._fit.task import read_task
+from jaxreg._fit.auto.degree import choose_degree
+from jaxreg._input.task import read_task
 
 
 def choose(x, y, p=2, weights=None, ridge=0.0):

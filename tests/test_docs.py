@@ -16,8 +16,8 @@ from truth import ROOT
 import jaxreg
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["_core", "_space", "_basis", "_model", "_solve", "_fit", "_bayes", "_adaptive"]
-LAYERS += ["_diagnostics", "_storage"]
+LAYERS = ["_core", "_space", "_basis", "_model", "_input", "_solve", "_bayes", "_fit"]
+LAYERS += ["_adaptive", "_diagnostics", "_storage"]
 
 
 def examples(page):
@@ -69,7 +69,7 @@ def test_links(page):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_layers_import_only_from_above(layer):
     allowed = {f"jaxreg.{name}" for name in LAYERS[: LAYERS.index(layer) + 1]}
-    for path in (ROOT / "jaxreg" / layer).glob("*.py"):
+    for path in (ROOT / "jaxreg" / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxreg"):
                 assert ".".join(node.module.split(".")[:2]) in allowed, path

@@ -15,8 +15,8 @@ from jaxreg._adaptive.request import Request
 from jaxreg._core import limits, padding
 from jaxreg._core.convert import AnyArray, as_numeric, check_option, is_traced, static_integer
 from jaxreg._core.linalg import from_columns
-from jaxreg._fit import faults
-from jaxreg._fit.samples import Samples, read_samples
+from jaxreg._input import faults
+from jaxreg._input.samples import Samples, read_samples
 from jaxreg._model.piecewise import Layout, PiecewisePolynomial, in_precision
 from jaxreg._model.tree import Extent, Tree, levels
 from jaxreg._space.domain import Bounds, as_box

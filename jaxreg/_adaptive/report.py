@@ -11,8 +11,8 @@ from jaxreg._adaptive.search import Outcome
 from jaxreg._core.convert import ENABLE_X64, AnyArray
 from jaxreg._core.extras import import_extra
 from jaxreg._core.warn import warn
-from jaxreg._fit import faults
-from jaxreg._fit.samples import Samples
+from jaxreg._input import faults
+from jaxreg._input.samples import Samples
 from jaxreg._model.tree import Tree
 from jaxreg._space.grid import Grid
 

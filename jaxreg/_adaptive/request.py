@@ -9,7 +9,7 @@ from jaxreg._adaptive.plan import Plan
 from jaxreg._adaptive.source import Source, index_grid, index_points, reach
 from jaxreg._adaptive.state import Goal
 from jaxreg._core.convert import AnyArray, namespace
-from jaxreg._fit.samples import Samples, valid_weights
+from jaxreg._input.samples import Samples, valid_weights
 from jaxreg._model.tree import Tree
 
 # In eps times the largest value, the finest tolerance that a search pursues.

@@ -6,16 +6,15 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxreg._bayes import plain, traced
+from jaxreg._bayes import host, plain, search, traced
 from jaxreg._bayes.posterior import Covariance, Layout, Posterior, by_output
 from jaxreg._core import limits
 from jaxreg._core.convert import AnyArray, is_traced
 from jaxreg._core.linalg import from_columns
-from jaxreg._fit import faults, host
-from jaxreg._fit.samples import Samples
-from jaxreg._fit.task import Task, read_task
+from jaxreg._input import faults
+from jaxreg._input.samples import Samples
+from jaxreg._input.task import Task, read_task
 from jaxreg._model.polynomial import Form, Polynomial, as_fitted, assemble
-from jaxreg._solve.learning import search
 from jaxreg._space.domain import Bounds
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set, check_p

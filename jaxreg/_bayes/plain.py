@@ -3,15 +3,15 @@
 import jax
 import numpy as np
 
+from jaxreg._bayes import prior
+from jaxreg._bayes.basis import factors_of, to_chebyshev
+from jaxreg._bayes.data import Data
+from jaxreg._bayes.evidence import deviations
+from jaxreg._bayes.host import Columns
 from jaxreg._bayes.posterior import Covariance, estimate
+from jaxreg._bayes.search import learn_prior, search
 from jaxreg._bayes.sparse import sparsify
-from jaxreg._fit.host import Columns
-from jaxreg._solve.learning import prior
-from jaxreg._solve.learning.basis import factors_of, to_chebyshev
-from jaxreg._solve.learning.data import Data
-from jaxreg._solve.learning.evidence import deviations
-from jaxreg._solve.learning.search import learn_prior, search
-from jaxreg._solve.learning.terms import downward_closure
+from jaxreg._bayes.terms import downward_closure
 from jaxreg._space import exponents as sets
 from jaxreg._space.index_set import IndexSet, from_sorted
 

@@ -10,6 +10,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxreg._bayes import host
+from jaxreg._bayes.backend import matmul
+from jaxreg._bayes.basis import design
+from jaxreg._bayes.data import Data
+from jaxreg._bayes.evidence import Rows, condition
 from jaxreg._core import padding
 from jaxreg._core.chunks import chunk_rows, map_rows
 from jaxreg._core.containers import Names
@@ -17,13 +22,8 @@ from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import norm
 from jaxreg._core.sharding import compiled
-from jaxreg._fit import host
 from jaxreg._model.batch import Immutable, over_batch
 from jaxreg._model.query import evaluate_at
-from jaxreg._solve.learning.backend import matmul
-from jaxreg._solve.learning.basis import design
-from jaxreg._solve.learning.data import Data
-from jaxreg._solve.learning.evidence import Rows, condition
 from jaxreg._space.domain import to_reference
 from jaxreg._space.grid import Grid, as_rows, shape_of
 

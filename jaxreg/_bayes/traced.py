@@ -11,7 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._bayes import prior
+from jaxreg._bayes.basis import design, factors_of, orthonormal_basis, to_chebyshev
+from jaxreg._bayes.data import Data, standardise
+from jaxreg._bayes.evidence import Likelihood, Rows, condition, deviations, learn
 from jaxreg._bayes.posterior import Covariance, estimate
+from jaxreg._bayes.rows import rows_of
 from jaxreg._bayes.sparse import sparsify
 from jaxreg._core.chunks import chunk_rows, map_rows, side_by_side
 from jaxreg._core.convert import AnyArray
@@ -19,13 +24,8 @@ from jaxreg._core.kernel import per_platform
 from jaxreg._core.lapack import qr_triangle
 from jaxreg._core.linalg import matmul, nan_unless, safe_sqrt
 from jaxreg._core.sharding import compiled
-from jaxreg._fit.samples import valid_weights
-from jaxreg._fit.task import Task
-from jaxreg._solve.learning import prior
-from jaxreg._solve.learning.basis import design, factors_of, orthonormal_basis, to_chebyshev
-from jaxreg._solve.learning.data import Data, standardise
-from jaxreg._solve.learning.evidence import Likelihood, Rows, condition, deviations, learn
-from jaxreg._solve.learning.rows import rows_of
+from jaxreg._input.samples import valid_weights
+from jaxreg._input.task import Task
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
 

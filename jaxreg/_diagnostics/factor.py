@@ -8,8 +8,8 @@ from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.convert import is_traced
 from jaxreg._core.lapack import solve_triangular
-from jaxreg._fit import faults
-from jaxreg._fit.task import Task, check_dense, read_task
+from jaxreg._input import faults
+from jaxreg._input.task import Task, check_dense, read_task
 from jaxreg._solve import qr
 from jaxreg._solve.problem import Problem
 from jaxreg._space.domain import Bounds

@@ -15,9 +15,10 @@ from jaxreg._core.sharding import compiled
 from jaxreg._diagnostics import lebesgue
 from jaxreg._diagnostics.factor import read, triangle, whiten
 from jaxreg._fit.run import fit_task
-from jaxreg._fit.samples import NO_VALUES, Samples
-from jaxreg._fit.task import Task
+from jaxreg._input.samples import NO_VALUES, Samples
+from jaxreg._input.task import Task
 from jaxreg._model.polynomial import Polynomial
+from jaxreg._solve.groups import over_groups
 from jaxreg._solve.problem import Chunk, Problem, sum_chunks
 from jaxreg._solve.triangular import estimate_condition, rank_cutoff
 from jaxreg._space.domain import Bounds
@@ -36,7 +37,7 @@ def _condition(task: Task, *, indices: IndexSet) -> Array:
         s = singular_values(jnp.where(finite, matrix, 0))
         return jnp.where(finite, s[0] / jnp.abs(s[-1]), jnp.nan)
 
-    return task.over_groups(group, task.box())[0]
+    return over_groups(task, group, task.box())[0]
 
 
 @compiled("indices")
@@ -59,7 +60,7 @@ def _pseudoinverse_norm(task: Task, *, indices: IndexSet) -> Array:
         )
         return jnp.where(lost, jnp.inf, norm)
 
-    return task.over_groups(group, task.box())
+    return over_groups(task, group, task.box())
 
 
 def _factor(task: Task, indices: IndexSet) -> Array:

@@ -18,15 +18,16 @@ from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import matmul, norm
 from jaxreg._core.padding import trim
 from jaxreg._core.sharding import compiled
+from jaxreg._diagnostics import degree_curve as degrees
 from jaxreg._diagnostics.factor import gram_factor, read, triangle, whiten
-from jaxreg._fit import faults
-from jaxreg._fit import survey as degrees
 from jaxreg._fit.run import fit_task
-from jaxreg._fit.samples import NO_VALUES
-from jaxreg._fit.task import Task, read_task
+from jaxreg._input import faults
+from jaxreg._input.samples import NO_VALUES
+from jaxreg._input.task import Task, read_task
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._model.query import evaluate_at
 from jaxreg._solve import separable
+from jaxreg._solve.groups import over_groups
 from jaxreg._solve.nested import left_out
 from jaxreg._solve.problem import Problem, Rows, read_chunk
 from jaxreg._space.domain import Bounds, to_reference
@@ -53,7 +54,7 @@ def _leverages(task: Task, *, indices: IndexSet) -> Array:
 
         return map_rows(part, problem[:3], chunk_rows(len(indices), minimum=1024))[:, 0]
 
-    values = task.over_groups(group, box).T
+    values = over_groups(task, group, box).T
     return values.reshape(samples.y.shape if values.shape[1] > 1 else samples.shape)
 
 
@@ -157,7 +158,7 @@ def _spread(task: Task, *, indices: IndexSet) -> tuple[Array, Array, Array]:
         root = solve_triangular(factor, half, lower=True, transpose=True) / jnp.sqrt(scale)
         return root, jnp.where(freedom > 0.01, freedom, jnp.nan)
 
-    roots, freedom = task.over_groups(group, box)
+    roots, freedom = over_groups(task, group, box)
     return roots, freedom, box
 
 

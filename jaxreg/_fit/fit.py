@@ -5,12 +5,12 @@ from typing import Literal, overload
 from numpy.typing import ArrayLike
 
 from jaxreg._core.convert import check_option
-from jaxreg._fit.degree import choose_degree
-from jaxreg._fit.extras import with_extras
+from jaxreg._fit.auto.degree import choose_degree
+from jaxreg._fit.auto.robust import choose_robust_degree
 from jaxreg._fit.info import FitInfo
-from jaxreg._fit.robust_degree import choose_robust_degree
 from jaxreg._fit.run import fit_task
-from jaxreg._fit.task import read_task
+from jaxreg._input.extras import with_extras
+from jaxreg._input.task import read_task
 from jaxreg._model.polynomial import Polynomial, as_fitted
 from jaxreg._space.domain import Bounds
 from jaxreg._space.grid import Grid

@@ -12,8 +12,8 @@ from jaxreg._basis.transform import BASES, basis_values
 from jaxreg._core import limits, padding
 from jaxreg._core.convert import as_numeric, check_option, is_traced, static_integer, working_dtype
 from jaxreg._core.sharding import compiled
-from jaxreg._fit import faults
-from jaxreg._fit.samples import NO_VALUES, read_samples
+from jaxreg._input import faults
+from jaxreg._input.samples import NO_VALUES, read_samples
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._space.domain import Bounds, as_box, from_reference
 from jaxreg._space.grid import Grid, as_query, as_rows, shape_of

@@ -14,11 +14,12 @@ from jaxreg._basis.evaluate import evaluate
 from jaxreg._core.linalg import nan_unless, norm, to_columns
 from jaxreg._core.sharding import compiled, spec_of
 from jaxreg._fit.info import FitInfo, Result, present
-from jaxreg._fit.samples import Samples
-from jaxreg._fit.task import Task
+from jaxreg._input.samples import Samples
+from jaxreg._input.task import Task
 from jaxreg._model.polynomial import Form, Polynomial
 from jaxreg._solve import scattered, separable
 from jaxreg._solve.constraints import Constraints
+from jaxreg._solve.groups import over_groups
 from jaxreg._solve.huber import Robust, solve_huber
 from jaxreg._solve.problem import SEPARABLE, Problem, residual_norms
 from jaxreg._space.index_set import IndexSet
@@ -99,7 +100,7 @@ def _on_points(
     targets = None
     if task.through is not None:
         targets = to_columns(jnp.asarray(task.through[1])).reshape(task.constraints, groups, -1)
-    return task.over_groups(group, box, _reference_slopes(task, box, indices, groups), targets)
+    return over_groups(task, group, box, _reference_slopes(task, box, indices, groups), targets)
 
 
 def _reference_slopes(

@@ -13,11 +13,11 @@ from jaxreg._core.containers import Names
 from jaxreg._core.convert import is_traced
 from jaxreg._core.sharding import quickly_compiled
 from jaxreg._core.warn import warn
-from jaxreg._fit import faults
 from jaxreg._fit.info import FitInfo
 from jaxreg._fit.program import fit_program
-from jaxreg._fit.samples import Samples
-from jaxreg._fit.task import Task, check_dense
+from jaxreg._input import faults
+from jaxreg._input.samples import Samples
+from jaxreg._input.task import Task, check_dense
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._space.index_set import IndexSet
 

@@ -18,10 +18,10 @@ from jaxreg._core.convert import AnyArray, is_traced, static_integer, static_int
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import matmul, norm
 from jaxreg._core.sharding import compiled
-from jaxreg._fit import faults
 from jaxreg._fit.info import FitInfo, Result, present
-from jaxreg._fit.samples import Samples, read_samples
-from jaxreg._fit.task import check_dense, read_ridge
+from jaxreg._input import faults
+from jaxreg._input.samples import Samples, read_samples
+from jaxreg._input.task import check_dense, read_ridge
 from jaxreg._model.batch import pickled
 from jaxreg._model.polynomial import Form, Polynomial
 from jaxreg._solve import qr

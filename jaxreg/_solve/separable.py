@@ -19,14 +19,6 @@ from jaxreg._solve.triangular import leading_conditions, rank_cutoff, substitute
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 
-_MAX_AXIS_ENTRIES = 2**24
-
-
-def suits(indices: IndexSet, grid: Grid) -> bool:
-    """Whether each axis's matrix is small enough to factor whole."""
-    sizes = zip(indices.degrees, grid.shape, strict=True)
-    return all((degree + 1) * size <= _MAX_AXIS_ENTRIES for degree, size in sizes)
-
 
 def _factor_axis(table: Array) -> tuple[Array, Array, Array]:
     """Q, R and the condition number of each leading block of R."""

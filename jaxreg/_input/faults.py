@@ -12,7 +12,7 @@ import numpy as np
 from jaxreg._core.containers import Names
 from jaxreg._core.convert import ENABLE_X64, is_traced
 from jaxreg._core.warn import warn
-from jaxreg._fit.samples import Samples
+from jaxreg._input.samples import Samples
 from jaxreg._space import lp_ball
 from jaxreg._space.domain import looks_rounded
 from jaxreg._space.grid import Grid

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreg._solve.learning import prior
-from jaxreg._solve.learning.basis import orthonormal_basis
-from jaxreg._solve.learning.data import Data
-from jaxreg._solve.learning.evidence import Belief, Likelihood, Rows, condition, deviations, learn
-from jaxreg._solve.learning.rows import reduce_rows
-from jaxreg._solve.learning.terms import degree_caps, downward_closure, likeliest_terms
+from jaxreg._bayes import prior
+from jaxreg._bayes.basis import orthonormal_basis
+from jaxreg._bayes.data import Data
+from jaxreg._bayes.evidence import Belief, Likelihood, Rows, condition, deviations, learn
+from jaxreg._bayes.rows import reduce_rows
+from jaxreg._bayes.terms import degree_caps, downward_closure, likeliest_terms
 
 MAX_TERMS = 2_000
 _FIRST_TERMS, _TERMS_PER_SAMPLE, _MAX_STAGES = 500, 5, 6

@@ -12,10 +12,11 @@ from jaxreg._core.convert import is_traced
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import norm, to_columns
 from jaxreg._core.sharding import compiled
-from jaxreg._fit import faults
-from jaxreg._fit.degree import MAX_DEGREE, MAX_TERMS, MAX_WORK, require_values
-from jaxreg._fit.task import Task, check_dense
+from jaxreg._fit.auto.degree import MAX_DEGREE, MAX_TERMS, MAX_WORK, require_values
+from jaxreg._input import faults
+from jaxreg._input.task import Task, check_dense
 from jaxreg._solve import nested
+from jaxreg._solve.groups import over_groups
 from jaxreg._solve.nested import Curves
 from jaxreg._space import lp_ball
 from jaxreg._space.exponents import closed_part
@@ -38,7 +39,7 @@ def _survey(task: Task, *, indices: IndexSet, p: float) -> Survey:
         errors = nested.curve_on_grid(terms, samples.x, values, box, samples.lengths)
         repeats = jnp.zeros((1, len(terms)), bool)
     else:
-        errors, repeats = task.over_groups(lambda one, _: nested.curve_on_points(terms, one), box)
+        errors, repeats = over_groups(task, lambda one, _: nested.curve_on_points(terms, one), box)
         errors = jax.tree.map(lambda a: a.swapaxes(0, 1), errors)
     shape = terms.top + 1, *samples.output_shape, -1
     return Survey(Curves(*(norm(a.reshape(shape), -1) for a in errors)), repeats.any(axis=0))

@@ -29,7 +29,7 @@ from jaxreg._core.convert import (
 from jaxreg._core.limits import MAX_INT32, check_size
 from jaxreg._core.linalg import to_columns
 from jaxreg._core.warn import warn
-from jaxreg._fit.labels import align
+from jaxreg._input.labels import align
 from jaxreg._space.domain import bounding_box
 from jaxreg._space.grid import Grid, as_rows, padded_grid
 from jaxreg._space.names import match_names

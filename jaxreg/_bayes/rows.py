@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from jaxreg._bayes.backend import factor_gram
+from jaxreg._bayes.basis import design, factors_of
+from jaxreg._bayes.data import Data
+from jaxreg._bayes.evidence import Rows
 from jaxreg._core.convert import AnyArray, namespace
-from jaxreg._solve.learning.backend import factor_gram
-from jaxreg._solve.learning.basis import design, factors_of
-from jaxreg._solve.learning.data import Data
-from jaxreg._solve.learning.evidence import Rows
 
 _CHUNK_ENTRIES = 2**21
 

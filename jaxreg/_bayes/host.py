@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxreg._bayes.backend import chebyshev
+from jaxreg._bayes.basis import factors_of, multiply_out
+from jaxreg._bayes.data import Data, standardise
 from jaxreg._core.convert import AnyArray
 from jaxreg._core.linalg import to_columns
-from jaxreg._fit.task import Task
-from jaxreg._solve.learning.backend import chebyshev
-from jaxreg._solve.learning.basis import factors_of, multiply_out
-from jaxreg._solve.learning.data import Data, standardise
+from jaxreg._input.task import Task
 from jaxreg._space import domain
 from jaxreg._space.grid import Grid
 

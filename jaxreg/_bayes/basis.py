@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import roots_legendre
 
 from jaxreg._basis.fibres import along_axes
+from jaxreg._bayes.backend import chebyshev, matmul, scan
+from jaxreg._bayes.data import Data
 from jaxreg._core.convert import AnyArray, namespace
-from jaxreg._solve.learning.backend import chebyshev, matmul, scan
-from jaxreg._solve.learning.data import Data
 from jaxreg._space.exponents import Lookup, lowered
 from jaxreg._space.index_set import IndexSet
 

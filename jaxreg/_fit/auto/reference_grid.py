@@ -13,20 +13,20 @@ from numpy.polynomial.chebyshev import chebvander
 from numpy.polynomial.legendre import legvander
 from scipy.sparse.linalg import LinearOperator
 
+from jaxreg._bayes import prior
+from jaxreg._bayes.backend import RidgeFactor
+from jaxreg._bayes.data import Data
+from jaxreg._bayes.evidence import Belief, Likelihood, learn
+from jaxreg._bayes.terms import degree_caps
 from jaxreg._core.convert import AnyArray
-from jaxreg._fit.reference import (
+from jaxreg._fit.auto.reference import (
     Verdict,
     leading_conditions,
     least_error,
     max_condition,
     significant_terms,
 )
-from jaxreg._fit.task import Task
-from jaxreg._solve.learning import prior
-from jaxreg._solve.learning.backend import RidgeFactor
-from jaxreg._solve.learning.data import Data
-from jaxreg._solve.learning.evidence import Belief, Likelihood, learn
-from jaxreg._solve.learning.terms import degree_caps
+from jaxreg._input.task import Task
 
 _FIRST_DEGREE, _FIRST_TERMS, _MAX_TERMS = 32, 2**14, 2**19
 _MAX_DIM, _MAX_LINES = 6, 50_000

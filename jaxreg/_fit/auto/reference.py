@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxreg._fit import host
-from jaxreg._solve.learning.backend import invert_upper
-from jaxreg._solve.learning.basis import design, factors_of
-from jaxreg._solve.learning.data import Data
-from jaxreg._solve.learning.evidence import Belief, deviations
-from jaxreg._solve.learning.rows import triangularise, upper_factor
-from jaxreg._solve.learning.search import search
+from jaxreg._bayes import host
+from jaxreg._bayes.backend import invert_upper
+from jaxreg._bayes.basis import design, factors_of
+from jaxreg._bayes.data import Data
+from jaxreg._bayes.evidence import Belief, deviations
+from jaxreg._bayes.rows import triangularise, upper_factor
+from jaxreg._bayes.search import search
 from jaxreg._solve.triangular import rank_cutoff
 
 _PROBES, _PROBE_CHUNKS, _NEIGHBOURS = 8192, 8, 16

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxreg._bayes.backend import constant
 from jaxreg._core.convert import AnyArray, namespace
-from jaxreg._solve.learning.backend import constant
 
 
 class Data(NamedTuple):

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxreg._fit.degree import choose_degree
+from jaxreg._fit.auto.degree import choose_degree
 from jaxreg._fit.run import run_program
-from jaxreg._fit.task import Task
+from jaxreg._input.task import Task
 from jaxreg._space.index_set import IndexSet
 
 # Huber's weight falls to this at 2.7 scales from the fit, beyond 99% of normal noise.

@@ -2,22 +2,18 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._core import limits, padding
 from jaxreg._core.convert import AnyArray, as_numeric, cast, is_traced
 from jaxreg._core.linalg import nan_unless
-from jaxreg._fit import faults
-from jaxreg._fit.samples import Samples, read_samples, valid_weights
-from jaxreg._solve import separable
-from jaxreg._solve.problem import Problem
+from jaxreg._input import faults
+from jaxreg._input.samples import Samples, read_samples
 from jaxreg._space.domain import Bounds, as_box, bounding_box
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set
@@ -74,8 +70,11 @@ class Task:
         return plain and isinstance(self.samples.x, Grid)
 
     def separates(self, indices: IndexSet) -> bool:
-        """Whether the task can be solved axis by axis."""
-        return self.is_plain_grid and separable.suits(indices, self.samples.x)
+        """Whether the task can be solved axis by axis, with each axis's matrix factored whole."""
+        if not self.is_plain_grid:
+            return False
+        sizes = zip(indices.degrees, self.samples.shape, strict=True)
+        return all((degree + 1) * size <= limits.MAX_AXIS_ENTRIES for degree, size in sizes)
 
     def padded(self, indices: IndexSet | None = None) -> "Task":
         """In a plain call, the task in one of a few shapes. A grid stays one if it `separates`."""
@@ -101,28 +100,6 @@ class Task:
             return box
         around = bounding_box(jnp.concatenate([box, self.through[0]]), None, rounded=False)
         return nan_unless(jnp.isfinite(box).all(), around)
-
-    def over_groups(self, f: Callable[..., Any], box: Array, *extras: Any) -> Any:
-        """Stack ``f(problem, scale, *extras)`` over the groups of outputs that share their weights.
-
-        The problem's weights and ridge are divided by ``scale``, which keeps sums in range. The
-        arrays of ``extras`` have the groups along their second axis.
-        """
-        (points, values, weights), ridge = self.samples.grouped(), jnp.asarray(self.ridge)
-
-        def group(y: Array, w: Array | None, *extras: Any) -> Any:
-            valid, scale = ridge >= 0, jnp.ones((), box.dtype)
-            if w is not None:
-                valid, scale = valid & valid_weights(w[:, None])[0], lax.stop_gradient(w.max())
-            # A NaN box spoils every result, and keeps the slower routes from running.
-            spoilt = nan_unless(valid, box)
-            scaled = None if w is None else w / scale
-            return f(Problem(points, y, scaled, spoilt, ridge / scale), scale, *extras)
-
-        if values.shape[1] > 1:
-            return jax.vmap(group, in_axes=1)(values, weights, *extras)
-        result = group(*jax.tree.map(lambda a: a[:, 0], (values, weights, *extras)))
-        return jax.tree.map(lambda a: a[None], result)
 
 
 def read_task(

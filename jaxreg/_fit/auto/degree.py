@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxreg._bayes import host, search
 from jaxreg._core.convert import is_traced
 from jaxreg._core.linalg import to_columns
 from jaxreg._core.warn import warn
-from jaxreg._fit import faults, host
-from jaxreg._fit.reference import Pins, PointReference
-from jaxreg._fit.reference_grid import GridReference, suits_grid
-from jaxreg._fit.task import Task
-from jaxreg._solve.learning import search
+from jaxreg._fit.auto.reference import Pins, PointReference
+from jaxreg._fit.auto.reference_grid import GridReference, suits_grid
+from jaxreg._input import faults
+from jaxreg._input.task import Task
 from jaxreg._space import exponents as sets
 from jaxreg._space import lp_ball
 from jaxreg._space.index_set import IndexSet, check_p, from_sorted

@@ -17,8 +17,8 @@ from jaxreg._core.convert import (
     check_option,
     is_traced,
 )
-from jaxreg._fit.samples import Samples
-from jaxreg._fit.task import Task
+from jaxreg._input.samples import Samples
+from jaxreg._input.task import Task
 from jaxreg._space.names import match_names
 
 

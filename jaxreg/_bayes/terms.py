@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxreg._solve.learning import prior
+from jaxreg._bayes import prior
 from jaxreg._space import exponents as sets
 
 MAX_DEGREE = 300

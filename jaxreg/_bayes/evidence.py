@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxreg._bayes import backend
+from jaxreg._bayes.backend import RidgeFactor, matmul
 from jaxreg._core.convert import AnyArray, namespace
-from jaxreg._solve.learning import backend
-from jaxreg._solve.learning.backend import RidgeFactor, matmul
 
 _MAX_STEPS, _FIRST_DAMPING = 46, 0.3
 _TOLERANCE = 0.05  # of the log likelihood

@@ -1,0 +1,1 @@
+"""The choice of degree for ``fit(x, y, "auto")``."""

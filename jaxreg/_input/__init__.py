@@ -1,0 +1,1 @@
+"""The edge where samples enter: shapes, labels, masks, precision and faults."""
