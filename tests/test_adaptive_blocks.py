@@ -7,7 +7,8 @@ import pytest
 from truth import close
 
 import jaxreg
-from jaxreg._adaptive import blocks, search, steps
+from jaxreg._adaptive.method import search
+from jaxreg._adaptive.run import blocks, steps
 from jaxreg._core.platform import emulating_accelerator
 
 X = np.random.default_rng(2).uniform(-1, 1, (1024, 2))

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxreg._adaptive import plan as plans
-from jaxreg._adaptive import report, search
+from jaxreg._adaptive import report
+from jaxreg._adaptive.method import search
 from jaxreg._adaptive.request import Request
+from jaxreg._adaptive.run import plan as plans
 from jaxreg._core import limits, padding
 from jaxreg._core.convert import AnyArray, as_numeric, check_option, is_traced, static_integer
 from jaxreg._core.linalg import from_columns

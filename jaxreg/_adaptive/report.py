@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from jaxreg._adaptive.plan import LOOKAHEAD, Plan
-from jaxreg._adaptive.search import Outcome
+from jaxreg._adaptive.method.search import Outcome
+from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
 from jaxreg._core.convert import ENABLE_X64, AnyArray
 from jaxreg._core.extras import import_extra
 from jaxreg._core.warn import warn

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive.plan import Plan
-from jaxreg._adaptive.source import Source, index_grid, index_points, reach
-from jaxreg._adaptive.state import Goal
+from jaxreg._adaptive.method.state import Goal
+from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.samples.source import Source, index_grid, index_points, reach
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._input.samples import Samples, valid_weights
 from jaxreg._model.tree import Tree

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive import checks, dense
-from jaxreg._adaptive.choose import FEWEST_TO_JUDGE, LEAF_PENALTY
-from jaxreg._adaptive.groups import max_groups, over_groups, sum_groups
-from jaxreg._adaptive.plan import LOOKAHEAD, Plan
-from jaxreg._adaptive.problem import Problem, normal_residual
-from jaxreg._adaptive.score import ratio
-from jaxreg._adaptive.source import (
+from jaxreg._adaptive.method import checks
+from jaxreg._adaptive.method.choose import FEWEST_TO_JUDGE, LEAF_PENALTY
+from jaxreg._adaptive.method.score import ratio
+from jaxreg._adaptive.method.state import Box, Fit
+from jaxreg._adaptive.run.groups import max_groups, over_groups, sum_groups
+from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.samples.source import (
     Selection,
     Source,
     Survey,
@@ -31,7 +31,8 @@ from jaxreg._adaptive.source import (
     survey,
     tile_size,
 )
-from jaxreg._adaptive.state import Box, Fit
+from jaxreg._adaptive.solve import dense
+from jaxreg._adaptive.solve.problem import Problem, normal_residual
 from jaxreg._basis import listed
 from jaxreg._core.convert import namespace
 from jaxreg._core.lapack import cholesky, solve_triangular

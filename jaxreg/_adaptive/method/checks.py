@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._adaptive import gridded
-from jaxreg._adaptive.hull import lattice, pull_inside
-from jaxreg._adaptive.plan import Plan
-from jaxreg._adaptive.source import Source, Survey
-from jaxreg._adaptive.state import Box
+from jaxreg._adaptive.method.state import Box
+from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.samples.hull import lattice, pull_inside
+from jaxreg._adaptive.samples.source import Source, Survey
+from jaxreg._adaptive.solve import gridded
 from jaxreg._basis import listed
 from jaxreg._basis.evaluate import contract_axes, to_dense
 from jaxreg._basis.recurrence import chebyshev

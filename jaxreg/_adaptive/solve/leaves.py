@@ -6,16 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._adaptive import dense, gridded, literal
-from jaxreg._adaptive.blocks import in_blocks, most_per_block
-from jaxreg._adaptive.groups import over_groups
-from jaxreg._adaptive.ladder import first_rank
-from jaxreg._adaptive.plan import Plan, size_classes
-from jaxreg._adaptive.problem import STABLE_RATE, Problem, project
-from jaxreg._adaptive.rounds import grid_class, size_class
-from jaxreg._adaptive.shrink import penalties
-from jaxreg._adaptive.source import Source, select_window
-from jaxreg._adaptive.steps import Runner, working_space
+from jaxreg._adaptive.method.ladder import first_rank
+from jaxreg._adaptive.method.rounds import grid_class, size_class
+from jaxreg._adaptive.method.shrink import penalties
+from jaxreg._adaptive.run.blocks import in_blocks, most_per_block
+from jaxreg._adaptive.run.groups import over_groups
+from jaxreg._adaptive.run.plan import Plan, size_classes
+from jaxreg._adaptive.run.steps import Runner, working_space
+from jaxreg._adaptive.samples.source import Source, select_window
+from jaxreg._adaptive.solve import dense, gridded, literal
+from jaxreg._adaptive.solve.problem import STABLE_RATE, Problem, project
 from jaxreg._basis import listed
 from jaxreg._core.chunks import side_by_side
 from jaxreg._core.convert import namespace

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive.blocks import block_sizes, from_host, in_blocks, schedule
-from jaxreg._adaptive.plan import Plan, size_classes
+from jaxreg._adaptive.method.state import State
 from jaxreg._adaptive.request import Request, Setting, prepare
-from jaxreg._adaptive.source import Source, tile_size
-from jaxreg._adaptive.state import State
+from jaxreg._adaptive.run.blocks import block_sizes, from_host, in_blocks, schedule
+from jaxreg._adaptive.run.plan import Plan, size_classes
+from jaxreg._adaptive.samples.source import Source, tile_size
 from jaxreg._core.chunks import side_by_side
 from jaxreg._core.padding import pad
 from jaxreg._core.ragged import count, pick

@@ -3,8 +3,8 @@
 import numpy as np
 from jax import Array
 
-from jaxreg._adaptive.plan import Plan
-from jaxreg._adaptive.source import Source, along, search_axes
+from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.samples.source import Source, along, search_axes
 from jaxreg._core.convert import namespace
 from jaxreg._core.ragged import count, select
 from jaxreg._model.tree import open_ended

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._adaptive.checks import Checks, overshoot
-from jaxreg._adaptive.groups import max_groups, sum_groups
-from jaxreg._adaptive.ladder import Ladder
-from jaxreg._adaptive.plan import Plan
-from jaxreg._adaptive.problem import Tile
-from jaxreg._adaptive.source import Survey
-from jaxreg._adaptive.state import Goal
+from jaxreg._adaptive.method.checks import Checks, overshoot
+from jaxreg._adaptive.method.ladder import Ladder
+from jaxreg._adaptive.method.state import Goal
+from jaxreg._adaptive.run.groups import max_groups, sum_groups
+from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.samples.source import Survey
+from jaxreg._adaptive.solve.problem import Tile
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._adaptive import checks
-from jaxreg._adaptive.groups import max_groups, over_groups, sum_groups
-from jaxreg._adaptive.hull import is_outside
-from jaxreg._adaptive.ladder import Ladder
-from jaxreg._adaptive.plan import LOOKAHEAD, Plan
-from jaxreg._adaptive.score import Scores, inflation, ratio, score
-from jaxreg._adaptive.source import Selection, Source, Survey, select_window, survey
-from jaxreg._adaptive.state import Box, Fit, Goal
+from jaxreg._adaptive.method import checks
+from jaxreg._adaptive.method.ladder import Ladder
+from jaxreg._adaptive.method.score import Scores, inflation, ratio, score
+from jaxreg._adaptive.method.state import Box, Fit, Goal
+from jaxreg._adaptive.run.groups import max_groups, over_groups, sum_groups
+from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.samples.hull import is_outside
+from jaxreg._adaptive.samples.source import Selection, Source, Survey, select_window, survey
 from jaxreg._core.linalg import take
 from jaxreg._core.platform import settings
 from jaxreg._core.ragged import count, indices, pick, select

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive.plan import Plan, grid_terms
-from jaxreg._adaptive.problem import Problem, Tile
-from jaxreg._adaptive.source import Selection, Source, along, is_own
+from jaxreg._adaptive.run.plan import Plan, grid_terms
+from jaxreg._adaptive.samples.source import Selection, Source, along, is_own
+from jaxreg._adaptive.solve.problem import Problem, Tile
 from jaxreg._basis.evaluate import contract_axes, to_dense
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, largest

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive.plan import Plan
-from jaxreg._adaptive.problem import Problem, Tile
-from jaxreg._adaptive.source import Selection, Source, fold_samples, is_own, tile_size
+from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.samples.source import Selection, Source, fold_samples, is_own, tile_size
+from jaxreg._adaptive.solve.problem import Problem, Tile
 from jaxreg._basis import listed
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import largest

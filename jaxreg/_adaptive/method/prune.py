@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxreg._adaptive.blocks import in_blocks, most_per_block
-from jaxreg._adaptive.plan import Plan
-from jaxreg._adaptive.score import ratio
-from jaxreg._adaptive.state import Fit, State
+from jaxreg._adaptive.method.score import ratio
+from jaxreg._adaptive.method.state import Fit, State
+from jaxreg._adaptive.run.blocks import in_blocks, most_per_block
+from jaxreg._adaptive.run.plan import Plan
 from jaxreg._basis.listed import list_ball
 from jaxreg._core.chunks import side_by_side
 from jaxreg._core.convert import namespace

@@ -8,24 +8,15 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive import (
-    choose,
-    derivative,
-    faces,
-    ladder,
-    leaves,
-    literal,
-    prune,
-    rounds,
-    shrink,
-)
-from jaxreg._adaptive.leaves import Solved
-from jaxreg._adaptive.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.method import choose, faces, ladder, prune, rounds, shrink
+from jaxreg._adaptive.method.score import ratio
+from jaxreg._adaptive.method.state import Box, Fit, Goal, State
 from jaxreg._adaptive.request import FINEST_TOL, Data, Request, Setting, finite_data
-from jaxreg._adaptive.score import ratio
-from jaxreg._adaptive.source import Source
-from jaxreg._adaptive.state import Box, Fit, Goal, State
-from jaxreg._adaptive.steps import Runner, working_space
+from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.run.steps import Runner, working_space
+from jaxreg._adaptive.samples.source import Source
+from jaxreg._adaptive.solve import derivative, leaves, literal
+from jaxreg._adaptive.solve.leaves import Solved
 from jaxreg._core.convert import namespace
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import nan_unless

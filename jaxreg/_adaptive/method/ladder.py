@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive import dense, gridded
-from jaxreg._adaptive.groups import max_groups, sum_groups
-from jaxreg._adaptive.plan import LOOKAHEAD, Plan
-from jaxreg._adaptive.problem import STABLE_RATE, Factor, Problem, project
-from jaxreg._adaptive.source import Selection, Source, Survey
-from jaxreg._adaptive.state import Box, Goal
+from jaxreg._adaptive.method.state import Box, Goal
+from jaxreg._adaptive.run.groups import max_groups, sum_groups
+from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.samples.source import Selection, Source, Survey
+from jaxreg._adaptive.solve import dense, gridded
+from jaxreg._adaptive.solve.problem import STABLE_RATE, Factor, Problem, project
 from jaxreg._basis.listed import BUDGET, in_ball
 from jaxreg._core.chunks import largest
 from jaxreg._core.convert import namespace

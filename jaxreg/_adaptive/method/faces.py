@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._adaptive.blocks import in_blocks, most_per_block
-from jaxreg._adaptive.hull import in_hull
-from jaxreg._adaptive.plan import Plan
+from jaxreg._adaptive.run.blocks import in_blocks, most_per_block
+from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.samples.hull import in_hull
 from jaxreg._core.chunks import side_by_side
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import put

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._adaptive import dense
-from jaxreg._adaptive.groups import max_groups
-from jaxreg._adaptive.ladder import Ladder, isotropic_steps, last_step, supported_terms
-from jaxreg._adaptive.plan import Plan, ball_size
-from jaxreg._adaptive.source import Selection, Source, Survey, rows_at
-from jaxreg._adaptive.state import Box
+from jaxreg._adaptive.method.ladder import Ladder, isotropic_steps, last_step, supported_terms
+from jaxreg._adaptive.method.state import Box
+from jaxreg._adaptive.run.groups import max_groups
+from jaxreg._adaptive.run.plan import Plan, ball_size
+from jaxreg._adaptive.samples.source import Selection, Source, Survey, rows_at
+from jaxreg._adaptive.solve import dense
 from jaxreg._basis import listed
 from jaxreg._core.chunks import largest
 from jaxreg._core.linalg import matmul, take

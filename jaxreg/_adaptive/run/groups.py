@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._adaptive.source import Source
+from jaxreg._adaptive.samples.source import Source
 from jaxreg._core.ragged import indices
 
 T = TypeVar("T")

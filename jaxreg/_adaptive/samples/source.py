@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive.hull import find_hull
-from jaxreg._adaptive.plan import Plan
+from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.samples.hull import find_hull
 from jaxreg._core.chunks import chunk_rows, largest
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg._adaptive import overlap, split
-from jaxreg._adaptive.ladder import supported_terms
-from jaxreg._adaptive.plan import LOOKAHEAD, Plan
-from jaxreg._adaptive.source import Source, ranges
-from jaxreg._adaptive.state import Box, Fit, Goal, State
+from jaxreg._adaptive.method import overlap, split
+from jaxreg._adaptive.method.ladder import supported_terms
+from jaxreg._adaptive.method.state import Box, Fit, Goal, State
+from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.samples.source import Source, ranges
 from jaxreg._core.convert import namespace
 from jaxreg._core.ragged import count, indices, pick, select
 

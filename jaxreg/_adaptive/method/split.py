@@ -3,10 +3,10 @@
 import numpy as np
 from jax import Array
 
-from jaxreg._adaptive.ladder import supported_terms
-from jaxreg._adaptive.plan import MIN_SAMPLES, Plan
-from jaxreg._adaptive.source import Source, ranges
-from jaxreg._adaptive.state import Box, Fit, Goal, State
+from jaxreg._adaptive.method.ladder import supported_terms
+from jaxreg._adaptive.method.state import Box, Fit, Goal, State
+from jaxreg._adaptive.run.plan import MIN_SAMPLES, Plan
+from jaxreg._adaptive.samples.source import Source, ranges
 from jaxreg._core.convert import namespace
 from jaxreg._core.ragged import count, indices, owner, pick, running_sum, select, sum_by
 from jaxreg._model.tree import child_strides, middle

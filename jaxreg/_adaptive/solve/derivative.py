@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._adaptive import dense, leaves
-from jaxreg._adaptive.plan import Plan
+from jaxreg._adaptive.method.shrink import penalties
 from jaxreg._adaptive.request import Data
-from jaxreg._adaptive.shrink import penalties
-from jaxreg._adaptive.source import Source, rows_at, select_window
-from jaxreg._adaptive.steps import Runner
+from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.run.steps import Runner
+from jaxreg._adaptive.samples.source import Source, rows_at, select_window
+from jaxreg._adaptive.solve import dense, leaves
 from jaxreg._basis import listed
 from jaxreg._core.chunks import chunk_rows, largest
 from jaxreg._core.kernel import per_platform, with_derivative

@@ -1,0 +1,1 @@
+"""The decisions of the search: which degree a box gets, and when it is split, retried or pruned."""

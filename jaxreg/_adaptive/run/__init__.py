@@ -1,0 +1,1 @@
+"""Plumbing that decides nothing: static sizes, blocks of boxes, and the host or a trace."""

@@ -1,0 +1,1 @@
+"""Least squares in one box, and the coefficients of a finished tree with their derivatives."""
