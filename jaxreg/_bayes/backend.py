@@ -7,13 +7,11 @@ The host code avoids ``scipy.linalg``. SciPy's wheels bring a second BLAS, and w
 between the two, their spinning threads make them ten times slower.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxreg._basis import recurrence
 from jaxreg._core import lapack, linalg
@@ -30,38 +28,11 @@ def matmul(left: AnyArray, right: AnyArray) -> AnyArray:
     return left @ right if namespace(left, right) is np else linalg.matmul(left, right)
 
 
-def constant(value: AnyArray) -> AnyArray:
-    """``value``, without a derivative."""
-    return value if namespace(value) is np else lax.stop_gradient(value)
-
-
 def chebyshev(degree: int, t: AnyArray) -> AnyArray:
     """``T[0..degree]`` at points ``(N, dim)``, as ``(dim, degree + 1, N)``."""
     if namespace(t) is np:
         return np.polynomial.chebyshev.chebvander(t.T, degree).swapaxes(1, 2)
     return recurrence.chebyshev(degree, t.T).swapaxes(0, 1)
-
-
-def while_loop(
-    going: Callable[[State], AnyArray], step: Callable[[State], State], state: State
-) -> State:
-    """Apply ``step`` for as long as ``going`` holds."""
-    if namespace(state) is jnp:
-        return lax.while_loop(going, step, state)
-    while going(state):
-        state = step(state)
-    return state
-
-
-def scan(step: Callable[[State], tuple[State, AnyArray]], state: State, length: int) -> AnyArray:
-    """Stack the outputs of ``length`` steps."""
-    if namespace(state) is jnp:
-        return lax.scan(lambda carry, _: step(carry), state, length=length)[1]
-    outputs = []
-    for _ in range(length):
-        state, output = step(state)
-        outputs.append(output)
-    return np.stack(outputs)
 
 
 def select(condition: AnyArray, chosen: State, other: State) -> State:

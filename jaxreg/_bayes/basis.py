@@ -10,8 +10,9 @@ import numpy as np
 from scipy.special import roots_legendre
 
 from jaxreg._basis.fibres import along_axes
-from jaxreg._bayes.backend import chebyshev, matmul, scan
+from jaxreg._bayes.backend import chebyshev, matmul
 from jaxreg._bayes.data import Data
+from jaxreg._core.control import scan
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._space.exponents import Lookup, lowered
 from jaxreg._space.index_set import IndexSet

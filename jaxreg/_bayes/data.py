@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreg._bayes.backend import constant
+from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
 
 
@@ -37,9 +37,9 @@ def standardise(t: AnyArray, y: AnyArray, weights: AnyArray, eps: float, unbound
     """Centre and scale the values, and give the weights a geometric mean of 1."""
     xp, used = namespace(t, y, weights), weights > 0
     t, y = xp.where(used[:, None], t, 0), xp.where(used, y, 0)
-    size, heaviest = constant(xp.abs(y).max()), constant(weights.max())
+    size, heaviest = stop_gradient(xp.abs(y).max()), stop_gradient(weights.max())
     unit, weights = xp.where(size > 0, size, 1), weights / heaviest
-    centre = constant((weights * (y / unit)).sum() / weights.sum())
+    centre = stop_gradient((weights * (y / unit)).sum() / weights.sum())
     logs = xp.log(xp.where(weights > 0, weights, 1)).sum() / used.sum(dtype=y.dtype)
     typical = xp.maximum(xp.exp(logs), xp.finfo(y.dtype).eps)
     units = centre * unit, unit, typical * heaviest

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxreg._bayes import backend
 from jaxreg._bayes.backend import RidgeFactor, matmul
+from jaxreg._core.control import while_loop
 from jaxreg._core.convert import AnyArray, namespace
 
 _MAX_STEPS, _FIRST_DAMPING = 46, 0.3
@@ -147,6 +148,6 @@ def learn(likelihood: Likelihood, guesses: AnyArray) -> tuple[AnyArray, AnyArray
         shapes = jax.eval_shape(likelihood.at, zeros)
         nowhere = jax.tree.map(xp.zeros_like, shapes)._replace(loss=nowhere.loss)
     start = _Search(nowhere, zeros[0] + _FIRST_DAMPING, zeros, zeros[0], xp.zeros((), np.int32))
-    point, spread = backend.while_loop(going, improve, start).point, likelihood.hyperprior[1]
+    point, spread = while_loop(going, improve, start).point, likelihood.hyperprior[1]
     root = spread[:, None] * backend.factor_ridge(point.jacobian * spread[None]).inverse
     return point.parameters, root

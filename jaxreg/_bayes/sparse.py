@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreg._bayes import backend
 from jaxreg._bayes.backend import matmul
 from jaxreg._bayes.evidence import Belief, Rows, condition, deviations
+from jaxreg._core.control import while_loop
 from jaxreg._core.convert import AnyArray, namespace
 
 _MAX_ROUNDS = 12
@@ -78,4 +78,4 @@ def sparsify(rows: Rows, log_variances: AnyArray) -> AnyArray:
         return (state.change > _TOLERANCE) & (state.turn < _MAX_ROUNDS)
 
     zero = xp.zeros_like(rows.rest)
-    return backend.while_loop(going, step, _Round(prior, zero + 1, zero)).log_variances
+    return while_loop(going, step, _Round(prior, zero + 1, zero)).log_variances
