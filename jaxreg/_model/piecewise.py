@@ -67,6 +67,9 @@ class PiecewisePolynomial(Immutable):
     def __init__(self) -> None:
         raise TypeError("Make a PiecewisePolynomial with jaxreg.fit_adaptive or jaxreg.load.")
 
+    def tree_flatten(self) -> tuple[tuple[Tree, Array, Array], Layout]:
+        return (self._tree, self._pool, self._tol), self._layout
+
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Layout]:
         # Checkpoints record these keys, so they must not change.
         fields = "_tree", "_pool", "_tol"
