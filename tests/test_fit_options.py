@@ -167,6 +167,16 @@ def test_huber_on_exact_data_with_outliers_and_gaps(through):
     assert np.flatnonzero(info.robust_weights < 0.5).tolist() == [4, 17, 29]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("outliers", [(5, -3, 7), (5e-30, 3e-30, 7e-30), (5, 1e12, 7), (0, 0, 0)])
+def test_huber_converges_to_zero(outliers):
+    x, y = np.linspace(0, 3, 20), np.zeros(20)
+    y[[4, 9, 17]] = outliers
+    poly, info = jaxreg.fit(x, y, 2, loss="huber", full=True)
+    assert info.ok
+    assert np.abs(poly(x)).max() <= 1e-15 * outliers[0]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

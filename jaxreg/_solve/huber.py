@@ -70,10 +70,18 @@ def _threshold(residuals: Array, used: Array, rounding: Array) -> Array:
     )
 
 
-def _rounding(solution: Solution) -> Array:
-    coefficients = solution.coefficients
-    tiny = jnp.finfo(coefficients.dtype).tiny
-    return rank_cutoff(coefficients.dtype) * jnp.abs(coefficients).sum() + tiny
+def _rounding(problem: Problem, solution: Solution) -> Array:
+    """The size of residuals that are only rounding.
+
+    It follows the size of the fit. A fit that tends to 0 would never get within its own rounding,
+    so the smallest value other than 0 counts too: unlike a larger one, no outlier can inflate it.
+    """
+    sizes = jnp.abs(lax.stop_gradient(problem.y[:, 0]))
+    smallest = jnp.where((sizes > 0) & (_weights(problem) > 0), sizes, jnp.inf).min()
+    size = jnp.maximum(
+        jnp.abs(solution.coefficients).sum(), jnp.where(jnp.isfinite(smallest), smallest, 0)
+    )
+    return rank_cutoff(size.dtype) * size + jnp.finfo(size.dtype).tiny
 
 
 @per_platform
@@ -85,7 +93,7 @@ def _reweight(
     tolerance = float(jnp.finfo(weights.dtype).eps) ** 0.5
 
     def step(last: _Iterate) -> _Iterate:
-        rounding = _rounding(last.solution)
+        rounding = _rounding(problem, last.solution)
         threshold = _threshold(last.residuals, weights > 0, rounding)
         factors = threshold / jnp.maximum(jnp.abs(last.residuals), threshold)
         solution = solve(problem._replace(w=weights * factors), constraints)
@@ -133,7 +141,7 @@ def solve_huber(
 ) -> tuple[Solution, Robust]:
     """The estimate for one column of y, from the least-squares solver ``solve``."""
     found = _reweight(*lax.stop_gradient((problem, constraints)), indices=indices, solve=solve)
-    used, rounding = _weights(problem) > 0, _rounding(found.solution)
+    used, rounding = _weights(problem) > 0, _rounding(problem, found.solution)
     clipped = jnp.abs(found.residuals) > _threshold(found.residuals, used, rounding)
     signs = jnp.where(clipped, jnp.sign(found.residuals), 0)
     both = _base_and_pull(indices, solve, problem, constraints, signs, found.solution.coefficients)
