@@ -1,6 +1,7 @@
 """Moments and Sobol indices for given distributions of the inputs, against exact moments."""
 
 import math
+import warnings
 
 import jax
 import numpy as np
@@ -36,6 +37,9 @@ def triangular_moment(k, c=0.3):
                 stats.uniform(-3, 7),
                 stats.lognorm(1.0),
                 stats.gamma(0.3),
+                stats.beta(2, 5),
+                stats.beta(0.5, 3),
+                stats.invgauss(0.3),
                 stats.t(5),
                 stats.pareto(6),
                 stats.truncnorm(-1, 2),
@@ -45,11 +49,22 @@ def triangular_moment(k, c=0.3):
                 stats.rv_discrete(values=([0.1, 0.7, 4.5], [0.2, 0.5, 0.3])),
             ]
         ),
+        *(
+            (law, lambda k, law=law: law.moment(k))
+            for law in [
+                stats.Normal(),
+                stats.Uniform(a=-3, b=4),
+                2 * stats.Normal(mu=1, sigma=2) + 1,
+                stats.Mixture([stats.Normal(), stats.Normal(mu=3, sigma=0.5)], weights=[0.3, 0.7]),
+                *([stats.Binomial(n=7, p=0.3)] if hasattr(stats, "Binomial") else []),
+            ]
+        ),
         (stats.triang(0.3), triangular_moment),
         (stats.laplace(), lambda k: math.factorial(k) * (1 - k % 2)),
         (stats.beta(0.5, 0.2), lambda k: math.prod((0.5 + i) / (0.7 + i) for i in range(k))),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_mean_and_variance_from_the_moments(law, moment):
     moments, poly = np.array([moment(k) for k in range(5)]), as_model(QUADRATIC, (-1, 2))
     mean = QUADRATIC.coef @ moments[:3]
@@ -95,9 +110,31 @@ def test_bad_inputs_are_named():
     poly = as_model(QUADRATIC, (-1, 2))
     with pytest.raises(ValueError, match="2 distributions"):
         diagnostics.mean(poly, inputs=[stats.norm()] * 2)
-    for inputs in ([(0, 1)], [stats.gamma], {"a": stats.norm()}):
+    for inputs in ([(0, 1)], [stats.gamma], [stats.Normal]):
         with pytest.raises(TypeError, match="frozen SciPy"):
             diagnostics.mean(poly, inputs=inputs)
-    for law in (stats.norm(0, -1), stats.norm([0, 1])):
+    for law in (stats.norm(0, -1), stats.norm([0, 1]), stats.Normal(mu=[0, 1])):
         with pytest.raises(ValueError, match="valid, scalar"):
             diagnostics.mean(poly, inputs=[law])
+
+
+def test_inputs_by_column_name(rng):
+    x = rng.uniform(0, 1, (16, 2))
+    frame = pytest.importorskip("pandas").DataFrame(x, columns=["a", "b"])
+    poly = jaxreg.fit(frame, x @ [1, 10], 1)
+    close(diagnostics.mean(poly, {"b": stats.norm(2, 1), "a": stats.Normal(mu=3)}), 23, 1e-13)
+    for inputs in ({"a": None}, {"a": None, "b": None, "c": None}):
+        with pytest.raises(ValueError, match=r"has the columns \['a', 'b'\]"):
+            diagnostics.mean(poly, inputs)
+    with pytest.raises(ValueError, match=r"inputs\['b'\] has no moment"):
+        diagnostics.mean(poly, {"b": stats.cauchy(), "a": None})
+
+
+def test_other_threads_keep_their_warning_filters():
+    """The filters belong to the process, so they must not change even for a moment."""
+    law, seen = stats.norm(1, 2), []
+    density = law.logpdf
+    law.logpdf = lambda x: (seen.append(list(warnings.filters)), density(x))[1]
+    close(diagnostics.mean(as_model(QUADRATIC, (-1, 2)), inputs=law), 13.5, 1e-11)
+    assert seen
+    assert all(filters == warnings.filters for filters in seen)

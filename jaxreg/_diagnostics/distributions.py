@@ -4,9 +4,9 @@ Raw moments would lose every digit at high degree or far from the origin. So the
 becomes a quadrature rule, refined until it is exact to rounding, and Lanczos' method does the rest.
 """
 
-import warnings
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,20 +15,64 @@ from scipy.special import logsumexp, roots_legendre
 _NODES, _WEIGHTS = roots_legendre(16)
 _TOLERANCE, _MAX_HALVINGS, _MAX_PANELS = 1e-14, 30, 4096
 _TAIL_MASS = 0.01  # From here on, an unbounded tail is integrated by its density.
+_LEAST_QUANTILE = 1e-6  # the lightest tail for which SciPy's own quantile is trusted
+_BISECTIONS = 60  # a few more than float64 has bits
 _MAX_INTEGERS = 2**19  # on each side of the median of a discrete distribution
 # A moment exists if a tail adds less than this share of it, where its density is about to vanish.
 _MAX_TAIL_SHARE, _LEAST_LOG_MASS = 1e-9, -1200
 
+Function = Callable[[ArrayLike], np.ndarray]
 # A change of variable: from an array of v to the points x, and the log of the mass per unit of v.
 Piece = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Distribution(Protocol):
-    """A frozen SciPy distribution. It also has ``logpdf``, or ``logpmf`` if it is discrete."""
+    """A SciPy distribution: frozen, as ``norm(1, 2)``, or of the newer kind, as ``Normal()``."""
 
-    def ppf(self, q: ArrayLike) -> np.ndarray: ...
-    def isf(self, q: ArrayLike) -> np.ndarray: ...
     def support(self) -> tuple[float, float]: ...
+
+
+class _Law(NamedTuple):
+    """What is needed of either kind of `Distribution`. Each pair is (lower side, upper side)."""
+
+    bounds: tuple[float, float]
+    quantiles: tuple[Function, Function]  # from the mass of a tail to where it starts
+    tail_masses: tuple[Function, Function]
+    log_density: Function  # of a discrete law, the log of the mass
+    median: float
+    is_discrete: bool
+    values: np.ndarray | None  # of a discrete law that lists them; others lie on the integers
+
+
+def _read_law(given: Any, name: str) -> _Law:
+    is_frozen = hasattr(given, "ppf")
+    methods = ("ppf", "isf", "cdf", "sf") if is_frozen else ("icdf", "iccdf", "cdf", "ccdf")
+    # The families scipy.stats.gamma and scipy.stats.Normal have these methods too.
+    is_family = isinstance(given, type) or getattr(given, "shapes", None)
+    if is_family or not all(hasattr(given, method) for method in (*methods, "support")):
+        raise TypeError(
+            f"{name} is {type(given).__name__}. Give a frozen SciPy distribution, such as "
+            "scipy.stats.norm(1, 2) or scipy.stats.Normal(mu=1, sigma=2), or None for an input "
+            "that is uniform on the domain."
+        )
+    functions = [getattr(given, method) for method in methods]
+    median = functions[0](0.5)
+    if np.ndim(median) or not np.isfinite(median):
+        raise ValueError(f"{name} has the median {median}. Give it valid, scalar parameters.")
+    family = getattr(given, "dist", given)
+    if is_frozen:
+        is_discrete = not hasattr(family, "logpdf")
+    else:  # The newer kind has both densities, but a continuous law has no mass at any point.
+        is_discrete = hasattr(given, "pmf") and given.pmf(median) > 0
+    return _Law(
+        bounds=given.support(),
+        quantiles=(functions[0], functions[1]),
+        tail_masses=(functions[2], functions[3]),
+        log_density=given.logpmf if is_discrete else given.logpdf,
+        median=float(median),
+        is_discrete=bool(is_discrete),
+        values=getattr(family, "xk", None),
+    )
 
 
 class _Rule(NamedTuple):
@@ -73,48 +117,66 @@ def _refined(piece: Piece, edges: np.ndarray, centre: float, order: int) -> list
     return rules
 
 
-def _continuous_half(law: Distribution, upper: bool, centre: float, order: int) -> list[_Rule]:
+def _bounded_quantiles(law: _Law, upper: bool, masses: np.ndarray) -> np.ndarray:
+    """Where tails of these masses start, on a side that has a bound.
+
+    Far in a tail, SciPy's quantiles of ``beta`` and ``invgauss`` warn and return nonsense. The
+    masses of tails stay sound, so there the quantile is found by bisection.
+    """
+    points = np.array(law.quantiles[upper](np.maximum(masses, _LEAST_QUANTILE)), float)
+    far = masses < _LEAST_QUANTILE
+    if far.any():
+        inner = points[far]
+        outer = np.full_like(inner, law.bounds[upper])
+        for _ in range(_BISECTIONS):
+            middle = inner / 2 + outer / 2
+            too_heavy = law.tail_masses[upper](middle) > masses[far]
+            inner = np.where(too_heavy, middle, inner)
+            outer = np.where(too_heavy, outer, middle)
+        points[far] = inner
+    return points
+
+
+def _continuous_half(law: _Law, upper: bool, order: int) -> list[_Rule]:
     """One side of the median. Quantiles cope with infinite densities, and densities with tails."""
-    quantile, bounded = law.isf if upper else law.ppf, np.isfinite(law.support()[upper])
+    centre = law.median
+    bounded = np.isfinite(law.bounds[upper])
+    quantile: Callable[[np.ndarray], np.ndarray]
+    quantile = partial(_bounded_quantiles, law, upper) if bounded else law.quantiles[upper]
     last = 700 if bounded else -np.log(_TAIL_MASS)
     edges = np.geomspace(np.log(2), last, 8 + order // 2)
     rules = _refined(lambda v: (quantile(np.exp(-v)), -v), edges, centre, order)
     if bounded:
         return rules
-    length = float(quantile(_TAIL_MASS)) - centre
+    length = float(law.quantiles[upper](_TAIL_MASS)) - centre
 
     def tail(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x = centre + length * np.exp(v)
-        return x, law.logpdf(x) + np.log(abs(length)) + v  # type: ignore[attr-defined]
+        return x, law.log_density(x) + np.log(abs(length)) + v
 
     edges = np.r_[np.linspace(0, 4, 8 + order), np.geomspace(4, 320, 40)[1:]]
     return rules + _refined(tail, edges, centre, order)
 
 
-def _quadrature(law: Distribution, centre: float, order: int) -> _Rule:
-    if _is_continuous(law):
-        rules = [rule for up in (False, True) for rule in _continuous_half(law, up, centre, order)]
+def _quadrature(law: _Law, order: int) -> _Rule:
+    if not law.is_discrete:
+        rules = [rule for upper in (False, True) for rule in _continuous_half(law, upper, order)]
         return _Rule(*map(np.concatenate, zip(*rules, strict=True))).finite()
-    lower, upper = law.support()
-    values = getattr(getattr(law, "dist", law), "xk", None)  # as given to rv_discrete
-    if values is None:
-        steps = max(lower - centre, -_MAX_INTEGERS), min(upper - centre, _MAX_INTEGERS) + 0.5
-        nodes = centre + np.arange(*steps)
+    lower, upper = law.bounds
+    if law.values is None:
+        first = max(lower - law.median, -_MAX_INTEGERS)
+        last = min(upper - law.median, _MAX_INTEGERS)
+        nodes = law.median + np.arange(first, last + 0.5)
     else:
-        nodes = values + (lower - values.min())
-    return _Rule(nodes, law.logpmf(nodes)).finite()  # type: ignore[attr-defined]
+        nodes = law.values + (lower - law.values.min())
+    return _Rule(nodes, law.log_density(nodes)).finite()
 
 
-def _is_continuous(law: Distribution) -> bool:
-    return hasattr(getattr(law, "dist", law), "logpdf")
-
-
-def _has_moment(law: Distribution, rule: _Rule, centre: float, order: int) -> bool:
+def _has_moment(law: _Law, rule: _Rule, order: int) -> bool:
     """Whether all the mass is found, and the moment's integrand has died out in each tail."""
-    density = law.logpdf if _is_continuous(law) else law.logpmf  # type: ignore[attr-defined]
-    total, moment = rule.log_moments(centre, [0, order])
-    ends = np.array([rule.nodes.min(), rule.nodes.max()])[np.isinf(law.support())]
-    remainders = density(ends) + (order + 1) * np.log(np.abs(ends - centre))
+    total, moment = rule.log_moments(law.median, [0, order])
+    ends = np.array([rule.nodes.min(), rule.nodes.max()])[np.isinf(law.bounds)]
+    remainders = law.log_density(ends) + (order + 1) * np.log(np.abs(ends - law.median))
     return bool(abs(total) < 1e-8 and (remainders - moment < np.log(_MAX_TAIL_SHARE)).all())
 
 
@@ -133,28 +195,19 @@ def _lanczos(rule: _Rule, centre: float, order: int) -> np.ndarray:
     return terms
 
 
-def recurrence(law: Distribution, order: int, name: str) -> np.ndarray:
+def recurrence(distribution: Distribution, order: int, name: str) -> np.ndarray:
     """Rows a and b of ``x P[k] = b[k+1] P[k+1] + a[k] P[k] + b[k] P[k-1]``, to ``k = order // 2``.
 
     They hold what the moments up to ``order`` determine.
     """
-    lacks_shapes = getattr(law, "shapes", None)  # as scipy.stats.gamma does until it is frozen
-    if lacks_shapes or not all(hasattr(law, method) for method in ("ppf", "isf", "support")):
-        raise TypeError(
-            f"{name} is {type(law).__name__}. Give a frozen SciPy distribution, such as "
-            "scipy.stats.norm(1, 2), or None for an input that is uniform on the domain."
-        )
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):  # far in the tails
-        median = law.ppf(0.5)
-        if np.ndim(median) or not np.isfinite(median):
-            raise ValueError(f"{name} has the median {median}. Give it valid, scalar parameters.")
-        centre = float(median)
+    with np.errstate(all="ignore"):  # Far in the tails. Unlike warning filters, it is per thread.
+        law = _read_law(distribution, name)
         if order == 0:
-            return np.array([[centre], [0]])
-        rule = _quadrature(law, centre, order)
-        if not _has_moment(law, rule, centre, order):
+            return np.array([[law.median], [0]])
+        rule = _quadrature(law, order)
+        if not _has_moment(law, rule, order):
             raise ValueError(
                 f"{name} has no moment of order {order}, or tails too long to find it, but this "
                 "polynomial needs it. Truncate the distribution, or lower the degree on its axis."
             )
-        return _lanczos(rule, centre, order)
+        return _lanczos(rule, law.median, order)

@@ -4,7 +4,7 @@ In a basis that is orthonormal for the inputs, the first coefficient is the mean
 the others add up to the variance.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxreg._diagnostics.distributions import Distribution, recurrence
 from jaxreg._model.batch import over_batch
 from jaxreg._model.polynomial import Polynomial
 
-Inputs = Sequence[Distribution | None] | Distribution | None
+Inputs = Sequence[Distribution | None] | Mapping[str, Distribution | None] | Distribution | None
 
 # A polynomial that varies by less than this power of eps, against its size, counts as constant. A
 # fit to a constant varies by eps times its condition number.
@@ -33,6 +33,30 @@ class _Recurrences(NamedTuple):
     in_user_units: np.ndarray  # (dim,); otherwise in those of the reference box
 
 
+def _by_axis(poly: Polynomial, inputs: Inputs) -> dict[str, Distribution | None]:
+    """The distribution of each axis in turn, under the name that an error should call it."""
+    if inputs is None:
+        inputs = [None] * poly.dim
+    if hasattr(inputs, "items"):
+        # As in a frame without names, columns then go by their numbers.
+        names = poly.column_names or tuple(map(str, range(poly.dim)))
+        by_name = {str(key): law for key, law in inputs.items()}
+        if by_name.keys() != set(names):
+            raise ValueError(
+                f"inputs has the keys {list(by_name)}, but the polynomial has the columns "
+                f"{list(names)}. Give each column a distribution, or None for uniform on the "
+                "domain; or give a list, in the order of the columns."
+            )
+        return {f"inputs[{name!r}]": by_name[name] for name in names}
+    laws = list(inputs) if isinstance(inputs, Sequence | np.ndarray) else [inputs]
+    if len(laws) != poly.dim:
+        raise ValueError(
+            f"inputs has {len(laws)} distributions, but the polynomial has {poly.dim} axes. Give "
+            "a list with one frozen SciPy distribution for each axis."
+        )
+    return {f"inputs[{axis}]": law for axis, law in enumerate(laws)}
+
+
 def _read_inputs(poly: Polynomial, inputs: Inputs, power: int) -> _Recurrences:
     """What the mean of this ``power`` of the polynomial needs of the distributions."""
     if not isinstance(poly, Polynomial):
@@ -40,27 +64,16 @@ def _read_inputs(poly: Polynomial, inputs: Inputs, power: int) -> _Recurrences:
             f"poly must be a Polynomial, not {type(poly).__name__}. Turn a piecewise model into "
             "one with its merge method."
         )
-    given = [None] * poly.dim if inputs is None else inputs
-    if hasattr(given, "keys"):
-        raise TypeError(
-            f"inputs is a {type(given).__name__}. Give a list with one frozen SciPy distribution "
-            "for each axis, in the order of the model's columns."
-        )
-    laws = list(given) if isinstance(given, Sequence | np.ndarray) else [given]
-    if len(laws) != poly.dim:
-        raise ValueError(
-            f"inputs has {len(laws)} distributions, but the polynomial has {poly.dim} axes. Give "
-            "a list with one frozen SciPy distribution for each axis."
-        )
+    laws = _by_axis(poly, inputs)
     k = np.arange(max(poly.index_set.degrees) + 1)
     terms = np.zeros((2, poly.dim, len(k)), poly._box.dtype)
-    for axis, (law, degree) in enumerate(zip(laws, poly.index_set.degrees, strict=True)):
+    for axis, (name, law) in enumerate(laws.items()):
         if law is None:
             terms[1, axis] = k / np.sqrt(np.abs(4 * k**2 - 1))  # Legendre's
         else:
-            found = recurrence(law, power * degree, f"inputs[{axis}]")
+            found = recurrence(law, power * poly.index_set.degrees[axis], name)
             terms[:, axis, : found.shape[1]] = found
-    return _Recurrences(terms[0], terms[1], np.array([law is not None for law in laws]))
+    return _Recurrences(terms[0], terms[1], np.array([law is not None for law in laws.values()]))
 
 
 def _orthonormal_series(poly: Polynomial, terms: _Recurrences) -> Array:
@@ -122,8 +135,9 @@ def mean(poly: Polynomial, inputs: Inputs = None) -> Array:
     Args:
         poly: A `Polynomial`. The result is exact for it, wherever the inputs fall: outside its
             domain it extrapolates.
-        inputs: For each axis, a frozen SciPy distribution, continuous or discrete, in the user's
-            units. ``None``, for one axis or for all, means uniform on the domain.
+        inputs: For each axis, a SciPy distribution in the user's units, continuous or discrete,
+            such as ``norm(1, 2)`` or ``Normal(mu=1, sigma=2)``: in a list, or in a dict by column
+            name. ``None``, for one axis or for all, means uniform on the domain.
 
     Raises:
         ValueError: If a distribution lacks a moment: up to the degree of its axis for the mean,
