@@ -18,6 +18,7 @@ from jaxreg._core.linalg import from_columns, nan_unless, take, to_columns
 from jaxreg._core.sharding import compiled
 from jaxreg._model import features, piece_features, pieces, series
 from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
+from jaxreg._model.outside import Outside, check_outside, continued
 from jaxreg._model.pieces import Orders
 from jaxreg._model.polynomial import Form, Polynomial, assemble
 from jaxreg._model.query import evaluate_at
@@ -50,7 +51,7 @@ class PiecewisePolynomial(Immutable):
     """One polynomial on each box of a dyadic partition; an immutable pytree from `fit_adaptive`.
 
     Each point belongs to one leaf, a point on a face to the leaf above it. Neighbours agree on
-    their faces only to about their error. Outside the domain the nearest leaf extrapolates.
+    their faces only to about their error.
 
     `boxes`, `degrees`, `axis_degrees` and `errors` have one row per leaf. Their number is not
     static, so under ``jit`` and in a batch they are padded after `num_leaves` rows, with degree -1
@@ -174,13 +175,15 @@ class PiecewisePolynomial(Immutable):
         (rows,) = jnp.nonzero(leaf, size=len(leaf), fill_value=len(leaf))
         return values.at[rows].get(mode="fill", fill_value=padding)
 
-    def __call__(self, x: ArrayLike | Grid) -> Array:
+    def __call__(self, x: ArrayLike | Grid, *, outside: Outside = "extend") -> Array:
         """Evaluate at points ``(..., dim)`` or on a `Grid`, giving ``(..., *out)``.
 
-        Named columns are matched to `column_names`.
+        Named columns are matched to `column_names`. ``outside`` is as for a `Polynomial`; by
+        default the nearest leaf extrapolates. Derivatives hold the boxes and the domain fixed.
         """
+        check_outside(outside)
         return evaluate_at(
-            self._values,
+            partial(self._values, outside=outside),
             x,
             self.dim,
             elementwise=self._layout.elementwise,
@@ -196,8 +199,8 @@ class PiecewisePolynomial(Immutable):
         return {"extent": self._layout.extent, "orders": self._layout.orders}
 
     @over_batch
-    def _values(self, points: Array | Grid) -> Array:
-        return _values(self._pool, self._tree, points, **self._static)
+    def _values(self, points: Array | Grid, outside: Outside = "extend") -> Array:
+        return _values(self._pool, self._tree, points, outside=outside, **self._static)
 
     def diff(self, orders: ArrayLike) -> "PiecewisePolynomial":
         """The partial derivative within each leaf, with one order per axis.
@@ -314,14 +317,27 @@ def _summary(tree: Tree, tol: Array) -> tuple[Array, ...]:
     return *counts, error, error <= tol
 
 
-@compiled("extent", "orders", layout=series.values_layout)
-def _values(pool: Array, tree: Tree, x: Array | Grid, *, extent: Extent, orders: Orders) -> Array:
-    dtype = jax.tree.leaves(x)[0].dtype
-    tree, columns = in_precision((lax.stop_gradient(tree), to_columns(pool)), dtype)
-    if isinstance(x, Grid):
-        return from_columns(pieces.on_grid(columns, tree, x, extent=extent, orders=orders), pool)
-    values = pieces.at_points(columns, tree, as_rows(x), extent=extent, orders=(orders,))
-    return from_columns(values.reshape(*x.shape[:-1], columns.shape[1]), pool)
+@compiled("extent", "orders", "outside", layout=series.values_layout)
+def _values(
+    pool: Array,
+    tree: Tree,
+    x: Array | Grid,
+    *,
+    extent: Extent,
+    orders: Orders,
+    outside: Outside = "extend",
+) -> Array:
+    tree = lax.stop_gradient(tree)
+    box = tree.bounds[0]
+    tree, columns = in_precision((tree, to_columns(pool)), jax.tree.leaves(x)[0].dtype)
+
+    def by_leaf(points: Array | Grid) -> Array:
+        if isinstance(points, Grid):
+            return pieces.on_grid(columns, tree, points, extent=extent, orders=orders)
+        values = pieces.at_points(columns, tree, as_rows(points), extent=extent, orders=(orders,))
+        return values.reshape(*points.shape[:-1], columns.shape[1])
+
+    return from_columns(continued(by_leaf, box, x, outside), pool)
 
 
 @compiled("extent", "orders")

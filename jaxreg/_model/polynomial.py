@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -24,6 +25,7 @@ from jaxreg._core.convert import (
 from jaxreg._core.warn import warn
 from jaxreg._model import features, series
 from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
+from jaxreg._model.outside import Outside, check_outside
 from jaxreg._model.query import evaluate_at
 from jaxreg._space import index_set as sets
 from jaxreg._space.domain import Bounds, as_box, as_region, from_reference
@@ -183,15 +185,28 @@ class Polynomial(Immutable):
         nodes = reference_nodes(self.index_set, self._form.nodes)
         return from_reference(jnp.asarray(nodes, self._box.dtype), self._box)
 
-    def __call__(self, x: ArrayLike | Grid) -> Array:
+    def __call__(self, x: ArrayLike | Grid, *, outside: Outside = "extend") -> Array:
         """Evaluate at points ``(..., dim)`` or on a `Grid`, giving ``(..., *out)``.
 
         After a fit to ``x`` of shape ``(N,)`` it works elementwise. So do other models of one
-        variable, except that they read a last axis of length 1 as the coordinate. It extrapolates
-        outside the domain. Named columns are matched to `column_names`.
+        variable, except that they read a last axis of length 1 as the coordinate. Named columns
+        are matched to `column_names`.
+
+        Args:
+            x: The points. Those that are not finite give NaN.
+            outside: What points beyond the domain get. ``"extend"`` evaluates the polynomial
+                there. ``"linear"`` continues from the nearest point of the domain with its
+                gradient, ``"constant"`` holds that point's value, and ``"nan"`` gives NaN, with
+                derivative 0. A face counts as inside, for derivatives too.
+
+        Example:
+            >>> square = jaxreg.Polynomial([0.0, 0.0, 1.0], jaxreg.index_set(1, 2), "monomial")
+            >>> [float(square(3.0, outside=way)) for way in ("extend", "linear", "constant", "nan")]
+            [9.0, 5.0, 1.0, nan]
         """
+        check_outside(outside)
         return evaluate_at(
-            self._values,
+            partial(self._values, outside=outside),
             x,
             self.dim,
             elementwise=self._form.elementwise,
@@ -202,8 +217,9 @@ class Polynomial(Immutable):
         )
 
     @over_batch
-    def _values(self, points: Array | Grid) -> Array:
-        return series.values(self._series, self._box, points, indices=self.index_set)
+    def _values(self, points: Array | Grid, outside: Outside = "extend") -> Array:
+        indices = self.index_set
+        return series.values(self._series, self._box, points, indices=indices, outside=outside)
 
     def coefficients(self, basis: str) -> Array:
         """The ``(K, *out)`` coefficients, in the order of ``index_set.exponents``.

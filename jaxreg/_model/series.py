@@ -16,6 +16,7 @@ from jaxreg._core.convert import working_dtype
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import from_columns, nan_unless, promote, take, to_columns
 from jaxreg._core.sharding import compiled, spec_of
+from jaxreg._model.outside import Outside, continued
 from jaxreg._space import index_set as sets
 from jaxreg._space.domain import from_reference
 from jaxreg._space.exponents import Lookup
@@ -36,13 +37,16 @@ def _same_layout(_: Array, series: Array, *args: object, **options: object) -> o
     return PartitionSpec(*spec_of(series))
 
 
-@compiled("indices", layout=values_layout)
+@compiled("indices", "outside", layout=values_layout)
 @per_platform
-def values(series: Array, box: Array, x: Array | Grid, *, indices: IndexSet) -> Array:
+def values(
+    series: Array, box: Array, x: Array | Grid, *, indices: IndexSet, outside: Outside = "extend"
+) -> Array:
     """The values at ``x``, in the precision of ``x``."""
     dtype = jax.tree.leaves(x)[0].dtype
     columns = to_columns(series).astype(dtype)
-    return from_columns(evaluate(indices, columns, box.astype(dtype), x), series)
+    polynomial = partial(evaluate, indices, columns, box.astype(dtype))
+    return from_columns(continued(polynomial, box, x, outside), series)
 
 
 @compiled("basis", "indices", "nodes", "inverse", layout=_same_layout)
