@@ -1,7 +1,7 @@
 """scikit-learn estimators around `fit` and `fit_bayesian`. They need the ``sklearn`` extra."""
 
 from contextlib import AbstractContextManager
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import jax
 import numpy as np
@@ -9,15 +9,19 @@ from numpy.typing import ArrayLike
 
 from jaxreg._bayes import host
 from jaxreg._bayes.fit import fit_bayesian
+from jaxreg._core.containers import mask_of, under_mask
 from jaxreg._core.extras import import_extra
 from jaxreg._core.platform import default_device
 from jaxreg._fit.fit import fit
+from jaxreg._input.samples import read_samples
+from jaxreg._model.outside import Outside, check_outside
 from jaxreg._space.domain import Bounds
 from jaxreg._space.index_set import IndexSet
 
 import_extra("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
+from sklearn.metrics import r2_score  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["BayesianPolynomialRegressor", "PolynomialRegressor"]
@@ -44,15 +48,69 @@ def _merge_equal_rows(
     return x[first], y[first], np.bincount(group.ravel(), weights)
 
 
+def _unmasked(value: Any) -> Any:
+    """``value`` with 0 under any mask. scikit-learn drops masks, and would refuse a hidden NaN."""
+    mask = mask_of(value)
+    return value if mask is None else np.where(mask, 0, np.asarray(under_mask(value)))
+
+
+def _masked_like(array: np.ndarray, original: object) -> np.ndarray:
+    """The validated ``array``, with the mask that the ``original`` had."""
+    mask = mask_of(original)
+    return array if mask is None else np.ma.masked_array(array, mask)
+
+
+def _is_masked(*values: object) -> bool:
+    return any(mask_of(value) is not None for value in values)
+
+
+def _weights_from_masks(x: ArrayLike, y: ArrayLike, weights: ArrayLike | None) -> np.ndarray | None:
+    """The weights, with 0 for whatever is masked; shaped like ``y`` where its outputs differ."""
+    with _double_precision():
+        return read_samples(x, y, weights, whole=False).weights
+
+
 class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    outside: Outside = "extend"  # for pickles from before this parameter
+
     def _read(
         self, X: ArrayLike, y: ArrayLike, weights: ArrayLike | None, *, learning: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        x, values = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        check_outside(self.outside)
+        x, values = validate_data(
+            self, _unmasked(X), _unmasked(y), dtype=np.float64, multi_output=True, y_numeric=True
+        )
         if np.isscalar(weights):
             weights = np.full(len(x), weights)
+        if _is_masked(X, y, weights):
+            weights = _weights_from_masks(_masked_like(x, X), _masked_like(values, y), weights)
         weights = None if weights is None else np.asanyarray(weights)
         return _merge_equal_rows(x, values, weights) if learning else (x, values, weights)
+
+    def _read_points(self, X: ArrayLike) -> np.ndarray:
+        """The rows to predict at, with NaN where they are masked."""
+        check_is_fitted(self)
+        x = validate_data(self, _unmasked(X), dtype=np.float64, reset=False)
+        return np.ma.filled(_masked_like(x, X), np.nan)
+
+    def _evaluate(self, x: np.ndarray) -> np.ndarray:
+        with _double_precision():
+            return np.array(self.polynomial_(x, outside=self.outside))
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The coefficient of determination, averaged over outputs; masked entries have weight 0."""
+        if not _is_masked(X, y, sample_weight):
+            return super().score(X, y, sample_weight)
+        predicted = self.predict(X)
+        count = len(predicted)
+        weights = _weights_from_masks(X, y, sample_weight)
+        weights = np.ones(count) if weights is None else weights
+        tables = [np.reshape(a, (count, -1)) for a in (_unmasked(y), predicted, weights)]
+        scores = [
+            r2_score(truth[w != 0], guess[w != 0], sample_weight=w[w != 0])
+            for truth, guess, w in zip(*(a.T for a in np.broadcast_arrays(*tables)), strict=True)
+        ]
+        return float(np.mean(scores))
 
     def __getstate__(self) -> dict[str, object]:
         # Unpickling would round JAX arrays to float32 where x64 is off; NumPy arrays survive.
@@ -68,6 +126,7 @@ class PolynomialRegressor(_Regressor):
         degree, p, ridge, domain, solver: As in `jaxreg.fit`. The default degree is ``"auto"``.
             ``p=1`` gives the terms of ``PolynomialFeatures``, and suits tables with many columns:
             with 10 of them, degree 2 has 66 terms at ``p=1`` and 396 at ``p=2``.
+        outside: What ``predict`` gives beyond the domain, as in calling a `jaxreg.Polynomial`.
 
     Attributes:
         polynomial_: The fitted `jaxreg.Polynomial`. Use it with ``jax_enable_x64`` on.
@@ -88,12 +147,14 @@ class PolynomialRegressor(_Regressor):
         ridge: float = 0.0,
         domain: Bounds | None = None,
         solver: str = "auto",
+        outside: Outside = "extend",
     ) -> None:
         self.degree = degree
         self.p = p
         self.ridge = ridge
         self.domain = domain
         self.solver = solver
+        self.outside = outside
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``."""
@@ -105,10 +166,7 @@ class PolynomialRegressor(_Regressor):
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """The polynomial's values at the rows of ``X``."""
-        check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
-        with _double_precision():
-            return np.array(self.polynomial_(X))
+        return self._evaluate(self._read_points(X))
 
 
 class BayesianPolynomialRegressor(_Regressor):
@@ -116,6 +174,7 @@ class BayesianPolynomialRegressor(_Regressor):
 
     Args:
         degree, p, domain: As in `jaxreg.fit_bayesian`. By default the terms are searched for.
+        outside: What ``predict`` gives beyond the domain, as in calling a `jaxreg.Polynomial`.
 
     Attributes:
         polynomial_: The fitted `jaxreg.Polynomial`. Use it with ``jax_enable_x64`` on.
@@ -136,10 +195,12 @@ class BayesianPolynomialRegressor(_Regressor):
         *,
         p: float = 1,
         domain: Bounds | None = None,
+        outside: Outside = "extend",
     ) -> None:
         self.degree = degree
         self.p = p
         self.domain = domain
+        self.outside = outside
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``."""
@@ -156,14 +217,25 @@ class BayesianPolynomialRegressor(_Regressor):
         """The values at the rows of ``X`` and, with ``return_std``, their standard deviations.
 
         As in ``BayesianRidge``, these are of a new measurement: they include the noise.
-        ``posterior_.std`` leaves it out.
+        ``posterior_.std`` leaves it out. Beyond the domain, a tamer ``outside`` does not make the
+        samples know more: the deviation is then the posterior's rms distance from the value given,
+        which grows as fast as with ``"extend"`` and may be infinite. With ``"nan"`` it is NaN.
         """
-        check_is_fitted(self)
-        x, poly = validate_data(self, X, dtype=np.float64, reset=False), self.polynomial_
-        # Each fit has its own terms, for which the polynomial's own evaluation would compile anew.
-        t = host.to_reference(x, poly._box)
-        values = host.evaluate(poly.index_set.exponents, np.asarray(poly.chebyshev), t)
+        x = self._read_points(X)
+        values = self._extended(x) if self.outside == "extend" else self._evaluate(x)
         if not return_std:
             return values
         with _double_precision():
-            return values, np.hypot(self.posterior_.std(x), self.posterior_.noise)
+            spread = np.hypot(self.posterior_.std(x), self.posterior_.noise)
+        if self.outside == "extend":
+            return values, spread
+        with np.errstate(over="ignore", invalid="ignore"):
+            spread = np.hypot(spread, self._extended(x) - values)
+        spread[np.isnan(spread)] = np.inf  # The polynomial has overflowed.
+        return values, np.where(np.isnan(values), np.nan, spread)
+
+    def _extended(self, x: np.ndarray) -> np.ndarray:
+        """The polynomial, in NumPy: each fit has its own terms, for which JAX would compile."""
+        poly = self.polynomial_
+        t = host.to_reference(x, poly._box)
+        return host.evaluate(poly.index_set.exponents, np.asarray(poly.chebyshev), t)

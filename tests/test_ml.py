@@ -70,6 +70,42 @@ def test_the_bayesian_estimator_predicts_measurements_and_compiles_nothing(
     assert not compilations
 
 
+@pytest.mark.parametrize("kind", ["regressor", "bayesian"])
+def test_estimators_beyond_the_domain(kind, request):
+    x = np.linspace(0, 2, 16)[:, None]
+    model = request.getfixturevalue(kind)(3).fit(x, x[:, 0] ** 2)
+    at = np.tile([[1.0], [3.0]], (8, 1))
+    for outside, value in [("extend", 9), ("linear", 8), ("constant", 4), ("nan", np.nan)]:
+        predicted = model.set_params(outside=outside).predict(at)
+        np.testing.assert_allclose(predicted[:2], [1, value], 1e-7)
+        if kind == "bayesian":  # The samples leave no doubt that the truth is 9.
+            spread = model.predict(at, return_std=True)[1]
+            np.testing.assert_allclose(spread[:2], [0, 9 - value], atol=1e-6)
+    if kind == "bayesian":
+        values, spread = model.set_params(outside="constant").predict(1e300 * at, return_std=True)
+        np.testing.assert_allclose([values[0], spread[0]], [4, np.inf], 1e-7)
+    with pytest.raises(ValueError, match="Unknown outside 'clip'"):
+        model.set_params(outside="clip").fit(x, x[:, 0])
+
+
+@pytest.mark.parametrize("kind", ["regressor", "bayesian"])
+@pytest.mark.parametrize("hidden", [1000, np.nan])
+@pytest.mark.parametrize("masked", ["X", "y", "sample_weight", "one output"])
+def test_estimators_give_masked_entries_no_weight(kind, hidden, masked, request):
+    x = np.arange(10.0)[:, None]
+    truth = 1 + 2 * x @ np.ones((1, 2))
+    given = {"X": x.copy(), "y": truth.copy(), "sample_weight": np.ones(10)}
+    name, entry = ("y", (9, 0)) if masked == "one output" else (masked, 9)
+    given["y"][9, 0] = 1000
+    given[name][entry] = hidden
+    given[name] = np.ma.masked_array(given[name])
+    given[name][entry] = np.ma.masked
+    model = request.getfixturevalue(kind)(1).fit(**given)
+    close(model.predict(x), truth, 1e-8)
+    close(model.score(**given), 1, 1e-8)
+    assert np.isnan(model.predict(given["X"])[9]).all() == (masked == "X")
+
+
 def test_estimators_keep_float64_when_unpickled_where_x64_is_off(regressor, bayesian):
     days = 2_460_000.5 + np.linspace(0, 1, 16)[:, None]
     y = days[:, 0] - days[0]
