@@ -1,5 +1,7 @@
 """Blocks of boxes under vmap: the paper's literal method, and the accelerator's settings."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from truth import close
 
 import jaxreg
+from jaxreg._adaptive import report
 from jaxreg._adaptive.method import search
 from jaxreg._adaptive.run import blocks, steps
 from jaxreg._core.platform import emulating_accelerator
@@ -27,19 +30,20 @@ def test_padding_at_most_doubles_the_work_and_siblings_share_a_block(floats):
 
 
 def test_a_plain_call_fits_only_the_boxes_that_wait(monkeypatch):
-    fitted, waiting, call = [], [], steps.Runner.call
+    fitted, waiting, call = [], [], steps.Host.call
 
     def counted(run, step, *args, **options):
         if options.get("f") is search._fit_box:
             fitted.extend(args[0].bounds)
         return call(run, step, *args, **options)
 
-    monkeypatch.setattr(steps.Runner, "call", counted)
-    monkeypatch.setattr(steps.Runner, "announce", lambda _, state: waiting.append(state.pending))
+    monkeypatch.setattr(steps.Host, "call", counted)
     t = np.linspace(-1, 1, 200)
+    listening = contextlib.nullcontext(lambda depth, boxes: waiting.append(boxes))
+    monkeypatch.setattr(report, "progress_bar", lambda plan, show: listening)
     model = jaxreg.fit_adaptive(t, np.abs(t - 0.5), 1e-9, max_degree=3, max_depth=3)
     assert model.num_leaves == 3
-    assert len(fitted) == sum((pending >= 0).sum() for pending in waiting)
+    assert len(fitted) == sum(waiting)
     assert all(lower < upper for lower, upper in fitted)
 
 

@@ -144,10 +144,6 @@ def refit(
     return _model(layout, outcome.tree, outcome.pool, tol, samples)
 
 
-# The model's layer lies below this one, and cannot import it.
-PiecewisePolynomial._refit = refit
-
-
 def _is_separable(samples: Samples) -> bool:
     """Whether boxes can be fitted axis by axis."""
     return isinstance(samples.x, Grid) and samples.weights is None
@@ -170,8 +166,8 @@ def _read_tol(tol: ArrayLike | None, dtype: np.dtype) -> AnyArray:
 def _run(plan: plans.Plan, request: Request, progress: bool = False) -> search.Outcome:
     """The outcome; as NumPy arrays if its values are at hand."""
     if padding.is_plain(request):
-        with report.progress_bar(plan, progress) as listener:
-            return jax.device_get(search.run_plain(request, plan, listener))
+        with report.progress_bar(plan, progress) as on_round:
+            return jax.device_get(search.run_on_host(request, plan, on_round))
     outcome = search.run_traced(request, plan=plan)
     at_hand = not is_traced(outcome) and faults.on_this_host(request, outcome)
     return jax.device_get(outcome) if at_hand else outcome

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxreg._adaptive.method.state import Goal
 from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.samples.source import Source, index_grid, index_points, reach
+from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._input.samples import Samples, valid_weights
 from jaxreg._model.tree import Tree
@@ -18,7 +19,7 @@ FINEST_TOL = 32
 _ENOUGH_DIGITS = 0.85
 
 
-Data = tuple[Array, Array, Array]  # points (N, dim), values (N, G, M), weights (N, G)
+Observations = tuple[Array, Array, Array]  # points (N, dim), values (N, G, M), weights (N, G)
 
 
 class Request(NamedTuple):
@@ -41,7 +42,7 @@ class Setting(NamedTuple):
     spoilt: Array  # (G, M): the outputs that must come out as NaN
 
 
-def finite_data(samples: Samples, inside: Array) -> tuple[Data, Array]:
+def finite_data(samples: Samples, inside: Array) -> tuple[Observations, Array]:
     """The samples with non-finite entries replaced, and the outputs ``(G, M)`` that they spoil.
 
     The weights that are positive get a mean of 1, which is what the priors refer to.
@@ -55,7 +56,7 @@ def finite_data(samples: Samples, inside: Array) -> tuple[Data, Array]:
     # A group with bad weights gets zeros wherever the others have samples, which any fit meets.
     others = ((w > 0) & valid[None]).any(axis=1, keepdims=True) | ~valid.any()
     w = xp.where(valid[None], xp.where(w > 0, w, 0), others.astype(w.dtype))
-    w = w / (w if xp is np else lax.stop_gradient(w)).max(axis=0, keepdims=True)
+    w = w / stop_gradient(w).max(axis=0, keepdims=True)
     total = w.T.copy().sum(axis=1)  # NumPy sums pairwise only along rows
     w = w * ((w > 0).sum(axis=0, dtype=w.dtype) / total)[None]
     x = xp.where(xp.isfinite(x), x, inside[None])

@@ -2,9 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +62,6 @@ class PiecewisePolynomial(Immutable):
     _tree: Tree
     _pool: Array  # (P, *out)
     _tol: Array  # infinite for none
-    _refit: ClassVar[Callable[..., "PiecewisePolynomial"]]  # set by `_adaptive`
 
     def __init__(self) -> None:
         raise TypeError("Make a PiecewisePolynomial with jaxreg.fit_adaptive or jaxreg.load.")
@@ -281,7 +279,10 @@ class PiecewisePolynomial(Immutable):
         no warning. A leaf whose new samples cannot support its degree keeps the terms they can,
         and gets an infinite error.
         """
-        return self._refit(x, y, weights)
+        # Fitting is a later layer, which itself imports this class.
+        from jaxreg._adaptive.fit import refit
+
+        return refit(self, x, y, weights)
 
     def __repr__(self) -> str:
         text = f"dim={self.dim}"

@@ -12,7 +12,7 @@ from jax import Array
 from jaxreg._adaptive.method.state import Box
 from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.samples.hull import lattice, pull_inside
-from jaxreg._adaptive.samples.source import Source, Survey
+from jaxreg._adaptive.samples.source import Source, WindowStats
 from jaxreg._adaptive.solve import gridded
 from jaxreg._basis import listed
 from jaxreg._basis.evaluate import contract_axes, to_dense
@@ -63,7 +63,7 @@ def _scattered_nodes(size: int, dim: int) -> np.ndarray:
     return np.r_[list(itertools.product((-1, 1), repeat=dim)), np.cos(np.pi * angles)]
 
 
-def scattered(plan: Plan, source: Source, seen: Survey, box: Box, exponents: Array) -> Checks:
+def scattered(plan: Plan, source: Source, seen: WindowStats, box: Box, exponents: Array) -> Checks:
     """Twice as many points as there are terms."""
     nodes = _scattered_nodes(max(2 * len(exponents), 2 * _WHOLE_BOX), plan.dim)
     points = from_reference(jnp.asarray(nodes, box.bounds.dtype), box.bounds)
@@ -85,7 +85,7 @@ def over_box(plan: Plan, box: Box, exponents: Array, series: Array) -> Array:
     return listed.apply(chebyshev(plan.top, points.T), exponents, series)
 
 
-def overshoot(seen: Survey, values: Array) -> Array:
+def overshoot(seen: WindowStats, values: Array) -> Array:
     """How far ``(..., M, points)`` values leave the range of the samples, beyond its own width."""
     middle, span = (jnp.broadcast_to(a[:, None], values.shape) for a in (seen.middle, seen.span))
     return jnp.maximum(jnp.abs(values - middle) - _TAME_SPANS * span, 0).max(axis=(-2, -1))

@@ -14,12 +14,18 @@ from jaxreg._adaptive.method.state import Box, Fit, Goal
 from jaxreg._adaptive.run.groups import max_groups, over_groups, sum_groups
 from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
 from jaxreg._adaptive.samples.hull import is_outside
-from jaxreg._adaptive.samples.source import Selection, Source, Survey, select_window, survey
+from jaxreg._adaptive.samples.source import (
+    Selection,
+    Source,
+    WindowStats,
+    select_window,
+    window_stats,
+)
 from jaxreg._core.linalg import take
 from jaxreg._core.platform import settings
 from jaxreg._core.ragged import count, indices, pick, select
 
-Climb = Callable[[Source, Selection, Survey, Box], Ladder]
+Climb = Callable[[Source, Selection, WindowStats, Box], Ladder]
 
 _BATCH = 6  # steps that are scored in one pass over the samples
 # In noise variances, the price of a leaf: the best of very many partitions is picked.
@@ -37,7 +43,7 @@ class _Guess(NamedTuple):
     variance: Array
 
 
-def _cross_validated(ladder: Ladder, seen: Survey) -> _Guess:
+def _cross_validated(ladder: Ladder, seen: WindowStats) -> _Guess:
     """The step of least generalised cross-validation, ``squares / (1 - K / N)^2``."""
     # The terms were ordered by their energy, so each costs more than one degree of freedom.
     curve = sum_groups(ladder.squares * inflation(ladder.size + ladder.size // 3, seen.samples))
@@ -48,7 +54,11 @@ def _cross_validated(ladder: Ladder, seen: Survey) -> _Guess:
 
 
 def _best(
-    scores_of: Callable[[Array], Scores], ladder: Ladder, seen: Survey, goal: Goal, guess: Array
+    scores_of: Callable[[Array], Scores],
+    ladder: Ladder,
+    seen: WindowStats,
+    goal: Goal,
+    guess: Array,
 ) -> Scores:
     """Score from the first step that can pass until one does, or else some up to ``guess``."""
     batch = _BATCH * (4 if settings().accelerator else 1)
@@ -77,7 +87,7 @@ def _best(
     return lax.while_loop(lambda carry: carry[0] >= 0, try_steps, (too_low, nothing))[1]
 
 
-def _forecast(ladder: Ladder, seen: Survey, goal: Goal, step: Array) -> tuple[Array, Array]:
+def _forecast(ladder: Ladder, seen: WindowStats, goal: Goal, step: Array) -> tuple[Array, Array]:
     """The degrees that ``tol`` needs, and whether any axis has used all the exponents it had.
 
     Along such an axis the energy from exponent k on is taken to fall as ``rho ** -k``.
@@ -111,7 +121,7 @@ def _is_rough(ladder: Ladder, goal: Goal, step: Array, error: Array) -> Array:
 
 
 def _describe(
-    ladder: Ladder, seen: Survey, goal: Goal, box: Box, best: Scores, guess: _Guess
+    ladder: Ladder, seen: WindowStats, goal: Goal, box: Box, best: Scores, guess: _Guess
 ) -> Fit:
     """The chosen step, with what splitting and pruning need to know of the box."""
     passed, samples = best.error <= goal.tol, max_groups(seen.samples).astype(jnp.int32)
@@ -157,7 +167,7 @@ def fit_box(plan: Plan, size: int, climb: Climb, source: Source, goal: Goal, box
     selection = select_window(source, box.window)
 
     def group(source: Source) -> Fit:
-        seen = survey(plan, source, selection, box.bounds)
+        seen = window_stats(plan, source, selection, box.bounds)
         ladder = climb(source, selection, seen, box)
         if plan.grid:
             points = checks.on_grid(plan, size, box)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxreg._adaptive.method.state import Box, Goal
 from jaxreg._adaptive.run.groups import max_groups, sum_groups
 from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
-from jaxreg._adaptive.samples.source import Selection, Source, Survey
+from jaxreg._adaptive.samples.source import Selection, Source, WindowStats
 from jaxreg._adaptive.solve import dense, gridded
 from jaxreg._adaptive.solve.problem import STABLE_RATE, Factor, Problem, project
 from jaxreg._basis.listed import BUDGET, in_ball
@@ -164,7 +164,7 @@ def scattered_problem(
 
 
 def _orthonormal(
-    problem: Problem, rank: Array, seen: Survey, goal: Goal
+    problem: Problem, rank: Array, seen: WindowStats, goal: Goal
 ) -> tuple[Factor, Array, Array, Array]:
     """A factor, the stable terms, their orthonormal coefficients, and the squares left over."""
     factor = problem.factor(rank)
@@ -177,7 +177,7 @@ def _arrange(
     plan: Plan,
     problem: Problem,
     steps: Callable[[Array], tuple[Array, Array]],
-    seen: Survey,
+    seen: WindowStats,
     goal: Goal,
 ) -> _Arranged:
     """Find the steps, by ``steps(energy)`` where axes may differ, and fit in their order."""
@@ -251,7 +251,13 @@ def _series(
 
 
 def climb(
-    plan: Plan, size: int, goal: Goal, source: Source, selection: Selection, seen: Survey, box: Box
+    plan: Plan,
+    size: int,
+    goal: Goal,
+    source: Source,
+    selection: Selection,
+    seen: WindowStats,
+    box: Box,
 ) -> Ladder:
     """The ladder of a box in a size class.
 

@@ -1,6 +1,5 @@
 """Prune: undo the splits that did not pay, and pack what is left into a tree."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +7,13 @@ from jax import Array
 
 from jaxreg._adaptive.method.score import ratio
 from jaxreg._adaptive.method.state import Fit, State
-from jaxreg._adaptive.run.blocks import in_blocks, most_per_block
-from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.run.plan import Plan, size_classes
+from jaxreg._adaptive.run.steps import Runner
 from jaxreg._basis.listed import list_ball
-from jaxreg._core.chunks import side_by_side
+from jaxreg._core.control import fori_loop
 from jaxreg._core.convert import namespace
-from jaxreg._core.linalg import take
-from jaxreg._core.ragged import indices, owner, pick, put, repeat, running_sum, select, sum_by
-from jaxreg._model.tree import Tree, slots
+from jaxreg._core.ragged import indices, owner, pick, put, running_sum, select, sum_by
+from jaxreg._model.tree import Tree
 
 
 class Pruned(NamedTuple):
@@ -48,37 +46,34 @@ def prune(state: State) -> Pruned:
         keep = (boxes.depth == deepest - done - 1) & (boxes.child > 0) & better
         return select(keep, below, best), split | keep
 
-    best, split = repeat(deepest, rise, (own, xp.zeros_like(fits.passed)))
+    best, split = fori_loop(deepest, rise, (own, xp.zeros_like(fits.passed)))
     root = indices(len(own), xp) == 0
 
     def descend(_: Array, marks: Array) -> Array:
         inherits = pick(marks, boxes.parent) & (boxes.depth > 0)[:, None]
         return (root[:, None] | inherits) & xp.stack([split, best[:, 0] > 0], axis=1)
 
-    marks = repeat(deepest + 1, descend, xp.zeros((len(own), 2), bool))
+    marks = fori_loop(deepest + 1, descend, xp.zeros((len(own), 2), bool))
     alive = root | (boxes.depth > 0) & pick(marks[:, 0], boxes.parent)
     return Pruned(alive, marks[:, 0], marks[:, 1])
 
 
-def _with_terms(plan: Plan, tree: Tree, caps: Array) -> Tree:
-    """List the terms of all leaves."""
-    terms = plan.extent.terms
-    if namespace(tree) is np:
-        for leaf in np.flatnonzero(tree.size > 1):
-            start, size = tree.offset[leaf], int(tree.size[leaf])
-            listed = list_ball(plan.shares, tree.degrees[leaf], caps[leaf], size)[0]
-            tree.exponents[start : start + size] = listed
-        return tree
+def with_terms(run: Runner, tree: Tree, caps: Array) -> Tree:
+    """The tree with the exponents of all leaves filled in."""
+    plan = run.plan
+    xp = namespace(tree)
+    room = run.room_for(tree.size.max(), size_classes(plan.extent.terms))
 
-    def list_terms(leaf: Array) -> tuple[Array, Array]:
-        listed = list_ball(plan.shares, take(tree.degrees, leaf), take(caps, leaf), terms)[0]
-        return slots(tree, leaf, terms), listed
+    def terms_of(leaf: Array) -> tuple[Array, Array]:
+        degrees, cap, offset, size = pick((tree.degrees, caps, tree.offset, tree.size), leaf)
+        place = indices(room, xp)
+        slots = xp.where(place < size, offset + place, plan.pool)
+        return slots, list_ball(plan.shares, degrees, cap, room)[0]
 
-    size = most_per_block(8 * terms * plan.top, plan.extent.leaves)
-    block = partial(side_by_side, list_terms)
-    exponents = in_blocks(
-        block, lambda a, _, new: put(a, *new), tree.exponents, tree.size > 1, size
-    )
+    def store(exponents: Array, _: Array, terms: tuple[Array, Array]) -> Array:
+        return put(exponents, *terms)
+
+    exponents = run.for_each(terms_of, store, tree.exponents, tree.size > 1, 8 * room * plan.top)
     return tree._replace(exponents=exponents)
 
 
@@ -113,4 +108,4 @@ def pack(state: State, pruned: Pruned, *, plan: Plan) -> tuple[Tree, Fit, Array]
         outside=leaf & fits.outside,
         exponents=xp.zeros((plan.pool, plan.dim), np.int32),
     )
-    return _with_terms(plan, tree, fits.caps), fits, state.exhausted | (leaf & ~fitting).any()
+    return tree, fits, state.exhausted | (leaf & ~fitting).any()

@@ -10,7 +10,7 @@ from jaxreg._adaptive.method.ladder import Ladder
 from jaxreg._adaptive.method.state import Goal
 from jaxreg._adaptive.run.groups import max_groups, sum_groups
 from jaxreg._adaptive.run.plan import Plan
-from jaxreg._adaptive.samples.source import Survey
+from jaxreg._adaptive.samples.source import WindowStats
 from jaxreg._adaptive.solve.problem import Tile
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
@@ -71,7 +71,7 @@ def _is_white(sums: Array, size: Array, samples: Array, outputs: Array) -> Array
 
 
 def score(
-    plan: Plan, ladder: Ladder, checks: Checks, seen: Survey, goal: Goal, steps: Array
+    plan: Plan, ladder: Ladder, checks: Checks, seen: WindowStats, goal: Goal, steps: Array
 ) -> Scores:
     """Measure each step by its residuals, and by its change to a step with higher degrees.
 

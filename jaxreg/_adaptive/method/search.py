@@ -11,12 +11,20 @@ from jax import Array, lax
 from jaxreg._adaptive.method import choose, faces, ladder, prune, rounds, shrink
 from jaxreg._adaptive.method.score import ratio
 from jaxreg._adaptive.method.state import Box, Fit, Goal, State
-from jaxreg._adaptive.request import FINEST_TOL, Data, Request, Setting, finite_data
-from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
-from jaxreg._adaptive.run.steps import Runner, working_space
+from jaxreg._adaptive.request import (
+    FINEST_TOL,
+    Observations,
+    Request,
+    Setting,
+    finite_data,
+    prepare,
+)
+from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan, size_classes
+from jaxreg._adaptive.run.steps import Host, Runner, Traced, working_space
 from jaxreg._adaptive.samples.source import Source
 from jaxreg._adaptive.solve import derivative, leaves, literal
 from jaxreg._adaptive.solve.leaves import Solved
+from jaxreg._core.control import while_loop
 from jaxreg._core.convert import namespace
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import nan_unless
@@ -52,7 +60,6 @@ class Outcome(NamedTuple):
     pool: Array  # (P, columns)
     measured: Measured  # with `on_faces` in the units of y
     whole: Array  # (C,): whether the samples determine the leaf's terms
-    spoilt: Array  # (columns,)
     finest: Array
     covered: Array  # whether every output has samples in the domain
 
@@ -76,10 +83,21 @@ def _keep_fits(attempt: Array, fits: Fit, boxes: Array, new: Fit) -> Fit:
     return put(fits, xp.where(in_vain, nowhere, boxes), new)
 
 
+def _lstsq_rows(run: Runner, samples: Array, chosen: Array) -> int:
+    """The rows that ``solver="lstsq"`` pads the matrices of the ``chosen`` boxes to."""
+    if not run.plan.literal:
+        return 0
+    return run.room_for((samples * chosen.astype(np.int32)).max(), size_classes(run.plan.samples))
+
+
+def _set_up(run: Runner, request: Request) -> Setting:
+    return run.on_device(run.keep_books(prepare, request))
+
+
 def _round_of_fits(run: Runner, setting: Setting, state: State) -> State:
     plan, source = run.plan, setting.source
     classes = [(size, working_space(plan, source, size, bool(plan.grid))) for size in plan.classes]
-    rows = run.rows(state.fits.samples, state.boxes.parent, state.pending)
+    rows = _lstsq_rows(run, pick(state.fits.samples, state.boxes.parent), state.pending >= 0)
     store, work = partial(_keep_fits, state.attempt), (state.boxes, state.pending, classes)
     fits = run.by_class(_fit_box, store, state.fits, *work, source, setting.goal, rows=rows)
     return state._replace(fits=fits)
@@ -124,23 +142,21 @@ def _on_faces(run: Runner, found: Found, fits: Fit) -> Array:
 
 def search(run: Runner, request: Request) -> tuple[Found, Measured]:
     """Grow a tree towards the tolerance; where that fails, seek the least error of prediction."""
-    setting = run.set_up(request)
+    setting = _set_up(run, request)
     state = run.keep_books(rounds.start, setting.source)
 
     def next_round(state: State) -> State:
-        run.announce(state)
-        state = _round_of_fits(run, setting, run.with_room(state))
+        state = _round_of_fits(run, setting, run.begin_round(state))
         return run.keep_books(rounds.advance, state, setting.source, setting.goal)
 
-    state = run.repeat(lambda state: (state.pending >= 0).any(), next_round, state)
+    state = while_loop(lambda state: (state.pending >= 0).any(), next_round, state)
     pruned, numbers = run.keep_books(_prune, state)
     if run.needs(pruned.unresolved):
         state = _shrink(run, setting.source, state, numbers)
         pruned = run.keep_books(_prune, state)[0]
     tree, fits, exhausted = run.keep_books(prune.pack, state, pruned)
-    found = _solve(
-        run, setting, tree, run.rows(fits.samples, indices(run.plan.boxes, np), tree.size, 1)
-    )
+    tree = prune.with_terms(run, tree, fits.caps)
+    found = _solve(run, setting, tree, _lstsq_rows(run, fits.samples, tree.child == 0))
     return found, Measured(fits, _on_faces(run, found, fits), exhausted)
 
 
@@ -168,7 +184,7 @@ def _with_priors(state: State, tree: Tree, *, plan: Plan) -> tuple[State, Array]
 def solve_again(run: Runner, request: Request) -> Found:
     """The first half of a refit."""
     assert request.fixed is not None
-    return _solve(run, run.set_up(request), request.fixed)
+    return _solve(run, _set_up(run, request), request.fixed)
 
 
 def measure_again(run: Runner, found: Found) -> Measured:
@@ -201,7 +217,9 @@ def _errors(found: Found, measured: Measured) -> Tree:
     )
 
 
-def _conclude(found: Found, measured: Measured, data: Data | None, *, plan: Plan) -> Outcome:
+def _conclude(
+    found: Found, measured: Measured, data: Observations | None, *, plan: Plan
+) -> Outcome:
     """Scale back, fill the empty leaves, and mark spoilt outputs. With ``data``, differentiably."""
     setting, tree, solved, donors = found
     pool = solved.pool * setting.scale
@@ -215,7 +233,6 @@ def _conclude(found: Found, measured: Measured, data: Data | None, *, plan: Plan
         pool.reshape(plan.pool, setting.spoilt.size),
         measured._replace(on_faces=measured.on_faces * setting.unit),
         (solved.whole & ~solved.empty).all(axis=1),
-        setting.spoilt.ravel(),
         FINEST_TOL * np.finfo(pool.dtype).eps * setting.unit,
         covered.all(),
     )
@@ -224,7 +241,7 @@ def _conclude(found: Found, measured: Measured, data: Data | None, *, plan: Plan
 @compiled("plan")
 def run_traced(request: Request, *, plan: Plan) -> Outcome:
     """A search or a refit as one differentiable program."""
-    run, constant = Runner(plan), lax.stop_gradient(request)
+    run, constant = Traced(plan), lax.stop_gradient(request)
     if plan.refit:  # Refits of different values share most of their work.
         found = per_platform(partial(solve_again, run))(constant)
         measured = per_platform(partial(measure_again, run))(found)
@@ -235,9 +252,9 @@ def run_traced(request: Request, *, plan: Plan) -> Outcome:
     return _conclude(found, measured, data, plan=plan)
 
 
-def run_plain(request: Request, plan: Plan, listener: Callable[[int, int], None]) -> Outcome:
+def run_on_host(request: Request, plan: Plan, on_round: Callable[[int, int], None]) -> Outcome:
     """A search or a refit, step by step."""
-    run = Runner(plan, listener)
+    run = Host(plan, on_round)
     if plan.refit:
         found = solve_again(run, request)
         measured = measure_again(run, found)

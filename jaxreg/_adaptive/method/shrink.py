@@ -24,12 +24,12 @@ from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
 from jaxreg._adaptive.samples.source import (
     Selection,
     Source,
-    Survey,
+    WindowStats,
     fold_samples,
     is_own,
     select_window,
-    survey,
     tile_size,
+    window_stats,
 )
 from jaxreg._adaptive.solve import dense
 from jaxreg._adaptive.solve.problem import Problem, normal_residual
@@ -95,7 +95,7 @@ def _past_the_ends(plan: Plan, source: Source, selection: Selection, window: Arr
     return jnp.stack(open_ended(window, source.outer, window + jnp.stack([-margin, margin])))
 
 
-def _first_prior(seen: Survey, fit: Fit) -> Array:
+def _first_prior(seen: WindowStats, fit: Fit) -> Array:
     """A prior that falls from the size of the values to the noise at the least-squares degrees."""
     eps = jnp.finfo(fit.variance.dtype).eps
     noise = jnp.maximum(fit.variance, eps**2)
@@ -105,7 +105,7 @@ def _first_prior(seen: Survey, fit: Fit) -> Array:
 
 
 def _posterior(
-    problem: Problem, gram: Array, penalty: Array, series: Array, seen: Survey
+    problem: Problem, gram: Array, penalty: Array, series: Array, seen: WindowStats
 ) -> _Posterior:
     """One step of refinement from ``series``, which keeps small noise from drowning in rounding."""
     lower, shift = dense.shifted_cholesky(gram + jnp.diag(penalty), problem.present)
@@ -123,7 +123,9 @@ def _posterior(
     )
 
 
-def _likelier_prior(prior: Array, exponents: Array, posterior: _Posterior, seen: Survey) -> Array:
+def _likelier_prior(
+    prior: Array, exponents: Array, posterior: _Posterior, seen: WindowStats
+) -> Array:
     """A Newton step on the log likelihood, with the average information as its curvature.
 
     In log penalty(a), the slope is ``(decided(a) - penalty(a) * c(a)^2 / noise) / 2``.
@@ -155,7 +157,7 @@ def _likelier_prior(prior: Array, exponents: Array, posterior: _Posterior, seen:
 
 
 def _useful_degrees(
-    plan: Plan, box: Box, exponents: Array, degrees: Array, fit: _Posterior, seen: Survey
+    plan: Plan, box: Box, exponents: Array, degrees: Array, fit: _Posterior, seen: WindowStats
 ) -> Array:
     """The degrees without those that the prior has silenced; 0 if the fit runs wild in the box."""
     busy = jnp.where(max_groups(fit.decided)[:, None] > _IDLE, exponents, 0).max(axis=0)
@@ -202,7 +204,7 @@ def shrink_box(plan: Plan, size: int, source: Source, box: Box, fit: Fit) -> Fit
     rounds = 1 if plan.refit else _ITERATIONS + 1
 
     def group(source: Source) -> Fit:
-        seen = survey(plan, source, selection, box.bounds)
+        seen = window_stats(plan, source, selection, box.bounds)
         gram = dense.gram_matrix(plan, source, selection, box.window, exponents)
         place = box.bounds, box.window
 

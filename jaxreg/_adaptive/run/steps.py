@@ -1,22 +1,24 @@
-"""Run the steps of a search, either inside one traced program or one by one from Python.
+"""The two ways to run the steps of a search: on the host, or inside one traced program.
 
-A plain call takes the second way. It keeps its books in NumPy, compiles only the work on one block
-of boxes, in the size classes that the data needs, and can show progress.
+The search is written once, against `Runner`, and each call picks its runner once, in `fit.py`.
+A step is either *light* bookkeeping on the arrays of all boxes, written for NumPy and JAX alike,
+or *heavy* work on the samples of one box, written for JAX.
 """
 
+import abc
 import math
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxreg._adaptive.method.state import State
-from jaxreg._adaptive.request import Request, Setting, prepare
-from jaxreg._adaptive.run.blocks import block_sizes, from_host, in_blocks, schedule
-from jaxreg._adaptive.run.plan import Plan, size_classes
+from jaxreg._adaptive.run import blocks
+from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.samples.source import Source, tile_size
 from jaxreg._core.chunks import side_by_side
 from jaxreg._core.padding import pad
@@ -24,6 +26,8 @@ from jaxreg._core.ragged import count, pick
 from jaxreg._core.sharding import quickly_compiled
 
 T = TypeVar("T")
+# From a carry, the numbers of some boxes and their results, the next carry.
+Store = Callable[[T, Array, Any], T]
 
 
 def working_space(plan: Plan, source: Source, size: int, gridded: bool = False) -> int:
@@ -31,71 +35,55 @@ def working_space(plan: Plan, source: Source, size: int, gridded: bool = False) 
     groups, outputs = source.y.shape[1:]
     if gridded and plan.grid:
         return 64 * outputs * math.prod(min(lines, size) for lines in plan.grid)
-    listed = 0 if plan.grid else plan.samples
-    return groups * size * (3 * size + tile_size(plan, size) + 16 * outputs) + listed
+    row_numbers = 0 if plan.grid else plan.samples
+    per_term = 3 * size + tile_size(plan, size) + 16 * outputs
+    return groups * size * per_term + row_numbers
 
 
-class Runner(NamedTuple):
-    """With a ``listener``, which hears each round's depth and boxes, it runs in Python."""
+@dataclass(frozen=True)
+class Runner(abc.ABC):
+    """What a search needs from the place where it runs."""
 
     plan: Plan
-    listener: Callable[[int, int], None] | None = None
 
-    def call(self, step: Callable[..., T], *args: Any, **options: Hashable) -> T:
-        """``step(*args, plan=plan, **options)``; in Python, compiled."""
-        if self.listener:
-            step = quickly_compiled(step, "plan", *options)
-        return step(*args, plan=self.plan, **options)
-
-    def set_up(self, request: Request) -> Setting:
-        """Index the samples, and leave them on the device."""
-        setting = self.keep_books(prepare, request)
-        return jax.device_put(setting) if self.listener else setting
-
+    @abc.abstractmethod
     def keep_books(self, step: Callable[..., T], *args: Any) -> T:
-        """`call` for a light step, which in Python runs on NumPy arrays and is never compiled."""
-        with np.errstate(all="ignore"):
-            return step(*(jax.device_get(args) if self.listener else args), plan=self.plan)
+        """The light ``step(*args, plan=plan)``."""
 
-    def with_room(self, state: State) -> State:
-        """In Python, the state with just the rows that the next level can fill."""
-        if not self.listener:
-            return state
-        first, end = state.level
-        size = min(end + (end - first) * self.plan.fanout, self.plan.boxes)
-        boxes, fits = jax.tree.map(lambda a: pad(a[:size], (size,)), (state.boxes, state.fits))
-        pending = np.r_[state.pending[:end], np.full(size - end, -1, np.int32)]
-        return state._replace(boxes=boxes, fits=fits, pending=pending)
+    @abc.abstractmethod
+    def call(self, step: Callable[..., T], *args: Any, **options: Hashable) -> T:
+        """The heavy ``step(*args, plan=plan, **options)``."""
 
-    def announce(self, state: State) -> None:
-        """Tell the listener of the round that is about to start."""
-        if self.listener:
-            waiting = state.pending >= 0
-            self.listener(int(state.boxes.depth[waiting][0]), int(waiting.sum()))
+    @abc.abstractmethod
+    def on_device(self, arrays: T) -> T:
+        """Arrays that many heavy steps will read."""
 
-    def rows(self, samples: Array, source: Array, marks: Array, least: int = 0) -> int:
-        """For the literal route, room for ``samples[source]`` of boxes with ``marks >= least``."""
-        if not (self.plan.literal and self.listener):
-            return self.plan.samples * self.plan.literal
-        most = samples[source][marks >= least].max()
-        return next(rows for rows in size_classes(self.plan.samples) if rows >= most)
+    @abc.abstractmethod
+    def needs(self, mask: Array) -> bool:
+        """Whether any entry may be true, so that the work on such entries cannot be skipped."""
 
-    def needs(self, mask: Array | bool) -> bool:
-        """Whether any entry may be true."""
-        return not self.listener or bool(np.asarray(mask).any())
+    @abc.abstractmethod
+    def room_for(self, number: Array, sizes: tuple[int, ...]) -> int:
+        """One of the ascending ``sizes`` that is sure to hold ``number``."""
 
-    def repeat(self, going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-        """Take steps while ``going``."""
-        if not self.listener:
-            return lax.while_loop(going, step, state)
-        while going(state):
-            state = step(state)
-        return state
+    @abc.abstractmethod
+    def begin_round(self, state: State) -> State:
+        """The state in which to run a round of fits."""
+
+    @abc.abstractmethod
+    def for_each(
+        self, f: Callable[[Array], Any], store: Store[T], carry: T, chosen: Array, floats: int
+    ) -> T:
+        """Store the light ``f(box)`` of each ``chosen`` box, which takes so many ``floats``."""
+
+    @abc.abstractmethod
+    def _fold(self, *args: Any) -> Any:
+        """`blocks.in_blocks`, or its like."""
 
     def by_class(
         self,
         step: Callable[..., Any],
-        store: Callable[[T, Array, Any], T],
+        store: Store[T],
         carry: T,
         items: Any,
         numbers: Array,
@@ -103,24 +91,98 @@ class Runner(NamedTuple):
         *args: Any,
         rows: int = 0,
     ) -> T:
-        """Fold ``store(carry, boxes, results)`` over the results ``step(item, *args)`` of boxes.
+        """Store the heavy ``step(item, *args, plan=plan, kind=kind, rows=rows)`` of some boxes.
 
         ``items`` and ``numbers`` have a row per box; the number is that of its class, or -1. A
         class is a ``kind`` for the step, and the floats of working space that one box takes.
         """
-        plan, fold = self.plan, from_host if self.listener else in_blocks
-        args = jax.device_put(args) if self.listener else args
+        plan = self.plan
+        args = self.on_device(args)
 
         def block(kind: Hashable, boxes: Array) -> Any:
             return self.call(_on_block, pick(items, boxes), *args, f=step, kind=kind, rows=rows)
 
         for number, (kind, floats) in enumerate(classes):
             chosen = numbers == number
-            sizes = (plan.fanout,) if plan.literal else block_sizes(floats, plan.boxes)
-            for size, span in schedule(count(chosen), sizes):
-                carry = fold(partial(block, kind), store, carry, chosen, size, span)
+            sizes = (plan.fanout,) if plan.literal else blocks.block_sizes(floats, plan.boxes)
+            for size, span in blocks.schedule(count(chosen), sizes):
+                carry = self._fold(partial(block, kind), store, carry, chosen, size, span)
         return carry
 
 
 def _on_block(items: Any, *args: Any, f: Callable[..., T], **options: Hashable) -> T:
     return side_by_side(lambda item: f(item, *args, **options), items)
+
+
+@dataclass(frozen=True)
+class Traced(Runner):
+    """All steps become part of one program, which must provide for the largest search."""
+
+    def keep_books(self, step: Callable[..., T], *args: Any) -> T:
+        return step(*args, plan=self.plan)
+
+    def call(self, step: Callable[..., T], *args: Any, **options: Hashable) -> T:
+        return step(*args, plan=self.plan, **options)
+
+    def on_device(self, arrays: T) -> T:
+        return arrays
+
+    def needs(self, mask: Array) -> bool:
+        return True
+
+    def room_for(self, number: Array, sizes: tuple[int, ...]) -> int:
+        return sizes[-1]
+
+    def begin_round(self, state: State) -> State:
+        return state
+
+    def for_each(
+        self, f: Callable[[Array], Any], store: Store[T], carry: T, chosen: Array, floats: int
+    ) -> T:
+        size = blocks.most_per_block(floats, self.plan.extent.leaves)
+        return blocks.in_blocks(partial(side_by_side, f), store, carry, chosen, size)
+
+    def _fold(self, *args: Any) -> Any:
+        return blocks.in_blocks(*args)
+
+
+@dataclass(frozen=True)
+class Host(Runner):
+    """Light steps run in NumPy. Heavy ones are compiled, in just the sizes that the data needs."""
+
+    on_round: Callable[[int, int], None]  # hears the depth and the number of boxes of each round
+
+    def keep_books(self, step: Callable[..., T], *args: Any) -> T:
+        with np.errstate(all="ignore"):  # Unused rows hold anything.
+            return step(*jax.device_get(args), plan=self.plan)
+
+    def call(self, step: Callable[..., T], *args: Any, **options: Hashable) -> T:
+        return quickly_compiled(step, "plan", *options)(*args, plan=self.plan, **options)
+
+    def on_device(self, arrays: T) -> T:
+        return jax.device_put(arrays)
+
+    def needs(self, mask: Array) -> bool:
+        return bool(np.asarray(mask).any())
+
+    def room_for(self, number: Array, sizes: tuple[int, ...]) -> int:
+        return next(size for size in sizes if size >= number)
+
+    def begin_round(self, state: State) -> State:
+        """Announce the round, and keep just the rows that the next level can fill."""
+        waiting = state.pending >= 0
+        self.on_round(int(state.boxes.depth[waiting][0]), int(waiting.sum()))
+        first, end = state.level
+        size = min(end + (end - first) * self.plan.fanout, self.plan.boxes)
+        boxes, fits = jax.tree.map(lambda a: pad(a[:size], (size,)), (state.boxes, state.fits))
+        pending = np.r_[state.pending[:end], np.full(size - end, -1, np.int32)]
+        return state._replace(boxes=boxes, fits=fits, pending=pending)
+
+    def for_each(
+        self, f: Callable[[Array], Any], store: Store[T], carry: T, chosen: Array, floats: int
+    ) -> T:
+        span = 0, count(chosen)
+        return blocks.from_host(partial(side_by_side, f), store, carry, chosen, 1, span)
+
+    def _fold(self, *args: Any) -> Any:
+        return blocks.from_host(*args)

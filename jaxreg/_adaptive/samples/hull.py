@@ -10,9 +10,11 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from jaxreg._core.chunks import chunk_rows, fold_rows
+from jaxreg._core.chunks import chunk_rows
+from jaxreg._core.control import fori_loop
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import matmul
+from jaxreg._core.ragged import indices, pick
 from jaxreg._space.domain import from_reference, to_reference
 
 _PROBES = 2048
@@ -41,16 +43,18 @@ def _heights(points: Array, directions: np.ndarray) -> Array:
 
 def _support(t: Array, used: Array, directions: np.ndarray) -> Array:
     """How far the ``used`` points reach in each direction."""
-    xp, size = namespace(t), chunk_rows(directions.shape[1])
+    xp = namespace(t)
+    size = min(chunk_rows(directions.shape[1]), len(t))
 
-    def reach(rows: tuple[Array, Array], _: Array | None = None) -> Array:
-        return xp.where(rows[1][:, None], _heights(rows[0], directions), -np.inf).max(axis=0)
-
-    if xp is np:
-        return np.max(
-            [reach((t[i : i + size], used[i : i + size])) for i in range(0, len(t), size)], 0
+    def add_chunk(number: Array, furthest: Array) -> Array:
+        rows = xp.minimum(number * size + indices(size, xp), len(t) - 1)
+        heights = _heights(pick(t, rows), directions)
+        return xp.maximum(
+            furthest, xp.where(pick(used, rows)[:, None], heights, -np.inf).max(axis=0)
         )
-    return fold_rows(reach, jnp.maximum, (t, used), size, -np.inf).max(axis=0)
+
+    nowhere = xp.full_like(t, -np.inf, shape=directions.shape[1])
+    return fori_loop(-(-len(t) // size), add_chunk, nowhere)
 
 
 def find_hull(x: Array, used: Array, domain: Array) -> Array:

@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -54,7 +53,7 @@ class Selection(NamedTuple):
     rows: Array | None  # of scattered samples, first in a list of N
 
 
-class Survey(NamedTuple):
+class WindowStats(NamedTuple):
     """What a window holds of one group of outputs."""
 
     samples: Array
@@ -86,10 +85,9 @@ def along(table: Array, place: Array) -> Array:
 
 def search_axes(axes: Array, values: Array) -> Array:
     """For ``(..., dim)`` values, how many entries of each axis lie below them."""
-    if namespace(axes, values) is np:
-        places = [np.searchsorted(axis, values[..., i]) for i, axis in enumerate(axes)]
-        return np.stack(places, axis=-1).astype(np.int32)  # type: ignore[return-value]
-    return jax.vmap(jnp.searchsorted, (0, -1), -1)(axes, values).astype(jnp.int32)
+    xp = namespace(axes, values)
+    places = [xp.searchsorted(axis, values[..., i]) for i, axis in enumerate(axes)]
+    return xp.stack(places, axis=-1).astype(np.int32)
 
 
 def _sort_axes(axes: Array) -> tuple[Array, Array, Array]:
@@ -223,7 +221,7 @@ def is_own(source: Source, bounds: Array, x: Array) -> Array:
     return (x >= lower[None]) & (x < upper[None])
 
 
-def survey(plan: Plan, source: Source, selection: Selection, bounds: Array) -> Survey:
+def window_stats(plan: Plan, source: Source, selection: Selection, bounds: Array) -> WindowStats:
     """Count the samples of a window, and find their range."""
     dtype, dim = source.y.dtype, plan.dim
 
@@ -240,6 +238,6 @@ def survey(plan: Plan, source: Source, selection: Selection, bounds: Array) -> S
     centre = from_reference(sums[4:] / jnp.maximum(sums[0], 1), bounds)
     middle, span = (upper - negated) / 2, jnp.maximum(upper + negated, 0)
     samples, weight, own, own_weight = sums[:4]
-    return Survey(
+    return WindowStats(
         samples, weight, own, own_weight, centre, span[:dim] / 2, middle[dim:], span[dim:]
     )

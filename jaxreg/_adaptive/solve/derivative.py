@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._adaptive.method.shrink import penalties
-from jaxreg._adaptive.request import Data
+from jaxreg._adaptive.request import Observations
 from jaxreg._adaptive.run.plan import Plan
-from jaxreg._adaptive.run.steps import Runner
+from jaxreg._adaptive.run.steps import Traced
 from jaxreg._adaptive.samples.source import Source, rows_at, select_window
 from jaxreg._adaptive.solve import dense, leaves
 from jaxreg._basis import listed
@@ -58,7 +58,7 @@ def _tiles(source: Source, tree: Tree, *, plan: Plan) -> tuple[Array, Array, Arr
 
 @per_platform
 def _normal_residual(
-    data: Data, pool: Array, tree: Tree, tiles: tuple[Array, Array, Array], *, plan: Plan
+    data: Observations, pool: Array, tree: Tree, tiles: tuple[Array, Array, Array], *, plan: Plan
 ) -> Array:
     """``R^T W (y - R c) - penalties * c`` of every leaf, laid out like the pool.
 
@@ -101,13 +101,13 @@ def _normal_residual(
 @per_platform
 def _solve(source: Source, tree: Tree, rhs: Array, *, plan: Plan) -> Array:
     """Apply each leaf's inverse matrix. Factors are made anew: storing them costs K^2 each."""
-    return leaves.solve(Runner(plan), source, tree, rhs).pool
+    return leaves.solve(Traced(plan), source, tree, rhs).pool
 
 
 def _tangent(
     pool: Array,
-    args: tuple[Data, tuple[Source, Tree, Array]],
-    tangents: tuple[Data, object],
+    args: tuple[Observations, tuple[Source, Tree, Array]],
+    tangents: tuple[Observations, object],
     *,
     plan: Plan,
 ) -> Array:
@@ -127,6 +127,6 @@ def _tangent(
 
 
 @with_derivative(_tangent)
-def coefficients(data: Data, found: tuple[Source, Tree, Array], *, plan: Plan) -> Array:
+def coefficients(data: Observations, found: tuple[Source, Tree, Array], *, plan: Plan) -> Array:
     """The pool that was ``found``, as a function of the ``data``."""
     return found[2]

@@ -12,7 +12,7 @@ from jaxreg._adaptive.method.ladder import Ladder, isotropic_steps, last_step, s
 from jaxreg._adaptive.method.state import Box
 from jaxreg._adaptive.run.groups import max_groups
 from jaxreg._adaptive.run.plan import Plan, ball_size
-from jaxreg._adaptive.samples.source import Selection, Source, Survey, rows_at
+from jaxreg._adaptive.samples.source import Selection, Source, WindowStats, rows_at
 from jaxreg._adaptive.solve import dense
 from jaxreg._basis import listed
 from jaxreg._core.chunks import largest
@@ -65,7 +65,13 @@ def solve(
 
 
 def climb(
-    plan: Plan, size: int, rows: int, source: Source, selection: Selection, seen: Survey, box: Box
+    plan: Plan,
+    size: int,
+    rows: int,
+    source: Source,
+    selection: Selection,
+    seen: WindowStats,
+    box: Box,
 ) -> Ladder:
     """The fits of all degrees that have at most ``size`` terms."""
     top = next(n for n in range(plan.top, -1, -1) if ball_size(plan.dim, n, plan.p) <= size)
