@@ -38,7 +38,7 @@ def _try_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array]
         def spread(array: Array, is_batched: bool) -> Array:
             return array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
 
-        if is_tiny(indices, *problem.y.shape):
+        if is_tiny(indices, *batch.y.shape[-2:]):
             result = solve_tiny(indices, jax.tree.map(spread, batch, batched[0]))
         else:
             axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched[0])
