@@ -88,6 +88,23 @@ def to_host(tree: T, *others: Any) -> T:
     return jax.tree.map(np.asarray, tree)
 
 
+def keep_concrete(tree: T) -> T:
+    """Inside ``jit``, ``tree`` with the JAX arrays that were closed over as NumPy arrays.
+
+    Any JAX operation on them would give a tracer, and hide values that are in fact known.
+    Sharded arrays stay where they are.
+    """
+
+    def is_local(leaf: object) -> bool:
+        return (
+            isinstance(leaf, Array) and not is_traced(leaf) and len(leaf.sharding.device_set) == 1
+        )
+
+    if not any(map(is_local, jax.tree.leaves(tree))) or not is_staging():
+        return tree
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if is_local(leaf) else leaf, tree)
+
+
 def pad(array: Array | np.ndarray, shape: tuple[int, ...], *, repeat: bool = False) -> np.ndarray:
     """Extend the leading axes to ``shape`` with zeros, or else ``repeat`` the last row."""
     host = np.asarray(array)

@@ -2,6 +2,7 @@
 
 from typing import Literal, overload
 
+import jax
 from numpy.typing import ArrayLike
 
 from jaxreg._core.convert import check_option
@@ -123,7 +124,8 @@ def fit(
     task = with_extras(task, names, through, gradients, gradient_weights, loss)
     if isinstance(degree, str):
         check_option("degree", degree, ["auto"])
-        degree = (choose_robust_degree if task.robust else choose_degree)(task, p)
+        with jax.core.eval_context():  # An enclosing jit must not record the trial fits.
+            degree = (choose_robust_degree if task.robust else choose_degree)(task, p)
     indices = task.terms(degree, p)
     poly, info = fit_task(task.without_starved(indices), indices, p, solver, bool(full), names)
     poly = as_fitted(poly, names, task.domain)

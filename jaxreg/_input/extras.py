@@ -4,6 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._core import padding
@@ -68,11 +69,12 @@ def _read_through(
     usage = f"Give (points, values): one or more points in {dim} dimensions, each with a value"
     usage += f" of shape {out}." if out else "."
     try:
-        x, y = through
+        x, y = padding.keep_concrete(through) if isinstance(through, Array) else through
     except (TypeError, ValueError):
         raise ValueError(f"through is not a pair. {usage}") from None
     x = as_numeric(match_names(x, names, "through")[0], "through", real=True)
-    y = _like_y(as_numeric(y, "through"), samples, "through")
+    x, y = padding.keep_concrete((x, as_numeric(y, "through")))
+    y = _like_y(y, samples, "through")
     fits = x.size and x.ndim <= 2 and (x.shape[-1:] == (dim,) or (dim == 1 and x.ndim < 2))
     count = x.size // dim
     if not fits or y.shape not in ((), (count, *out), out if count == 1 else ()):
@@ -89,6 +91,7 @@ def _with_slopes(
     """The samples with slopes shaped ``(*y.shape, dim)``, and with their weights."""
     gradients = match_names(gradients, names, "gradients")[0]
     slopes, mask = padding.to_host(as_masked(gradients, "gradients"), samples)
+    slopes = padding.keep_concrete(slopes)
     full = (*samples.y.shape, samples.dim)
     if slopes.shape != full and (samples.dim > 1 or slopes.shape != full[:-1]):
         raise ValueError(
@@ -109,6 +112,7 @@ def _slope_weights(samples: Samples, weights: ArrayLike | None, mask: Mask) -> A
     """Shaped ``(*samples.shape, dim)`` or, where outputs have their own, like the slopes."""
     full, shared = (*samples.y.shape, samples.dim), (*samples.shape, samples.dim)
     given = as_numeric(1.0 if weights is None else weights, "gradient_weights", real=True)
+    given = padding.keep_concrete(given)
     if samples.dim == 1 and given.shape in (full[:-1], shared[:-1]):
         given = given[..., None]
     if given.shape not in ((), shared[-1:], shared, full):

@@ -38,7 +38,7 @@ def _used(samples: Samples) -> np.ndarray:
     """Which samples count for at least one output."""
     if samples.weights is None:
         return np.ones(samples.shape, bool)
-    return np.asarray(samples.weights != 0).reshape(*samples.shape, -1).max(axis=-1)
+    return (np.asarray(samples.weights) != 0).reshape(*samples.shape, -1).max(axis=-1)
 
 
 def check_values(samples: Samples, *, allow_no_weight: bool = False) -> None:

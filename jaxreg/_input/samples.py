@@ -164,6 +164,7 @@ def read_samples(
     given, w_mask = (None, None) if weights is None else as_masked(weights, "weights", real=True)
     if dtype is None:
         dtype = working_dtype(*jax.tree.leaves(points), values, given, like)
+    points, values, given = padding.keep_concrete((points, values, given))
     if padding.padded_shape(shape) != shape:
         # Reshaping and casting on a device would compile for each shape.
         points, values, given = padding.to_host((points, values, given), like)

@@ -118,7 +118,7 @@ def read_task(
 
 def read_ridge(ridge: ArrayLike, dtype: np.dtype) -> AnyArray:
     """Read the ridge parameter; a traced one that is negative gives NaN later."""
-    value = as_numeric(ridge, "ridge", real=True)
+    value = padding.keep_concrete(as_numeric(ridge, "ridge", real=True))
     if value.ndim or not (is_traced(value) or 0 <= float(value) < math.inf):
         raise ValueError(f"ridge is {ridge!r}. Use one finite number of at least 0.")
     return cast(value, dtype, "ridge")

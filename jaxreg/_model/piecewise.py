@@ -292,11 +292,11 @@ class PiecewisePolynomial(Immutable):
         if self.batch_shape:
             text += f", batch_shape={self.batch_shape}"
         elif at_hand and not is_traced(self) and self._tree.child.dtype.kind == "i":
-            text += f", leaves={self.num_leaves}, coefficients={self.num_coefficients}"
-            text += f", converged={self.converged}" if np.isfinite(self._tol) else ""
-            text += (
-                f", error_estimate={self.error_estimate:.2g}{describe_box(self._tree.bounds[0])}"
-            )
+            with jax.core.eval_context():  # also where a jit has closed over the model
+                text += f", leaves={self.num_leaves}, coefficients={self.num_coefficients}"
+                text += f", converged={self.converged}" if np.isfinite(self._tol) else ""
+                text += f", error_estimate={self.error_estimate:.2g}"
+            text += describe_box(np.asarray(self._tree.bounds)[0])
         text += f", output_shape={self.output_shape}" if self.output_shape else ""
         return f"PiecewisePolynomial({text}, {self.dtype})"
 

@@ -20,6 +20,7 @@ from jaxreg._core.convert import (
 )
 from jaxreg._core.kernel import with_derivative
 from jaxreg._core.linalg import sum_together
+from jaxreg._core.padding import keep_concrete
 from jaxreg._space.names import match_names
 
 # ``(lower, upper)``, each one number or one per axis.
@@ -34,7 +35,7 @@ def _usage(dim: int) -> str:
 def _read_corners(bounds: Bounds, dim: int, dtype: np.dtype, name: str, names: Names) -> AnyArray:
     """Two corners ``(2, dim)``: traced in ``dtype``, or on the host in float64."""
     try:
-        first, second = bounds
+        first, second = keep_concrete(bounds) if isinstance(bounds, Array) else bounds
     except (TypeError, ValueError):
         raise ValueError(f"{name} is not a pair. {_usage(dim)}") from None
     sides = [as_numeric(match_names(a, names, name)[0], name, real=True) for a in (first, second)]

@@ -1,0 +1,57 @@
+"""JAX's checks and guards, and arrays that a jitted function closes over."""
+
+import jax
+import numpy as np
+import pytest
+from truth import ROOT, close
+
+import jaxreg
+
+X = np.linspace(0, 2, 16)
+Y = np.where(X == 2, 1000, 1 + 2 * X)  # The weights hide the last.
+WEIGHTS = np.where(X == 2, 0, 1 + X)
+BOX = np.array([[0.0], [2.0]])
+
+
+def stored_pieces():
+    """``|a - 1| b^2 + a b`` on [0, 2] x [0, 3]."""
+    return jaxreg.load(ROOT / "tests" / "data" / "piecewise-v1.jaxreg")
+
+
+def accumulated(x, y, weights, box):
+    return jaxreg.Accumulator.start(1, 1, domain=box).add(x, y, weights).solve()
+
+
+def chosen(x, y, weights, box, **options):
+    return jaxreg.fit(x, y, "auto", weights=weights, domain=box, **options)
+
+
+PIN, RIDGE = jax.device_put((np.array([[0.5], [2.0]]), 0.0))
+FITS = {
+    "fit": lambda x, y, w, box: jaxreg.fit(x, y, 1, weights=w, domain=box).freeze_domain(),
+    "auto": lambda *data: chosen(*data, through=PIN, ridge=RIDGE),
+    "bayesian": lambda x, y, w, box: jaxreg.fit_bayesian(x, y, weights=w, domain=box),
+    "bayesian grid": lambda x, y, w, box: jaxreg.fit_bayesian(jaxreg.Grid(x), y, 2, weights=w),
+    "accumulator": accumulated,
+    "auto with huber": lambda *data: chosen(*data, loss="huber"),
+}
+QUICK = {"fit", "bayesian", "bayesian grid"}
+NAMES = [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FITS]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_jit_closes_over_jax_arrays(name):
+    data = jax.device_put((X, Y, WEIGHTS, BOX))
+    close(jax.jit(lambda: FITS[name](*data))()(X), 1 + 2 * X, 1e-7)
+
+
+def test_a_model_that_jit_closes_over_has_its_repr():
+    pieces, texts = stored_pieces(), []
+    jax.eval_shape(lambda: texts.append(repr(pieces)))
+    assert texts == [repr(pieces)]
+
+
+def test_a_fit_leaks_no_tracer():
+
+    with jax.checking_leaks():
+        close(jaxreg.fit(X, Y, 1, weights=WEIGHTS)(X), 1 + 2 * X, 1e-14)
