@@ -338,3 +338,16 @@ def test_complex_values_and_their_gradient(rng):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         jaxreg.fit(**{"x": X, "y": Y, "degree": 1, **options})
+
+
+def test_through_warns_where_it_could_be_a_list_of_pairs():
+    x = np.linspace(0, 2, 16)
+    pairs = [(0, 1), (2, -1)]
+    for through in (pairs, tuple(pairs), np.array(pairs), list(map(list, pairs))):
+        with pytest.warns(jaxreg.FitWarning, match=r"counts as \(points, values\)"):
+            poly = jaxreg.fit(x, x, 2, through=through)
+        close(poly(x)[0], 2, 1e-13)
+    close(jaxreg.fit(x, x, 2, through=([0, 2], [1, -1]))(x)[::15], [1, -1], 1e-13)
+    close(jaxreg.fit(x, x, 2, through=[(0, 2), (2, 5)])(x)[::15], [2, 5], 1e-13)  # either way
+    with pytest.raises(TypeError, match="through is a dict"):
+        jaxreg.fit(x, x, 2, through=dict(pairs))

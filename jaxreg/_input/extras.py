@@ -1,6 +1,7 @@
 """Read what `fit` takes besides values: slopes, points to pass through, and a loss."""
 
 import dataclasses
+from collections.abc import Mapping, Set
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +19,7 @@ from jaxreg._core.convert import (
     check_option,
     is_traced,
 )
+from jaxreg._core.warn import warn
 from jaxreg._input.samples import Samples
 from jaxreg._input.task import Task
 from jaxreg._space.names import match_names
@@ -68,10 +70,14 @@ def _read_through(
     dim, out = samples.dim, samples.output_shape
     usage = f"Give (points, values): one or more points in {dim} dimensions, each with a value"
     usage += f" of shape {out}." if out else "."
+    if isinstance(through, Mapping | Set):
+        raise TypeError(f"through is a {type(through).__name__}. {usage}")
     try:
         x, y = padding.keep_concrete(through) if isinstance(through, Array) else through
     except (TypeError, ValueError):
         raise ValueError(f"through is not a pair. {usage}") from None
+    # Pairs come as a list or an array, or as tuples; the documented form is a tuple of arrays.
+    like_pairs = not isinstance(through, tuple) or (isinstance(x, tuple) and isinstance(y, tuple))
     x = as_numeric(match_names(x, names, "through")[0], "through", real=True)
     x, y = padding.keep_concrete((x, as_numeric(y, "through")))
     y = _like_y(y, samples, "through")
@@ -79,10 +85,23 @@ def _read_through(
     count = x.size // dim
     if not fits or y.shape not in ((), (count, *out), out if count == 1 else ()):
         raise ValueError(f"through has shapes {x.shape} and {y.shape}. {usage}")
+    if like_pairs and count == 2 and _differs_as_pairs(x, y):
+        warn(
+            "through can be read as two (point, value) pairs, but counts as (points, values): "
+            "first both points, then both values. Say which you mean with a tuple of two lists, "
+            "through=([x0, x1], [y0, y1])."
+        )
     x = cast(x, samples.dtype, "through").reshape(count, dim)
     if not is_traced(x, y) and not (np.isfinite(x).all() and np.isfinite(y).all()):
         raise ValueError("through holds NaN, inf or masked entries. Leave those points out.")
     return x, (np if isinstance(y, np.ndarray) else jnp).broadcast_to(y, (count, *out))
+
+
+def _differs_as_pairs(points: AnyArray, values: AnyArray) -> bool:
+    """Whether the second point and the first value could change places, and that would matter."""
+    if points.shape != values.shape:
+        return False
+    return is_traced(points, values) or not np.array_equal(points[1], values[0])
 
 
 def _with_slopes(
