@@ -1,6 +1,7 @@
 """Pictures of fits. They need the ``plot`` extra.
 
-Each function draws into ``ax``, or into a new figure, and returns the axes.
+Each function draws into ``ax``, or into a new figure, and returns the axes. Named columns are
+matched to those of the model, and label the axes.
 """
 
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -51,16 +52,24 @@ def _check(
 def _samples(
     model: _Model, x: ArrayLike | Grid | None, y: ArrayLike | None
 ) -> tuple[AnyArray | Grid, np.ndarray, np.ndarray]:
-    """The points as given and as rows, and the values, with NaN where a mask hides them."""
+    """The points in the model's order of columns, the same as rows, and the values.
+
+    Whatever a mask hides is NaN.
+    """
     if x is None or y is None:
         raise ValueError("Only one of x and y is given. Give both to show the samples.")
-    samples = read_samples(x, y)
+    samples = read_samples(x, y, names=model.column_names)
     if samples.dim != model.dim or samples.y.size != samples.count:
         raise ValueError(
             f"The samples have {samples.dim} dimensions and outputs of shape "
             f"{samples.output_shape}. Give {model.dim} dimensions and one output."
         )
     return samples.x, np.asarray(as_rows(samples.x)), np.asarray(samples.y).ravel()
+
+
+def _variables(model: _Model) -> tuple[str, ...]:
+    """The labels of the model's axes."""
+    return model.column_names or (("x",) if model.dim == 1 else ("x0", "x1"))
 
 
 def _dot_size(count: int) -> float:
@@ -84,14 +93,14 @@ def fit(
         if shown:
             ax.scatter(shown[1][:, 0], shown[2], _dot_size(len(shown[2])), "0.55", label="samples")
         ax.plot(axes[0], values, label="fit")
-        ax.set(xlabel="x", ylabel="y")
+        ax.set(xlabel=_variables(model)[0], ylabel="y")
         return ax
     image = ax.pcolormesh(*axes, values.T, shading="gouraud", rasterized=True)
     if shown and not isinstance(shown[0], Grid):
         style: dict[str, Any] = {"norm": image.norm, "edgecolors": "k", "linewidths": 0.2}
         ax.scatter(shown[1][:, 0], shown[1][:, 1], _dot_size(len(shown[2])), shown[2], **style)
     ax.figure.colorbar(image, ax=ax, label="fit")
-    ax.set(xlabel="x0", ylabel="x1")
+    ax.set(xlabel=_variables(model)[0], ylabel=_variables(model)[1])
     return ax
 
 
@@ -109,7 +118,7 @@ def residuals(
     if model.dim == 1:
         ax.axhline(0, color="0.7", linewidth=1)
         ax.scatter(rows[:, 0], errors, size)
-        ax.set(xlabel="x", ylabel="residual")
+        ax.set(xlabel=_variables(model)[0], ylabel="residual")
         return ax
     style: dict[str, Any] = {
         "cmap": "RdBu_r",
@@ -124,7 +133,7 @@ def residuals(
     else:
         image = ax.scatter(rows[:, 0], rows[:, 1], 2 * size, errors, **style)
     ax.figure.colorbar(image, ax=ax, label="residual")
-    ax.set(xlabel="x0", ylabel="x1")
+    ax.set(xlabel=_variables(model)[0], ylabel=_variables(model)[1])
     return ax
 
 
@@ -175,5 +184,5 @@ def partition(model: PiecewisePolynomial, *, ax: "Axes | None" = None) -> "Axes"
     ax.figure.colorbar(boxes, ax=ax, label="degree", ticks=_mpl.ticker.MaxNLocator(integer=True))
     ax.margins(0)
     ax.autoscale_view()
-    ax.set(xlabel="x" if model.dim == 1 else "x0", ylabel="degree" if model.dim == 1 else "x1")
+    ax.set(xlabel=_variables(model)[0], ylabel="degree" if model.dim == 1 else _variables(model)[1])
     return ax

@@ -162,6 +162,20 @@ def test_plots_in_two_dimensions(plot):
     assert plot.partition(pieces).collections[0].get_array().tolist() == pieces.degrees.tolist()
 
 
+def test_plots_match_columns_by_name(plot, rng):
+    x = rng.uniform(0, 1, (16, 2))
+    frame = pytest.importorskip("pandas").DataFrame(x, columns=["a", "b"])
+    poly = jaxreg.fit(frame, x @ [1, 10], 1)
+    ax = plot.residuals(poly, frame[["b", "a"]], x @ [1, 10] + 0.5)
+    close(ax.collections[0].get_array(), np.full(16, 0.5), 1e-13)
+    close(ax.collections[0].get_offsets(), x, 0)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("a", "b")
+    close(plot.fit(poly, frame[["b", "a"]], x @ [1, 10]).collections[1].get_offsets(), x, 0)
+    grid = jaxreg.Grid(frame["b"][:2], frame["a"][:3])
+    image = plot.residuals(poly, grid, 10 * x[:2, 1:] + x[:3, 0] + 0.5).collections[0]
+    close(image.get_array(), np.full((2, 3), 0.5), 1e-13)
+
+
 @pytest.mark.parametrize(("extra", "package"), [("plot", "matplotlib"), ("sklearn", "sklearn")])
 def test_a_missing_extra_is_named(extra, package, monkeypatch):
     monkeypatch.setitem(sys.modules, package, None)
