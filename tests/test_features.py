@@ -53,6 +53,41 @@ def test_ends_multiple_roots_and_lower_degrees(roots, expected, tol):
     assert np.abs(found - np.array(expected)).max(initial=0) <= tol
 
 
+def bell(x):
+    return np.exp(-(x**2))
+
+
+@pytest.mark.parametrize(
+    ("f", "domain", "expected", "tol"),
+    [
+        (bell, (-8, 8), [], 0),
+        (bell, (-6.1, 3), [], 0),
+        (lambda x: bell(x - 7) + bell(x + 7), (-8, 8), [], 0),
+        (lambda x: (x - 1) * bell(x), (-8, 8), [1], 1e-12),
+        (lambda x: x**10, (-1, 1), [0], 0.03),
+        (lambda x: x**21, (-1, 1), [0], 0.2),
+    ],
+)
+def test_a_stretch_within_rounding_of_zero(f, domain, expected, tol):
+    """Where the root of a power lies within its stretch is unknown: the tolerance is its width."""
+    poly = jaxreg.interpolate(lambda x: f(np.asarray(x[:, 0])), 1, 160, domain=domain)
+    with pytest.warns(jaxreg.FitWarning, match="within rounding of 0 from"):
+        found = poly.roots()
+    assert found.shape == (len(expected),)
+    assert np.abs(np.asarray(found) - expected).max(initial=0) <= tol
+    assert np.isfinite(jax.jit(jaxreg.Polynomial.roots)(poly)).sum() == len(expected)
+
+
+@pytest.mark.slow
+def test_float32_finds_no_root_of_exp_and_keeps_a_fourfold_one(x32):
+    def f(x):
+        return np.stack([(x - 7) ** 4, np.exp(x)], axis=1)
+
+    poly = jaxreg.interpolate(lambda x: f(np.asarray(x[:, 0], float)), 1, 40, domain=(0, 20))
+    with pytest.warns(jaxreg.FitWarning, match="Output 1 .* from 0 to .*jax_enable_x64"):
+        np.testing.assert_allclose(poly.roots(), [[7, np.nan]], 1e-2)
+
+
 @pytest.mark.parametrize(("dtype", "tol"), [(float, 1e-12), (np.float32, 1e-4)])
 def test_random_polynomials_in_one_variable(dtype, tol, rng):
     c = rng.normal(size=(13, 40)).astype(dtype)
@@ -171,3 +206,13 @@ def test_extrema_of_pieces_against_a_fine_grid(rng):
         assert np.abs(np.diagonal(model(point)) - value).max() < 2e-3
     slope = jax.grad(lambda s: model.refit(grid, s * y).maximum()[1].sum())(1.0)
     close(slope, value.sum(), 1e-9)
+
+
+@pytest.mark.slow
+def test_pieces_within_rounding_of_zero_have_no_roots():
+    """The samples are like those of the roots on both sides of a face, so as to share compiled code."""
+    t = np.linspace(1000, 1010, 401)
+    y = np.where(t < 1005, 1e-17 * np.sin(t), (t - 1005) * (t - 1007))
+    model = jaxreg.fit_adaptive(t, y[:, None] * np.array([1, -1, 2]), 1e-9, max_degree=3)
+    with jax.debug_nans(), pytest.warns(jaxreg.FitWarning, match="rounding of 0 from 1000 to"):
+        close(model.roots(), [[1007] * 3], 1e-12)

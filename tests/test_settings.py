@@ -55,3 +55,15 @@ def test_a_fit_leaks_no_tracer():
 
     with jax.checking_leaks():
         close(jaxreg.fit(X, Y, 1, weights=WEIGHTS)(X), 1 + 2 * X, 1e-14)
+
+
+def test_padding_and_unknown_errors_are_no_fault_to_debug_nans():
+    pieces, indices = stored_pieces(), jaxreg.index_set(1, 5)
+    monomials = np.array([[-0.25, 0, 1, 0, 0, 0], [-0.5, 1, 0, 0, 0, 0]]).T
+    with jax.debug_nans():
+        roots = jaxreg.Polynomial(monomials, indices, "monomial").roots()
+        slope = pieces.diff((0, 1))
+        assert (slope.num_leaves, slope.converged) == (4, False)
+        assert np.isnan(slope.errors).all()
+        assert "error_estimate=nan" in repr(slope)
+    np.testing.assert_allclose(roots, [[-0.5, 0.5], [0.5, np.nan]], 1e-14)

@@ -43,11 +43,21 @@ def _colleague(series: Array) -> Array:
     return jnp.where(inside[:, None] & inside[None], reduced, 2 * np.eye(size, dtype=series.dtype))
 
 
+def rounding_of(series: Array) -> Array:
+    """How far the rounding of its terms may move a value of the series."""
+    terms = jnp.abs(series) * (4 + np.arange(len(series), dtype=series.dtype))
+    return jnp.finfo(series.dtype).eps * terms.sum()
+
+
 def is_zero(series: Array, t: Array) -> Array:
     """Whether the value is within the rounding of its terms, and of t itself."""
-    terms = jnp.abs(series) * (4 + np.arange(len(series), dtype=series.dtype))
-    rounding = terms.sum() + 2 * jnp.abs(values(slope_of(series), t))
-    return jnp.abs(values(series, t)) <= jnp.finfo(series.dtype).eps * rounding
+    from_t = 2 * jnp.finfo(series.dtype).eps * jnp.abs(values(slope_of(series), t))
+    return jnp.abs(values(series, t)) <= rounding_of(series) + from_t
+
+
+def signs(series: Array, t: Array) -> Array:
+    """The signs at the points ``(n,)``, with 0 for a value that `is_zero`."""
+    return jnp.where(is_zero(series, t), 0, jnp.sign(values(series, t)))
 
 
 def candidates(series: Array) -> Array:

@@ -1,10 +1,19 @@
 """What both kinds of model share in reporting their roots and extrema."""
 
-import jax
-import numpy as np
-from jax import Array
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from jaxreg._core.convert import is_traced
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg._basis import stretches
+from jaxreg._core.convert import ENABLE_X64, is_traced
+from jaxreg._core.linalg import take
+from jaxreg._core.warn import warn
+from jaxreg._model.batch import over_batch
+from jaxreg._space.domain import from_reference, to_reference
 
 
 def check_real(dtype: np.dtype, method: str) -> None:
@@ -28,13 +37,44 @@ def check_has_roots(dim: int, coefficients: Array) -> None:
         raise ValueError("The model is NaN, so its roots are unknown. Check how it was fitted.")
 
 
-def without_padding(roots: Array, axis: int) -> Array:
-    """Concrete roots, without the slots along ``axis`` that no output or model fills."""
-    if is_traced(roots):
-        return roots
-    host = np.asarray(roots)
-    return jax.device_put(host.compress(np.arange(host.shape[axis]) < _most(host, axis), axis))
+class Roots(NamedTuple):
+    """What the search for roots finds, in the user's units."""
+
+    points: Array  # (slots, *out), ascending, and padded with NaN
+    stretch: Array  # (2, *out): the widest within rounding of 0; equal ends if there is none
 
 
-def _most(roots: np.ndarray, axis: int) -> int:
-    return int((~np.isnan(roots)).sum(axis=axis).max(initial=0))
+def screened_roots(points: Array, found: Array, signs: Array, box: Array) -> Roots:
+    """The `Roots` of one output, from those ``found`` and the ``signs`` at `stretches.probes`."""
+    t = to_reference(lax.stop_gradient(points)[:, None], lax.stop_gradient(box))[:, 0]
+    kept, stretch = stretches.screen(t, found, signs)
+    kept_first = jnp.argsort(~kept).astype(jnp.int32)
+    return Roots(
+        take(jnp.where(kept, points, jnp.nan), kept_first),
+        from_reference(stretch[:, None], box)[:, 0],
+    )
+
+
+def report_roots(find: Callable[[Any], Roots], model: Any) -> Array:
+    """The roots of a model or a batch. A plain call trims their padding, and may warn."""
+    with jax.debug_nans(False):  # The padding is no fault.
+        roots = over_batch(find)(model)
+        if is_traced(roots):
+            return roots.points
+        axis = len(model.batch_shape)
+        _warn_of_stretches(np.moveaxis(np.asarray(roots.stretch), axis, 0))
+        points = np.asarray(roots.points)
+        most = (~np.isnan(points)).sum(axis=axis).max(initial=0)
+        return jax.device_put(points.take(np.arange(most), axis))
+
+
+def _warn_of_stretches(ends: np.ndarray) -> None:
+    starts, stops = ends.reshape(2, -1)
+    for output in np.flatnonzero(starts < stops)[:1]:
+        which = "The model" if starts.size == 1 else f"Output {output} of the model"
+        wider = "" if ends.dtype == np.float64 else f", or {ENABLE_X64}"
+        warn(
+            f"{which} is within rounding of 0 from {starts[output]:.6g} to {stops[output]:.6g}, so "
+            "its roots there cannot be told from noise: at most one is given. To see them, fit "
+            f"that stretch by itself{wider}."
+        )

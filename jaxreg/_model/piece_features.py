@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from jaxreg._basis import minimise, roots
+from jaxreg._basis import minimise, roots, stretches
 from jaxreg._core.kernel import with_derivative
 from jaxreg._core.linalg import magnitude, matmul, take
 from jaxreg._core.ragged import indices
+from jaxreg._model.features import Roots, screened_roots
 from jaxreg._model.pieces import Orders, in_leaf
 from jaxreg._model.tree import Extent, Tree
-from jaxreg._space.domain import from_reference
+from jaxreg._space.domain import from_reference, to_reference
 
 # In t, how near their common face the roots of two leaves must be to count as one.
 _NEAR_FACE = 0.02
@@ -50,8 +51,21 @@ def _own_series(extent: Extent, orders: Orders, tree: Tree, pool: Array, leaf: A
 
 
 def _signs_at_ends(series: Array) -> Array:
-    ends = jnp.array([-1, 1], series.dtype)
-    return jnp.where(roots.is_zero(series, ends), 0, jnp.sign(roots.values(series, ends)))
+    return roots.signs(series, jnp.array([-1, 1], series.dtype))
+
+
+def _signs_at_probes(series: Array, bounds: Array, real: Array, box: Array) -> Array:
+    """The signs that `stretches.screen` needs, from the leaves' series and bounds in order.
+
+    No leaf is fitted more finely than the rounding of the largest, so that decides what is 0.
+    """
+    x = from_reference(jnp.asarray(stretches.probes(series.dtype))[:, None], box)
+    starts = jnp.where(real, bounds[:, 0, 0], jnp.inf)
+    leaf = jnp.maximum(jnp.searchsorted(starts, x[:, 0], side="right") - 1, 0)
+    t = jax.vmap(to_reference)(x, take(bounds, leaf))
+    values = jax.vmap(roots.values)(take(series, leaf), t)[:, 0]
+    rounding = jax.vmap(roots.rounding_of)(series).max()
+    return jnp.where(jnp.abs(values) <= rounding, 0, jnp.sign(values))
 
 
 def _settle_faces(series: Array, t: Array, found: Array, real: Array) -> Array:
@@ -70,15 +84,17 @@ def _settle_faces(series: Array, t: Array, found: Array, real: Array) -> Array:
     return jnp.c_[jnp.append(False, missed), found & ~twice] & real[:, None]
 
 
-def real_roots(pool: Array, tree: Tree, *, extent: Extent, orders: Orders) -> Array:
-    """The roots in one variable, ascending and padded with NaN."""
+def real_roots(pool: Array, tree: Tree, *, extent: Extent, orders: Orders) -> Roots:
+    """The roots in one variable."""
     leaves, real = _leaves(tree, extent)
     series = jax.vmap(partial(_own_series, extent, orders, tree, pool))(leaves)
     t, found = jax.vmap(roots.real_roots)(series)
     kept = _settle_faces(lax.stop_gradient(series), t, found, real).ravel()
     t = jnp.pad(t, [(0, 0), (1, 0)], constant_values=-1)
-    x = jax.vmap(from_reference)(t[..., None], take(tree.bounds, leaves)).ravel()
-    return take(jnp.where(kept, x, jnp.nan), jnp.argsort(~kept).astype(jnp.int32))
+    bounds = take(tree.bounds, leaves)
+    x = jax.vmap(from_reference)(t[..., None], bounds).ravel()
+    signs = _signs_at_probes(lax.stop_gradient(series), bounds, real, tree.bounds[0])
+    return screened_roots(x, kept, signs, tree.bounds[0])
 
 
 def _starts(extent: Extent, orders: Orders, tree: Tree, pool: Array) -> tuple[Array, Array, Array]:

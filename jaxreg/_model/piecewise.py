@@ -171,7 +171,8 @@ class PiecewisePolynomial(Immutable):
         if not is_traced(leaf):
             return jax.device_put(np.asarray(values)[np.asarray(leaf)])
         (rows,) = jnp.nonzero(leaf, size=len(leaf), fill_value=len(leaf))
-        return values.at[rows].get(mode="fill", fill_value=padding)
+        with jax.debug_nans(False):  # The padding is no fault.
+            return values.at[rows].get(mode="fill", fill_value=padding)
 
     def __call__(self, x: ArrayLike | Grid, *, outside: Outside = "extend") -> Array:
         """Evaluate at points ``(..., dim)`` or on a `Grid`, giving ``(..., *out)``.
@@ -209,7 +210,8 @@ class PiecewisePolynomial(Immutable):
         if not total.any():
             return self
         layout = dataclasses.replace(self._layout, orders=tuple(total.tolist()))
-        tree = self._tree._replace(error=jnp.full_like(self._tree.error, np.nan))
+        with jax.debug_nans(False):  # These mean "not estimated".
+            tree = self._tree._replace(error=jnp.full_like(self._tree.error, np.nan))
         return self.tree_unflatten(layout, (tree, self._pool, self._tol))
 
     @over_batch
@@ -230,11 +232,12 @@ class PiecewisePolynomial(Immutable):
         A change of sign from one leaf to the next counts as a root on their face, also at a jump.
         A crossing that both leaves see, within 1% of their widths from it, counts once. Where the
         data only touch 0, or reach it at an end of the domain, the error of the fit decides whether
-        the model does. Under ``jit`` the count is as many as the tree could hold.
+        the model does; so too where the data stay nearer to 0 than that error. Under ``jit`` the count is as many as the tree could hold.
         """
         features.check_has_roots(self.dim, self._pool)
-        roots = over_batch(lambda model: _roots(model._pool, model._tree, **self._static))(self)
-        return features.without_padding(roots, len(self.batch_shape))
+        return features.report_roots(
+            lambda model: _roots(model._pool, model._tree, **self._static), self
+        )
 
     def minimum(self) -> tuple[Array, Array]:
         """``(point, value)`` where each output is lowest, as in `Polynomial.minimum`.
@@ -306,8 +309,14 @@ def in_precision(arrays: T, dtype: np.dtype) -> T:
     return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, arrays)
 
 
-@compiled()
 def _summary(tree: Tree, tol: Array) -> tuple[Array, ...]:
+    """The numbers of leaves and of coefficients, the error, and whether it is within ``tol``."""
+    with jax.debug_nans(False):  # The error of a derivative is NaN, for "not estimated".
+        return _compiled_summary(tree, tol)
+
+
+@compiled()
+def _compiled_summary(tree: Tree, tol: Array) -> tuple[Array, ...]:
     errors = jnp.where(tree.outside, 0, tree.error)
     counted = jnp.where(tree.share > 0, errors, 0)
     unit = jnp.maximum(counted.max(axis=-1), jnp.finfo(tol.dtype).tiny)
@@ -350,10 +359,10 @@ def _integral(
 
 
 @compiled("extent", "orders")
-def _roots(pool: Array, tree: Tree, *, extent: Extent, orders: Orders) -> Array:
+def _roots(pool: Array, tree: Tree, *, extent: Extent, orders: Orders) -> features.Roots:
     tree = lax.stop_gradient(tree)
     find = partial(piece_features.real_roots, tree=tree, extent=extent, orders=orders)
-    return from_columns(lax.map(find, to_columns(pool).T).T, pool)
+    return jax.tree.map(lambda a: from_columns(a.T, pool), lax.map(find, to_columns(pool).T))
 
 
 @compiled("extent", "orders", "sign")

@@ -268,14 +268,17 @@ class Polynomial(Immutable):
         ``grad`` the count is the degree. Simple roots are differentiable. This needs a general
         eigenvalue solver, which JAX has for CPUs and GPUs, but not for TPUs.
 
+        Where over 1% of the domain (4% in float32) is within rounding of 0 at a stretch, a plain
+        call warns. The stretch gives one root if the sign changes across it, or if it lies inside
+        the domain and covers at most a tenth of it, as around a root of high order; otherwise none.
+
         Example:
             >>> cosine = jaxreg.interpolate(lambda x: jnp.cos(x[:, 0]), 1, 20, domain=(0, 6))
             >>> [round(float(root / np.pi), 3) for root in cosine.roots()]
             [0.5, 1.5]
         """
         features.check_has_roots(self.dim, self._series)
-        roots = over_batch(lambda poly: series.roots(poly._series, poly._box))(self)
-        return features.without_padding(roots, len(self.batch_shape))
+        return features.report_roots(lambda poly: series.roots(poly._series, poly._box), self)
 
     def minimum(self) -> tuple[Array, Array]:
         """``(point, value)`` where each output is lowest in the domain, faces included.

@@ -11,11 +11,13 @@ from jax.sharding import PartitionSpec
 from jaxreg._basis import calculus, transform
 from jaxreg._basis.evaluate import evaluate
 from jaxreg._basis.minimise import lowest_point, values_at
-from jaxreg._basis.roots import real_roots
+from jaxreg._basis.roots import real_roots, signs
+from jaxreg._basis.stretches import probes
 from jaxreg._core.convert import working_dtype
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import from_columns, nan_unless, promote, take, to_columns
 from jaxreg._core.sharding import compiled, spec_of
+from jaxreg._model.features import Roots, screened_roots
 from jaxreg._model.outside import Outside, continued
 from jaxreg._space import index_set as sets
 from jaxreg._space.domain import from_reference
@@ -78,14 +80,19 @@ def antiderivative(
 
 
 @compiled()
-def roots(series: Array, box: Array) -> Array:
-    """The roots of each output within the domain, ``(degree, *out)``, padded with NaN."""
-    if len(series) == 1:
-        return series[:0]
+def roots(series: Array, box: Array) -> Roots:
+    """The roots of each output within the domain, in ``degree`` slots."""
     columns = to_columns(series).astype(working_dtype(series))
-    t, found = jax.vmap(real_roots, 1, 1)(columns)
-    x = from_reference(t[..., None], box.astype(t.dtype))[..., 0]
-    return from_columns(jnp.where(found, x, jnp.nan), series)
+    box = box.astype(columns.dtype)
+    if len(series) == 1:
+        return Roots(series[:0], jnp.zeros((2, *series.shape[1:]), columns.dtype))
+
+    def find(column: Array) -> Roots:
+        t, found = real_roots(column)
+        probed = signs(lax.stop_gradient(column), jnp.asarray(probes(t.dtype)))
+        return screened_roots(from_reference(t[:, None], box)[:, 0], found, probed, box)
+
+    return jax.tree.map(lambda a: from_columns(a, series), jax.vmap(find, 1, 1)(columns))
 
 
 @compiled("indices", "sign")
