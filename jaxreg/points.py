@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxreg._core import limits
 from jaxreg._core.convert import static_integer, static_integers
+from jaxreg._core.transfers import entry_point
 from jaxreg._space.domain import Bounds, as_box
 from jaxreg._space.grid import Grid
 
@@ -43,6 +44,7 @@ def _scattered(
     return lower + (upper - lower) * unit_points(count, dim)
 
 
+@entry_point
 def equispaced(shape: ArrayLike, *, domain: Bounds | None = None) -> Grid:
     """An evenly spaced `Grid` that includes the boundary, with ``shape[i]`` points on axis i.
 
@@ -53,16 +55,19 @@ def equispaced(shape: ArrayLike, *, domain: Bounds | None = None) -> Grid:
     return _grid(shape, domain, lambda size: np.linspace(0, 1, size))
 
 
+@entry_point
 def legendre(shape: ArrayLike, *, domain: Bounds | None = None) -> Grid:
     """A `Grid` of Gauss-Legendre nodes, with ``shape[i]`` points on axis i."""
     return _grid(shape, domain, lambda size: (scipy.special.roots_legendre(size)[0] + 1) / 2)
 
 
+@entry_point
 def random(count: int, dim: int, *, domain: Bounds | None = None, seed: int = 0) -> np.ndarray:
     """Independent uniform points, ``(count, dim)``."""
     return _scattered(count, dim, domain, lambda n, d: np.random.default_rng(seed).random((n, d)))
 
 
+@entry_point
 def sobol(
     count: int, dim: int, *, domain: Bounds | None = None, seed: int | None = None
 ) -> np.ndarray:
@@ -77,6 +82,7 @@ def sobol(
     return _scattered(count, dim, domain, draw)
 
 
+@entry_point
 def halton(
     count: int, dim: int, *, domain: Bounds | None = None, seed: int | None = None
 ) -> np.ndarray:

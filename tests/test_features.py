@@ -210,7 +210,7 @@ def test_extrema_of_pieces_against_a_fine_grid(rng):
 
 @pytest.mark.slow
 def test_pieces_within_rounding_of_zero_have_no_roots():
-    """The samples are like those of the roots on both sides of a face, so as to share compiled code."""
+    """The shapes are those of the roots on both sides of a face, to share compiled code."""
     t = np.linspace(1000, 1010, 401)
     y = np.where(t < 1005, 1e-17 * np.sin(t), (t - 1005) * (t - 1007))
     model = jaxreg.fit_adaptive(t, y[:, None] * np.array([1, -1, 2]), 1e-9, max_degree=3)

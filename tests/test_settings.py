@@ -1,11 +1,14 @@
 """JAX's checks and guards, and arrays that a jitted function closes over."""
 
+import inspect
+
 import jax
 import numpy as np
 import pytest
 from truth import ROOT, close
 
 import jaxreg
+from jaxreg._core import padding, transfers
 
 X = np.linspace(0, 2, 16)
 Y = np.where(X == 2, 1000, 1 + 2 * X)  # The weights hide the last.
@@ -67,3 +70,33 @@ def test_padding_and_unknown_errors_are_no_fault_to_debug_nans():
         assert np.isnan(slope.errors).all()
         assert "error_estimate=nan" in repr(slope)
     np.testing.assert_allclose(roots, [[-0.5, 0.5], [0.5, np.nan]], 1e-14)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_fits_under_the_transfer_guard(name):
+    data = jax.device_put((X, Y, WEIGHTS, BOX))
+    with jax.transfer_guard("disallow"):
+        values = FITS[name](*data)(data[0])
+        with pytest.raises(jax.errors.JaxRuntimeError, match="Disallowed"):
+            values + X  # The guard is back.
+    close(values, 1 + 2 * X, 1e-7)
+
+
+def test_points_stay_on_their_device_under_the_transfer_guard(monkeypatch):
+    pieces = stored_pieces()
+    poly = jaxreg.Polynomial([1.0, 2, 3], jaxreg.index_set(2, 1), "monomial")
+    x = np.array([[0.3, 1.1], [1.7, 0.2], [1.0, 1.0]])
+    points = jax.device_put(x)
+    monkeypatch.delattr(padding, "pad")  # It is the way through the host, which a CPU cannot see.
+    with jax.transfer_guard("disallow"):
+        line, kink = (2 * poly)(points), pieces(points)
+    close(line, 2 + x @ [4, 6], 1e-14)
+    close(kink, np.abs(x[:, 0] - 1) * x[:, 1] ** 2 + x[:, 0] * x[:, 1], 1e-12)
+
+
+def test_every_public_function_is_an_entry_point():
+    wrapper = transfers.entry_point(len).__code__
+    for module in (jaxreg, jaxreg.diagnostics, jaxreg.points):
+        for name in set(module.__all__) - {"index_set"}:  # which only uses NumPy
+            member = getattr(module, name)
+            assert not inspect.isfunction(member) or member.__code__ is wrapper, name

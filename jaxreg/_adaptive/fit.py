@@ -16,6 +16,7 @@ from jaxreg._adaptive.run import plan as plans
 from jaxreg._core import limits, padding
 from jaxreg._core.convert import AnyArray, as_numeric, check_option, is_traced, static_integer
 from jaxreg._core.linalg import from_columns
+from jaxreg._core.transfers import entry_point
 from jaxreg._input import faults
 from jaxreg._input.samples import Samples, read_samples
 from jaxreg._model.piecewise import Layout, PiecewisePolynomial, in_precision
@@ -26,6 +27,7 @@ from jaxreg._space.index_set import check_p
 from jaxreg._space.names import variable_names
 
 
+@entry_point
 def fit_adaptive(
     x: ArrayLike | Grid,
     y: ArrayLike,

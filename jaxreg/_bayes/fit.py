@@ -11,6 +11,7 @@ from jaxreg._bayes.posterior import Covariance, Layout, Posterior, by_output
 from jaxreg._core import limits
 from jaxreg._core.convert import AnyArray, is_traced
 from jaxreg._core.linalg import from_columns
+from jaxreg._core.transfers import entry_point
 from jaxreg._input import faults
 from jaxreg._input.samples import Samples
 from jaxreg._input.task import Task, read_task
@@ -51,6 +52,7 @@ def fit_bayesian(
 ) -> tuple[Polynomial, Posterior]: ...
 
 
+@entry_point
 def fit_bayesian(
     x: ArrayLike | Grid,
     y: ArrayLike,

@@ -22,6 +22,7 @@ from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import norm
 from jaxreg._core.sharding import compiled
+from jaxreg._core.transfers import entry_points
 from jaxreg._model.batch import Immutable, over_batch
 from jaxreg._model.query import evaluate_at
 from jaxreg._space.domain import to_reference
@@ -111,6 +112,7 @@ class Layout:
 
 
 @jax.tree_util.register_pytree_node_class
+@entry_points
 class Posterior(Immutable):
     """The uncertainty of a fit, from ``fit_bayesian(..., full=True)``. It is an immutable pytree.
 

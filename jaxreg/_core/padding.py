@@ -16,6 +16,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxreg._core.convert import is_traced
 from jaxreg._core.platform import default_device
+from jaxreg._core.transfers import is_guarded
 
 T = TypeVar("T")
 Rounding: TypeAlias = Callable[[tuple[int, ...]], tuple[int, ...]]
@@ -77,13 +78,15 @@ def is_worthwhile(
     """Whether to pad a call on ``trees``, which has ``width`` numbers at each of its samples."""
     if any(map(jax.export.is_symbolic_dim, shape)) or math.prod(shape) * width > _MAX_ENTRIES:
         return False
-    return rounded(shape) != shape and is_plain(*trees)
+    return rounded(shape) != shape and is_plain(*trees) and not is_guarded()
 
 
 def to_host(tree: T, *others: Any) -> T:
     """``tree`` as NumPy arrays, if they are small and part of a plain call with the ``others``."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]
-    if not arrays or not is_plain(arrays, others) or max(a.size for a in arrays) > _MAX_ENTRIES:
+    if not arrays or is_guarded() or not is_plain(arrays, others):
+        return tree
+    if max(a.size for a in arrays) > _MAX_ENTRIES:
         return tree
     return jax.tree.map(np.asarray, tree)
 

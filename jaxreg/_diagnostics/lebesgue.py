@@ -14,6 +14,7 @@ from jaxreg._core.chunks import chunk_rows, map_rows
 from jaxreg._core.convert import working_dtype
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.sharding import compiled
+from jaxreg._core.transfers import entry_point
 from jaxreg._model.query import evaluate_at
 from jaxreg._space.domain import Bounds, as_box
 from jaxreg._space.grid import Grid, as_rows, shape_of
@@ -36,6 +37,7 @@ def _function(x: Array | Grid, box: Array, *, indices: IndexSet, nodes: Nodes) -
     return values.reshape(shape_of(x))
 
 
+@entry_point
 def lebesgue_function(
     x: ArrayLike | Grid,
     A: IndexSet,
@@ -57,6 +59,7 @@ def lebesgue_function(
     return evaluate_at(values, x, indices.dim)
 
 
+@entry_point
 def lebesgue_constant(
     A: IndexSet, *, domain: Bounds | None = None, generating_nodes: GeneratingNodes = None
 ) -> Array:

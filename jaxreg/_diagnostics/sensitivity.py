@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxreg._basis.fibres import along_axes
 from jaxreg._core.linalg import einsum, from_columns, magnitude, to_columns
 from jaxreg._core.sharding import compiled
+from jaxreg._core.transfers import entry_point
 from jaxreg._diagnostics.distributions import Distribution, recurrence
 from jaxreg._model.batch import over_batch
 from jaxreg._model.polynomial import Polynomial
@@ -129,6 +130,7 @@ def _sobol_indices(poly: Polynomial, terms: _Recurrences) -> tuple[Array, Array]
     return shares[: poly.dim], shares[poly.dim :]
 
 
+@entry_point
 def mean(poly: Polynomial, inputs: Inputs = None) -> Array:
     """The mean of each output, for independent inputs.
 
@@ -153,12 +155,14 @@ def mean(poly: Polynomial, inputs: Inputs = None) -> Array:
     return _mean(poly, terms)
 
 
+@entry_point
 def variance(poly: Polynomial, inputs: Inputs = None) -> Array:
     """The variance of each output, for ``inputs`` as in `mean`."""
     terms = _read_inputs(poly, inputs, 2)
     return _variance(poly, terms)
 
 
+@entry_point
 def sobol_indices(poly: Polynomial, inputs: Inputs = None) -> tuple[Array, Array]:
     """The first-order and total Sobol indices, each of shape ``(dim, *out)``.
 

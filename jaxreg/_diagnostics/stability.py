@@ -12,6 +12,7 @@ from jaxreg._core.kernel import per_platform
 from jaxreg._core.lapack import singular_values, solve_triangular
 from jaxreg._core.linalg import matmul
 from jaxreg._core.sharding import compiled
+from jaxreg._core.transfers import entry_point
 from jaxreg._diagnostics import lebesgue
 from jaxreg._diagnostics.factor import read, triangle, whiten
 from jaxreg._fit.run import fit_task
@@ -77,6 +78,7 @@ def _largest_residual(samples: Samples, poly: Polynomial) -> Array:
     return residual.max(axis=range(len(samples.shape)))
 
 
+@entry_point
 def condition_number(
     x: ArrayLike | Grid,
     degree: ArrayLike | IndexSet,
@@ -93,6 +95,7 @@ def condition_number(
     return _condition(task.padded(), indices=indices)
 
 
+@entry_point
 def approximation_factor(
     x: ArrayLike | Grid,
     degree: ArrayLike | IndexSet,
@@ -109,6 +112,7 @@ def approximation_factor(
     return _factor(*read(x, NO_VALUES, degree, p, weights, domain, 0.0, dense=True))[0]
 
 
+@entry_point
 def error_bound(
     x: ArrayLike | Grid,
     y: ArrayLike,

@@ -18,6 +18,7 @@ from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import matmul, norm
 from jaxreg._core.padding import trim
 from jaxreg._core.sharding import compiled
+from jaxreg._core.transfers import entry_point
 from jaxreg._diagnostics import degree_curve as degrees
 from jaxreg._diagnostics.factor import gram_factor, read, triangle, whiten
 from jaxreg._fit.run import fit_task
@@ -65,6 +66,7 @@ def _left_out(task: Task, poly: Polynomial, *, indices: IndexSet) -> Array:
     return left_out(samples.y - poly(samples.query), leverage)
 
 
+@entry_point
 def leverages(
     x: ArrayLike | Grid,
     degree: ArrayLike | IndexSet,
@@ -91,6 +93,7 @@ def leverages(
     return trim(_leverages(padded, indices=indices), padded.samples.shape, task.samples.shape)
 
 
+@entry_point
 def leave_one_out(
     x: ArrayLike | Grid,
     y: ArrayLike,
@@ -110,6 +113,7 @@ def leave_one_out(
     return trim(_left_out(padded, poly, indices=indices), padded.samples.shape, task.samples.shape)
 
 
+@entry_point
 def degree_curve(
     x: ArrayLike | Grid,
     y: ArrayLike,
@@ -189,6 +193,7 @@ def _uncertainty(
     return roots, box, jnp.where(info.ok, noise, jnp.nan)
 
 
+@entry_point
 def covariance(
     x: ArrayLike | Grid,
     y: ArrayLike,
@@ -225,6 +230,7 @@ def _covariance(roots: Array, box: Array, noise: Array, *, indices: IndexSet, ba
     return matrices.reshape(*noise.shape, len(indices), len(indices))
 
 
+@entry_point
 def standard_error(
     x: ArrayLike | Grid,
     y: ArrayLike,

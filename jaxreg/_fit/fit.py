@@ -6,6 +6,7 @@ import jax
 from numpy.typing import ArrayLike
 
 from jaxreg._core.convert import check_option
+from jaxreg._core.transfers import entry_point
 from jaxreg._fit.auto.degree import choose_degree
 from jaxreg._fit.auto.robust import choose_robust_degree
 from jaxreg._fit.info import FitInfo
@@ -59,6 +60,7 @@ def fit(
 ) -> tuple[Polynomial, FitInfo]: ...
 
 
+@entry_point
 def fit(
     x: ArrayLike | Grid,
     y: ArrayLike,

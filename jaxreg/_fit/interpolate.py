@@ -12,6 +12,7 @@ from jaxreg._basis.transform import BASES, basis_values
 from jaxreg._core import limits, padding
 from jaxreg._core.convert import as_numeric, check_option, is_traced, static_integer, working_dtype
 from jaxreg._core.sharding import compiled
+from jaxreg._core.transfers import entry_point
 from jaxreg._input import faults
 from jaxreg._input.samples import NO_VALUES, read_samples
 from jaxreg._model.polynomial import Polynomial
@@ -21,6 +22,7 @@ from jaxreg._space.index_set import IndexSet, as_index_set, require_index_set
 from jaxreg._space.nodes import GeneratingNodes, Nodes, as_nodes, reference_nodes
 
 
+@entry_point
 def interpolate(
     f: Callable[[Array], ArrayLike],
     dim: int,
@@ -73,6 +75,7 @@ def interpolate(
     return Polynomial(values, indices, "lagrange", domain=box, generating_nodes=generating_nodes)
 
 
+@entry_point
 def design_matrix(
     x: ArrayLike | Grid,
     A: IndexSet,

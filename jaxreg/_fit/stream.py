@@ -18,6 +18,7 @@ from jaxreg._core.convert import AnyArray, is_traced, static_integer, static_int
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import matmul, norm
 from jaxreg._core.sharding import compiled
+from jaxreg._core.transfers import entry_points
 from jaxreg._fit.info import FitInfo, Result, present
 from jaxreg._input import faults
 from jaxreg._input.samples import Samples, read_samples
@@ -38,6 +39,7 @@ _CHAIN = 64
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
+@entry_points
 class Accumulator:
     """A least-squares fit in progress, for data beyond memory. Create one with `start`.
 

@@ -15,6 +15,7 @@ from jaxreg._core.containers import Names
 from jaxreg._core.convert import AnyArray, is_traced
 from jaxreg._core.linalg import from_columns, nan_unless, take, to_columns
 from jaxreg._core.sharding import compiled
+from jaxreg._core.transfers import entry_points
 from jaxreg._model import features, piece_features, pieces, series
 from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
 from jaxreg._model.outside import Outside, check_outside, continued
@@ -46,6 +47,7 @@ class Layout:
 
 
 @jax.tree_util.register_pytree_with_keys_class
+@entry_points
 class PiecewisePolynomial(Immutable):
     """One polynomial on each box of a dyadic partition; an immutable pytree from `fit_adaptive`.
 
@@ -232,7 +234,8 @@ class PiecewisePolynomial(Immutable):
         A change of sign from one leaf to the next counts as a root on their face, also at a jump.
         A crossing that both leaves see, within 1% of their widths from it, counts once. Where the
         data only touch 0, or reach it at an end of the domain, the error of the fit decides whether
-        the model does; so too where the data stay nearer to 0 than that error. Under ``jit`` the count is as many as the tree could hold.
+        the model does; so too where the data stay nearer to 0 than that error. Under ``jit`` the
+        count is as many as the tree could hold.
         """
         features.check_has_roots(self.dim, self._pool)
         return features.report_roots(

@@ -22,6 +22,7 @@ from jaxreg._core.convert import (
     static_integer,
     working_dtype,
 )
+from jaxreg._core.transfers import entry_points
 from jaxreg._core.warn import warn
 from jaxreg._model import features, series
 from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
@@ -49,6 +50,7 @@ class Form:
 
 
 @jax.tree_util.register_pytree_with_keys_class
+@entry_points
 class Polynomial(Immutable):
     """A multivariate polynomial with outputs of any shape, real or complex.
 

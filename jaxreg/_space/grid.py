@@ -13,9 +13,11 @@ from numpy.typing import ArrayLike
 from jaxreg._core import padding
 from jaxreg._core.containers import variable_name
 from jaxreg._core.convert import AnyArray, as_masked, as_numeric, working_dtype
+from jaxreg._core.transfers import entry_points
 
 
 @jax.tree_util.register_pytree_node_class
+@entry_points
 class Grid:
     """All combinations of one coordinate from each axis. A pytree whose leaves are the axes.
 

@@ -8,11 +8,13 @@ from typing import Any
 import jax
 
 from jaxreg._core.convert import in_available_precision, is_traced
+from jaxreg._core.transfers import entry_point
 from jaxreg._model.piecewise import PiecewisePolynomial
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._storage import archive, piecewise, polynomial
 
 
+@entry_point
 def save(path: archive.Path, model: Polynomial | PiecewisePolynomial) -> None:
     """Write a model, or a batch of models, to exactly ``path``.
 
@@ -33,6 +35,7 @@ def save(path: archive.Path, model: Polynomial | PiecewisePolynomial) -> None:
     archive.write(path, header, jax.device_get(arrays))
 
 
+@entry_point
 def load(path: archive.Path) -> Any:
     """Read the `Polynomial` or `PiecewisePolynomial` that `save` wrote, bit for bit.
 
