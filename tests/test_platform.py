@@ -11,8 +11,10 @@ from truth import close, least_squares, runge
 import jaxreg
 from jaxreg import diagnostics
 from jaxreg._core import platform
+from jaxreg._solve import scattered
+from jaxreg._solve.factor import Triangular
 from jaxreg._solve.gram import gram_plan
-from jaxreg._solve.triangular import leading_conditions
+from jaxreg._solve.problem import Problem
 
 
 def batch_of_fits(x):
@@ -57,7 +59,7 @@ def test_leading_conditions_where_a_solver_inverts_whole_blocks(monkeypatch, rng
     monkeypatch.setattr(jax.lax.linalg, "triangular_solve", by_blocks)
     upper = np.triu(rng.uniform(1, 2, (30, 30)))
     upper[np.arange(4, 30), np.arange(4, 30)] = 0
-    conditions = jax.jit(lambda upper: leading_conditions(upper))(upper)
+    conditions = jax.jit(lambda upper: Triangular(upper.T).leading_conditions().low)(upper)
     exact = np.array([np.linalg.cond(upper[:k, :k]) for k in range(1, 5)])
     assert ((exact / 4 <= conditions[:4]) & (conditions[:4] <= 1.001 * exact)).all()
     assert np.isinf(conditions[4:]).all()
@@ -90,6 +92,27 @@ def test_batches_of_tiny_fits(dim, degree, outputs, rng):
         used, exponents = w[i] > 0, polys.index_set.exponents
         expected = least_squares(x[i, used], y[i, used], exponents, (-1, 1), w[i, used], ridge[i])
         close(polys.chebyshev[i], expected, tol)
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 3), (3, 2)])
+def test_the_accelerators_batches_of_tiny_fits(dim, degree, rng):
+    """With more than 8 terms the factorisation loops, and only a CPU has a second loop inside."""
+    x, y = rng.uniform(-1, 1, (3, 40, dim)), rng.normal(size=(3, 40))
+    indices = jaxreg.index_set(dim, degree)
+
+    def solve(x, y):
+        box = np.array([[-1.0] * dim, [1.0] * dim])
+        problem = Problem(x, y[:, None], None, box, np.zeros(()))
+        return scattered.solve(problem, indices=indices, method="cholesky", ridged=False)
+
+    on_cpu = jax.jit(jax.vmap(solve)).lower(x, y)
+    with platform.emulating_accelerator():
+        program = jax.jit(jax.vmap(solve)).lower(x, y)
+    assert program.as_text().count("stablehlo.while") < on_cpu.as_text().count("stablehlo.while")
+    assert "lapack" not in program.as_text()
+    found = program.compile()(x, y).coefficients[..., 0]
+    for i in range(3):
+        close(found[i], least_squares(x[i], y[i], indices.exponents, (-1, 1)), 1e-13)
 
 
 def test_gradients_of_tiny_fits_against_the_normal_equations(rng):

@@ -3,23 +3,32 @@
 jaxlib hands a batched LAPACK call to its thread pool, and blocks a thread of that pool until it is
 done. As many such calls at once as there are cores therefore deadlock, so on a CPU a batch becomes
 a loop. The derivative rules are built from the same functions, and from full-precision products.
+
+Given one matrix as a NumPy array, most of these functions run in NumPy and compile nothing. They
+avoid ``scipy.linalg``: SciPy's wheels bring a second BLAS, and where calls alternate between the
+two, their spinning threads make them ten times slower.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxreg._core.chunks import count_lanes
+from jaxreg._core.convert import namespace
 from jaxreg._core.kernel import per_platform, with_derivative
-from jaxreg._core.linalg import matmul
+from jaxreg._core.linalg import Like, matmul
 from jaxreg._core.platform import settings
 
 Pair = tuple[Array, Array]
 Triple = tuple[Array, Array, Array]
+
+# NumPy has no triangular solver. Up to this size, its general one does as well as halving further.
+_HOST_BLOCK = 33
 
 
 def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
@@ -60,10 +69,56 @@ def _on_stacks(f: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
-cholesky = _on_stacks(partial(lax.linalg.cholesky, symmetrize_input=False))
-"""The lower factor, read from the lower triangle; NaN on failure. It has no derivative."""
+def _on_host(in_numpy: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Decorate a JAX function, so that ``in_numpy`` takes the calls without a JAX array."""
+
+    def decorate(in_jax: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(in_jax)
+        def call(*arrays: Any, **options: Any) -> Any:
+            return (in_numpy if namespace(arrays) is np else in_jax)(*arrays, **options)
+
+        return call
+
+    return decorate
 
 
+def _host_cholesky(matrix: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+@_on_host(_host_cholesky)
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, read from the lower triangle; NaN on failure. It has no derivative."""
+    return _on_stacks(partial(lax.linalg.cholesky, symmetrize_input=False))(matrix)
+
+
+def _halves(size: int, lower: bool) -> tuple[slice, slice]:
+    """The unknowns that substitution finds first, and the others."""
+    head, tail = slice(size // 2), slice(size // 2, None)
+    return (head, tail) if lower else (tail, head)
+
+
+def _host_solve(
+    matrix: np.ndarray, rhs: np.ndarray, *, lower: bool, transpose: bool = False
+) -> np.ndarray:
+    if transpose:
+        return _host_solve(matrix.T, rhs, lower=not lower)
+    if len(matrix) <= _HOST_BLOCK:
+        # On an upper triangle, elimination swaps no rows and is plain substitution.
+        flip = slice(None, None, -1 if lower else 1)
+        return np.linalg.solve(np.triu(matrix[flip, flip]), rhs[flip])[flip].copy()
+    first, second = _halves(len(matrix), lower)
+    z = np.empty(rhs.shape, np.result_type(matrix, rhs))
+    z[first] = _host_solve(matrix[first, first], rhs[first], lower=lower)
+    remainder = rhs[second] - matrix[second, first] @ z[first]
+    z[second] = _host_solve(matrix[second, second], remainder, lower=lower)
+    return z
+
+
+@_on_host(_host_solve)
 @per_platform
 def solve_triangular(matrix: Array, rhs: Array, *, lower: bool, transpose: bool = False) -> Array:
     """Solve ``matrix @ z = rhs``, or the transposed system."""
@@ -79,6 +134,27 @@ def solve_triangular(matrix: Array, rhs: Array, *, lower: bool, transpose: bool 
     return lax.custom_linear_solve(multiply, rhs, solver(transpose), solver(not transpose))
 
 
+def _host_invert(matrix: np.ndarray, *, lower: bool) -> np.ndarray:
+    """By halves, which skips the zeros of the identity."""
+    if len(matrix) <= _HOST_BLOCK:
+        return _host_solve(matrix, np.eye(len(matrix), dtype=matrix.dtype), lower=lower)
+    first, second = _halves(len(matrix), lower)
+    inverse = np.zeros(matrix.shape, matrix.dtype)
+    for half in (first, second):
+        inverse[half, half] = _host_invert(matrix[half, half], lower=lower)
+    inverse[second, first] = (
+        -inverse[second, second] @ matrix[second, first] @ inverse[first, first]
+    )
+    return inverse
+
+
+@_on_host(_host_invert)
+def invert_triangular(matrix: Array, *, lower: bool) -> Array:
+    """The inverse of a triangular matrix."""
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    return solve_triangular(matrix, identity, lower=lower)
+
+
 def _qr_tangent(factors: Pair, args: tuple[Array], tangents: tuple[Array]) -> Pair:
     # Q^T dQ is antisymmetric and dR R^-1 is triangular, and together they make Q^T dA R^-1.
     (q, r), (change,) = factors, tangents
@@ -89,12 +165,14 @@ def _qr_tangent(factors: Pair, args: tuple[Array], tangents: tuple[Array]) -> Pa
     return moved + matmul(q, turn - inside), jnp.triu(matmul(q.mT, change) - matmul(turn, r))
 
 
+@_on_host(np.linalg.qr)
 @with_derivative(_qr_tangent)
 def qr(matrix: Array) -> Pair:
     """The thin factors Q and R."""
     return _on_stacks(lambda one: tuple(jnp.linalg.qr(one)))(matrix)
 
 
+@_on_host(partial(np.linalg.qr, mode="r"))
 @with_derivative(lambda _, args, tangents: _qr_tangent(qr(*args), args, tangents)[1])
 def qr_triangle(matrix: Array) -> Array:
     """The factor R alone."""
@@ -112,6 +190,7 @@ def _svd_tangent(factors: Triple, args: tuple[Array], tangents: tuple[Array]) ->
     return matmul(u, left), jnp.diagonal(change, axis1=-2, axis2=-1), matmul(right.mT, vt)
 
 
+@_on_host(partial(np.linalg.svd, full_matrices=False))
 @with_derivative(_svd_tangent)
 def svd(square: Array) -> Triple:
     """U, the singular values and V^T."""
@@ -124,12 +203,18 @@ def singular_values(square: Array) -> Array:
     return _on_stacks(partial(jnp.linalg.svd, compute_uv=False))(square)
 
 
+def _pseudoinverse(matrix: Like) -> Like:
+    xp = namespace(matrix)
+    u, s, vt = svd(xp.where(xp.isfinite(matrix), matrix, 0))
+    kept = s > len(s) * xp.finfo(s.dtype).eps * s[0]
+    return matmul(vt.T / xp.where(kept, s, np.inf)[None], u.T)
+
+
+@_on_host(lambda matrix, rhs: _pseudoinverse(matrix) @ rhs)
 @per_platform
 def solve_symmetric(matrix: Array, rhs: Array) -> Array:
     """Solve a small symmetric system by its pseudoinverse, with derivatives at constant rank."""
-    u, s, vt = svd(lax.stop_gradient(jnp.where(jnp.isfinite(matrix), matrix, 0)))
-    kept = s > len(s) * jnp.finfo(s.dtype).eps * s[0]
-    inverse = matmul(vt.T / jnp.where(kept, s, jnp.inf)[None], u.T)
+    inverse = _pseudoinverse(lax.stop_gradient(matrix))
     return lax.custom_linear_solve(
         partial(matmul, matrix), rhs, lambda _, b: matmul(inverse, b), symmetric=True
     )

@@ -1,22 +1,46 @@
-"""Matrix products at full precision, and the real-column view that all kernels work on."""
+"""Matrix products at full precision, and the real-column view that all kernels work on.
+
+Products and norms of NumPy arrays stay in NumPy, and compile nothing.
+"""
 
 import math
 from collections.abc import Sequence
-from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.convert import namespace
+from jaxreg._core.control import stop_gradient
+from jaxreg._core.convert import AnyArray, namespace
 
 # Accelerators round float32 operands to TF32 or bfloat16 unless each product opts out.
-matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+_PRECISION = lax.Precision.HIGHEST
 
 Index: TypeAlias = jax.typing.ArrayLike | tuple[jax.typing.ArrayLike, ...]
+# In a signature: the result is NumPy's or JAX's, as the argument is.
+Like = TypeVar("Like", bound=AnyArray)
+
+
+def matmul(left: AnyArray, right: AnyArray) -> Any:
+    """The matrix product. It is a JAX array if either operand is."""
+    if namespace(left, right) is np:
+        return left @ right
+    return jnp.matmul(left, right, precision=_PRECISION)
+
+
+def einsum(subscripts: str, *operands: AnyArray) -> Any:
+    """Einstein summation. It is a JAX array if any operand is."""
+    if namespace(operands) is np:
+        return np.einsum(subscripts, *operands, optimize=True)
+    return jnp.einsum(subscripts, *operands, precision=_PRECISION)
+
+
+def running_max(values: Like) -> Like:
+    """The cumulative maximum along the first axis."""
+    accumulate: Any = np.maximum.accumulate if namespace(values) is np else lax.cummax
+    return accumulate(values)
 
 
 def take(array: jax.typing.ArrayLike, index: Index) -> Array:
@@ -53,27 +77,30 @@ def promote(values: Array, dtype: jax.typing.DTypeLike) -> Array:
     return values.astype(dtype)
 
 
-def nan_unless(valid: Array, values: Array) -> Array:
+def nan_unless(valid: AnyArray, values: Like) -> Like:
     """``values`` where ``valid``, else NaN. It multiplies, so derivatives are NaN there too."""
     xp = namespace(valid, values)
     factor = xp.where(valid, xp.ones((), values.dtype), xp.full((), np.nan, values.dtype))
     return values * xp.expand_dims(factor, tuple(range(values.ndim - factor.ndim)))
 
 
-def safe_sqrt(values: Array) -> Array:
+def safe_sqrt(values: Like) -> Like:
     """The square root, with derivative 0 in place of infinity at 0."""
+    xp = namespace(values)
     zero = values == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, values)))
+    return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, values)))
 
 
-def magnitude(values: Array, axis: int | tuple[int, ...]) -> Array:
+def magnitude(values: Like, axis: int | tuple[int, ...]) -> Like:
     """A constant unit that keeps squares in range: the largest finite size along ``axis``, or 1."""
-    sizes = jnp.abs(lax.stop_gradient(values))
-    size = jnp.where(jnp.isfinite(sizes), sizes, 0).max(axis=axis, keepdims=True, initial=0)
-    return jnp.where(size > 0, size, 1)
+    xp = namespace(values)
+    sizes = xp.abs(stop_gradient(values))
+    size = xp.where(xp.isfinite(sizes), sizes, 0).max(axis=axis, keepdims=True, initial=0)
+    return xp.where(size > 0, size, 1)
 
 
-def norm(values: Array, axis: int | tuple[int, ...]) -> Array:
+def norm(values: Like, axis: int | tuple[int, ...]) -> Like:
     """The 2-norm of real values, free of overflow and underflow, with derivative 0 at 0."""
+    xp = namespace(values)
     unit = magnitude(values, axis)
-    return unit.squeeze(axis) * safe_sqrt(jnp.square(values / unit).sum(axis=axis))
+    return unit.squeeze(axis) * safe_sqrt(xp.square(values / unit).sum(axis=axis))

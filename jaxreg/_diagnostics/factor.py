@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxreg._basis.products import products
-from jaxreg._basis.recurrence import chebyshev
+from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.convert import is_traced
-from jaxreg._core.lapack import solve_triangular
 from jaxreg._input import faults
 from jaxreg._input.task import Task, check_dense, read_task
 from jaxreg._solve import qr
-from jaxreg._solve.problem import Problem
+from jaxreg._solve.design import Dense, dense_design
+from jaxreg._solve.factor import Triangular
+from jaxreg._solve.problem import Chunked, Problem
 from jaxreg._space.domain import Bounds
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
@@ -46,13 +46,17 @@ def triangle(indices: IndexSet, problem: Problem) -> qr.Triangle:
     return qr.reduce_rows(indices, problem._replace(y=problem.y[:, :0]))
 
 
-def gram_factor(plain: qr.Triangle, ridge: Array) -> Array:
-    """An invertible lower factor of the Gram matrix with its ridge, even where rank is lost."""
+def gram_factor(plain: qr.Triangle, ridge: Array) -> Triangular:
+    """An invertible factor of the Gram matrix with its ridge, even where rank is lost."""
     return qr.solve_triangle(qr.add_ridge(plain, ridge)).factor
 
 
-def whiten(indices: IndexSet, factor: Array, t: Array) -> Array:
-    """``L^-1 R^T`` at reference points ``(dim, n)``: the orthonormal basis there, ``(K, n)``."""
-    table = chebyshev(max(indices.degrees), t)
-    rows = jnp.where(jnp.isfinite(t).all(axis=0)[None], products(table, indices.exponents), jnp.nan)
-    return solve_triangular(factor, rows, lower=True)
+def orthonormal_fold(indices: IndexSet, problem: Problem, factor: Triangular) -> Chunked:
+    """The samples, with the `Dense` design ``Q = R L^-T``. It is NaN where a point is."""
+
+    def design_at(t: Array) -> Dense:
+        finite = jnp.isfinite(t).all(axis=0, keepdims=True)
+        terms = jnp.where(finite, dense_design(indices.exponents, t).terms, jnp.nan)
+        return Dense(factor.forward(terms))
+
+    return Chunked(indices, problem, design_at, chunk_rows(len(indices), minimum=1024))

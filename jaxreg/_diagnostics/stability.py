@@ -6,22 +6,22 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._basis.transform import from_chebyshev, to_chebyshev
-from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.convert import as_numeric, cast, is_traced
 from jaxreg._core.kernel import per_platform
-from jaxreg._core.lapack import singular_values, solve_triangular
+from jaxreg._core.lapack import invert_triangular, singular_values
 from jaxreg._core.linalg import matmul
 from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_point
 from jaxreg._diagnostics import lebesgue
-from jaxreg._diagnostics.factor import read, triangle, whiten
+from jaxreg._diagnostics.factor import orthonormal_fold, read, triangle
 from jaxreg._fit.run import fit_task
 from jaxreg._input.samples import NO_VALUES, Samples
 from jaxreg._input.task import Task
 from jaxreg._model.polynomial import Polynomial
+from jaxreg._solve.condition import rank_cutoff
+from jaxreg._solve.fold import Chunk
 from jaxreg._solve.groups import over_groups
-from jaxreg._solve.problem import Chunk, Problem, sum_chunks
-from jaxreg._solve.triangular import estimate_condition, rank_cutoff
+from jaxreg._solve.problem import Problem
 from jaxreg._space.domain import Bounds
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
@@ -47,19 +47,18 @@ def _pseudoinverse_norm(task: Task, *, indices: IndexSet) -> Array:
     """The largest row sum of the map from samples to Lagrange coefficients, for each group."""
 
     def group(problem: Problem, _: Array) -> Array:
-        upper = triangle(indices, problem).matrix
-        inverse = solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype), lower=False)
+        factor = triangle(indices, problem).factor
+        inverse = invert_triangular(factor.lower.T, lower=False)
+        # The pseudoinverse is L^-T Q^T W.
         lagrange = from_chebyshev("lagrange", indices, None, problem.box, inverse)
 
         def part(chunk: Chunk) -> Array:
-            block = jnp.abs(matmul(lagrange, whiten(indices, upper.T, chunk.t)))
+            block = jnp.abs(matmul(lagrange, chunk.design.terms))
             return chunk.weigh(block.T).sum(axis=0)
 
-        norm = sum_chunks(indices, problem, part, chunk_rows(len(upper), minimum=1024)).max()
-        lost = jnp.isfinite(upper).all() & (
-            estimate_condition(upper.T) * rank_cutoff(upper.dtype) > 1
-        )
-        return jnp.where(lost, jnp.inf, norm)
+        norm = orthonormal_fold(indices, problem, factor).sum(part).max()
+        singular = factor.condition() * rank_cutoff(norm.dtype) > 1
+        return jnp.where(jnp.isfinite(factor.lower).all() & singular, jnp.inf, norm)
 
     return over_groups(task, group, task.box())
 

@@ -8,29 +8,26 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxreg._basis.products import products
-from jaxreg._basis.recurrence import chebyshev
 from jaxreg._basis.transform import BASES, from_chebyshev
 from jaxreg._core.chunks import chunk_rows, map_rows
 from jaxreg._core.convert import as_numeric, cast, check_option, is_traced
 from jaxreg._core.kernel import per_platform
-from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import matmul, norm
 from jaxreg._core.padding import trim
 from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_point
 from jaxreg._diagnostics import degree_curve as degrees
-from jaxreg._diagnostics.factor import gram_factor, read, triangle, whiten
+from jaxreg._diagnostics.factor import gram_factor, orthonormal_fold, read, triangle
 from jaxreg._fit.run import fit_task
 from jaxreg._input import faults
 from jaxreg._input.samples import NO_VALUES
 from jaxreg._input.task import Task, read_task
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._model.query import evaluate_at
-from jaxreg._solve import separable
+from jaxreg._solve import nested, separable
+from jaxreg._solve.design import dense_design
 from jaxreg._solve.groups import over_groups
-from jaxreg._solve.nested import left_out
-from jaxreg._solve.problem import Problem, Rows, read_chunk
+from jaxreg._solve.problem import Problem
 from jaxreg._space.domain import Bounds, to_reference
 from jaxreg._space.grid import Grid, as_rows, shape_of
 from jaxreg._space.index_set import IndexSet, as_index_set
@@ -43,17 +40,13 @@ def _leverages(task: Task, *, indices: IndexSet) -> Array:
     """Shaped like the samples or, where outputs have their own weights, like y."""
     samples, box = task.samples, task.box()
     if task.separates(indices):
-        grid = separable.factor_grid(indices, samples.x, box, samples.lengths)
-        return separable.grid_leverages(grid, grid.kept)[..., 0]
+        axes = separable.factor_grid(indices, samples.x, box, samples.lengths)
+        return axes.leverages(axes.kept)[..., 0]
 
     def group(problem: Problem, _: Array) -> Array:
         factor = gram_factor(triangle(indices, problem), problem.ridge)
-
-        def part(rows: Rows) -> Array:
-            chunk = read_chunk(indices, problem.box, rows, None)
-            return chunk.weigh(jnp.square(whiten(indices, factor, chunk.t)).sum(axis=0)[:, None])
-
-        return map_rows(part, problem[:3], chunk_rows(len(indices), minimum=1024))[:, 0]
+        fold = orthonormal_fold(indices, problem, factor)
+        return fold.map(lambda chunk: nested.leverages(chunk.design.terms, chunk.w))
 
     values = over_groups(task, group, box).T
     return values.reshape(samples.y.shape if values.shape[1] > 1 else samples.shape)
@@ -63,7 +56,7 @@ def _leverages(task: Task, *, indices: IndexSet) -> Array:
 def _left_out(task: Task, poly: Polynomial, *, indices: IndexSet) -> Array:
     samples, leverage = task.samples, _leverages(task, indices=indices)
     leverage = jnp.expand_dims(leverage, range(leverage.ndim, samples.y.ndim))
-    return left_out(samples.y - poly(samples.query), leverage)
+    return nested.left_out(samples.y - poly(samples.query), leverage)
 
 
 @entry_point
@@ -129,9 +122,8 @@ def degree_curve(
     Args:
         x, y, p, weights, domain, ridge: As in `jaxreg.fit`.
         max_degree: The highest degree, or an `IndexSet` whose terms are taken in order of their
-            degree. Outside ``jit`` it may be left out: the curve is then the one that
-            ``fit(x, y, "auto")`` searches, up to degree 200, fewer terms than samples, and a few
-            seconds of work.
+            degree. Outside ``jit`` it may be left out: the curve then goes up to degree 200, as
+            far as there are fewer terms than samples and a few seconds of work suffice.
 
     Returns:
         Shape ``(max_degree + 1, *out)``. Entry n is the weighted root mean square of
@@ -140,10 +132,11 @@ def degree_curve(
     """
     task = read_task(x, y, weights, domain, ridge)
     if max_degree is None:
-        return degrees.survey_candidates(task, p)[1].curves.left_out
+        return degrees.scan_candidates(task, p).curves.left_out
     if not is_traced(task):
         faults.check_values(task.samples)
-    return degrees.survey(task, as_index_set(max_degree, task.samples.dim, p), p).curves.left_out
+    indices = as_index_set(max_degree, task.samples.dim, p)
+    return degrees.scan_degrees(task, indices, p).curves.left_out
 
 
 @compiled("indices")
@@ -156,10 +149,10 @@ def _spread(task: Task, *, indices: IndexSet) -> tuple[Array, Array, Array]:
         plain = triangle(indices, problem)
         factor = gram_factor(plain, problem.ridge)
         # The hat matrix has the spectrum of half @ half.T, which without a ridge is the identity.
-        half = solve_triangular(factor, plain.matrix.T, lower=True)
+        half = factor.forward(plain.matrix.T)
         count = len(problem.x) if problem.w is None else (problem.w > 0).sum(dtype=box.dtype)
         freedom = count - 2 * jnp.square(half).sum() + jnp.square(matmul(half, half.T)).sum()
-        root = solve_triangular(factor, half, lower=True, transpose=True) / jnp.sqrt(scale)
+        root = factor.backward(half) / jnp.sqrt(scale)
         return root, jnp.where(freedom > 0.01, freedom, jnp.nan)
 
     roots, freedom = over_groups(task, group, box)
@@ -270,8 +263,8 @@ def _standard_error(
     roots, box, noise = (a.astype(points.dtype) for a in (roots, box, noise))
 
     def part(rows: Array) -> Array:
-        table = chebyshev(max(indices.degrees), to_reference(rows, box).T)
-        spread = matmul(roots.swapaxes(1, 2), products(table, indices.exponents)[None])
+        terms = dense_design(indices.exponents, to_reference(rows, box).T).terms
+        spread = matmul(roots.swapaxes(1, 2), terms[None])
         return norm(spread, 1).T * noise.reshape(1, -1)
 
     values = map_rows(part, points, chunk_rows(len(roots) * len(indices)))

@@ -59,15 +59,15 @@ def fit_program(
 
 def _on_grid(samples: Samples, box: Array, indices: IndexSet, full: bool) -> Result:
     values = to_columns(samples.y, samples.dim)
-    factor = separable.factor_grid(indices, samples.x, box, samples.lengths)
-    columns = separable.solve_grid(indices, factor, values)
+    axes = separable.factor_grid(indices, samples.x, box, samples.lengths)
+    columns = separable.solve_grid(indices, axes, values)
     norms = 0 * columns[0]
     if full:
         residual = values - evaluate(indices, columns, box, samples.x)
         real = separable.real_samples(samples.shape, samples.lengths)
         norms = norm(jnp.where(real[..., None], residual, 0), tuple(range(samples.dim)))
-    rank = factor.kept.sum(dtype=jnp.int32)
-    return Result(columns, norms, rank, factor.condition, jnp.int32(SEPARABLE))
+    rank = axes.kept.sum(dtype=jnp.int32)
+    return Result(columns, norms, rank, axes.condition, jnp.int32(SEPARABLE))
 
 
 def _on_points(

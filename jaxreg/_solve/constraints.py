@@ -5,17 +5,19 @@ With ``H = G^-1 C^T``, the method of Lagrange multipliers then corrects the free
 ``c + H (C H)^-1 (d - C c)``.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxreg._basis.transform import basis_values
+from jaxreg._core.control import stop_gradient
+from jaxreg._core.convert import namespace
 from jaxreg._core.lapack import solve_symmetric, svd
 from jaxreg._core.linalg import matmul, nan_unless
+from jaxreg._solve.condition import rank_cutoff
+from jaxreg._solve.implicit import Linear
 from jaxreg._solve.problem import Problem
-from jaxreg._solve.triangular import rank_cutoff
 from jaxreg._space.index_set import IndexSet
 
 
@@ -44,26 +46,32 @@ def with_points(problem: Problem, constraints: Constraints | None) -> Problem:
     )
 
 
-def enforce(
+def enforce(matrix: Array, targets: Array, inverse_gram: Linear, coefficients: Array) -> Array:
+    """Correct a least-squares fit so that ``matrix @ c = targets``; NaN if that cannot be."""
+    xp = namespace(matrix, targets, coefficients)
+    # Equivalent constraints with orthonormal rows; those that repeat others become 0 = 0.
+    u, s, _ = svd(stop_gradient(xp.where(xp.isfinite(matrix), matrix, 0)))
+    cutoff = rank_cutoff(s.dtype)
+    whiten = (u / xp.where(s > cutoff * s[0], s, xp.inf)[None]).T
+    rows = matmul(whiten, matrix)
+    directions = inverse_gram(rows.T)
+    schur = matmul(rows, directions)
+    met = coefficients
+    for _ in range(2):  # The second pass removes the rounding of the first.
+        miss = matmul(whiten, targets - matmul(matrix, met))
+        met = met + matmul(directions, solve_symmetric(schur, miss))
+    miss = xp.abs(targets - matmul(matrix, met)).max(axis=0)
+    size = xp.abs(matrix).max() * (xp.abs(coefficients).sum(axis=0) + xp.abs(met).sum(axis=0))
+    return nan_unless(miss <= cutoff * size, met)
+
+
+def pass_through(
     indices: IndexSet,
     box: Array,
     constraints: Constraints,
-    inverse_gram: Callable[[Array], Array],
+    inverse_gram: Linear,
     coefficients: Array,
 ) -> Array:
-    """Correct the solution of the problem `with_points`. It is NaN if they cannot be met."""
-    design = basis_values("chebyshev", indices, None, box, constraints.x).T
-    # Equivalent constraints with orthonormal rows; those that repeat others become 0 = 0.
-    u, s, _ = svd(lax.stop_gradient(jnp.where(jnp.isfinite(design), design, 0)))
-    cutoff = rank_cutoff(s.dtype)
-    whiten = (u / jnp.where(s > cutoff * s[0], s, jnp.inf)[None]).T
-    rows = matmul(whiten, design)
-    directions = inverse_gram(rows.T)
-    schur = matmul(rows, directions)
-    size = jnp.abs(coefficients).sum(axis=0)
-    for _ in range(2):  # The second pass removes the rounding of the first.
-        miss = matmul(whiten, constraints.y - matmul(design, coefficients))
-        coefficients = coefficients + matmul(directions, solve_symmetric(schur, miss))
-    miss = jnp.abs(constraints.y - matmul(design, coefficients)).max(axis=0)
-    size = jnp.abs(design).max() * (size + jnp.abs(coefficients).sum(axis=0))
-    return nan_unless(miss <= cutoff * size, coefficients)
+    """`enforce` for the solution of the problem `with_points`."""
+    matrix = basis_values("chebyshev", indices, None, box, constraints.x).T
+    return enforce(matrix, constraints.y, inverse_gram, coefficients)

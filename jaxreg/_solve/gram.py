@@ -15,7 +15,9 @@ from jax import Array, lax
 
 from jaxreg._basis.products import ENTRY_COST, Split, products, splits
 from jaxreg._core import limits
+from jaxreg._core.convert import AnyArray
 from jaxreg._core.linalg import matmul, take
+from jaxreg._solve.design import Dense
 from jaxreg._space import exponents as sets
 from jaxreg._space.index_set import IndexSet
 
@@ -76,26 +78,32 @@ class MomentPlan:
         )
         return samples * (left * right + ENTRY_COST * self.floats_per_row) + ENTRY_COST * gathers
 
-    def accumulate(self, table: Array, weights: Array | None) -> Array:
+    def accumulate(self, table: Array, weights: AnyArray | None) -> Array:
         """The share of some samples, from their Chebyshev table up to `degree`."""
         left = products(table, self.left.exponents)
         right = products(table, self.right.exponents, self.left.exponents.shape[1])
         return matmul(left, (right if weights is None else right * weights[None]).T)
 
-    def finish(self, moments: Array, order: np.ndarray | slice = slice(None)) -> Array:
-        """The Gram matrix of the terms listed in ``order``, from the summed shares."""
-        u, p = (a[order].astype(np.int32) for a in (self.split.in_left, self.split.in_right))
-        terms, width = len(self.left.pairs) * len(self.right.pairs), self.left.pairs.shape[1]
-        pairs = self.left.pairs.reshape(-1, width**2)
+    def finish(self, moments: Array) -> Array:
+        """The Gram matrix, from the summed shares."""
+        in_left = self.split.in_left.astype(np.int32)
+        in_right = self.split.in_right.astype(np.int32)
+        width = self.left.pairs.shape[1]
+        # Entry [r, a, b] of the table is moment r of the right group, for left terms a and b.
+        table = self._mean_over_left(moments).T.ravel()
+        within = jnp.asarray(in_left * width)[:, None] + jnp.asarray(in_left)[None]
+        starts = (take(pairs[:, in_right] * width**2, in_right) for pairs in self.right.pairs)
+        return reduce(jnp.add, (take(table, start + within) for start in starts))
+
+    def _mean_over_left(self, moments: Array) -> Array:
+        """For each pair of left terms, the sum of its moments over the number in a whole mean."""
+        count = len(self.left.pairs) * len(self.right.pairs)
+        pairs = self.left.pairs.reshape(len(self.left.pairs), -1)
         if self.table_size <= _SMALL_TABLE:
-            half = take(moments, pairs).sum(axis=0) / terms
-        else:  # A loop stores its result; a chain of sums would be redone for every entry.
-            zero = jnp.zeros_like(moments, shape=(width**2, moments.shape[1]))
-            half = lax.scan(lambda s, rows: (s + take(moments, rows) / terms, None), zero, pairs)[0]
-        half = half.T.ravel()
-        within = jnp.asarray(u * width)[:, None] + jnp.asarray(u)[None]
-        parts = (take(half, take(pairs[:, p] * width**2, p) + within) for pairs in self.right.pairs)
-        return reduce(jnp.add, parts)
+            return take(moments, pairs).sum(axis=0) / count
+        # A loop stores its result; a chain of sums would be redone for every entry.
+        zero = jnp.zeros_like(moments, shape=(pairs.shape[1], moments.shape[1]))
+        return lax.scan(lambda s, rows: (s + take(moments, rows) / count, None), zero, pairs)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,14 +124,13 @@ class DirectPlan:
     def cost(self, samples: int) -> int:
         return samples * (len(self.exponents) ** 2 + ENTRY_COST * self.floats_per_row)
 
-    def accumulate(self, table: Array, weights: Array | None) -> Array:
+    def accumulate(self, table: Array, weights: AnyArray | None) -> Array:
         """The share of some samples, from their Chebyshev table up to `degree`."""
-        rows = products(table, self.exponents)
-        return matmul(rows, (rows if weights is None else rows * weights[None]).T)
+        return Dense(products(table, self.exponents)).gram(weights)
 
-    def finish(self, gram: Array, order: np.ndarray | slice = slice(None)) -> Array:
-        """The Gram matrix of the terms listed in ``order``, from the summed shares."""
-        return gram[order][:, order]
+    def finish(self, gram: Array) -> Array:
+        """The Gram matrix, from the summed shares."""
+        return gram
 
 
 @lru_cache(maxsize=32)

@@ -16,10 +16,10 @@ from jax import Array, lax
 from jaxreg._basis.evaluate import evaluate
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import safe_sqrt
-from jaxreg._solve.constraints import Constraints, enforce, with_points
+from jaxreg._solve.condition import rank_cutoff
+from jaxreg._solve.constraints import Constraints, pass_through, with_points
 from jaxreg._solve.problem import Problem, Solution, normal_residual
 from jaxreg._solve.scattered import inverse_gram
-from jaxreg._solve.triangular import rank_cutoff
 from jaxreg._space.index_set import IndexSet
 
 Solver = Callable[[Problem, Constraints | None], Solution]
@@ -133,7 +133,7 @@ def _base_and_pull(
     if constraints is None:
         return both
     targets = constraints._replace(y=jnp.pad(constraints.y, [(0, 0), (0, 1)]))
-    return enforce(indices, problem.box, targets, inverse, both)
+    return pass_through(indices, problem.box, targets, inverse, both)
 
 
 def solve_huber(

@@ -1,38 +1,37 @@
-"""Derivatives of a least-squares solution, from its normal equations."""
+"""Derivatives of a least-squares solution, from its normal equations.
+
+The solution c keeps the normal residual ``g(c, data) = R^T W (y - R c) - penalty c`` at 0. As
+``dg/dc = -G``, a change of the data moves it by ``dc = G^-1 dg``, where dg is taken at fixed c.
+So no factorisation is differentiated, which would give NaN at repeated singular values.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 from jax import Array, lax
 
+Linear: TypeAlias = Callable[[Array], Array]
 
-def residual_tangent(residual: Callable[[Any], Array], data: Any, tangents: Any) -> Array:
-    """The change of ``residual(data)``, for ``tangents`` in which None stands for zero."""
+
+def inverse_of(gram: Linear, solve: Linear) -> Linear:
+    """``b -> G^-1 b`` with derivatives of all modes and orders, in b and in what G depends on.
+
+    ``gram`` multiplies by G, differentiably, and ``solve`` inverts that in any way it likes.
+    """
+    return lambda rhs: lax.custom_linear_solve(gram, rhs, lambda _, b: solve(b), symmetric=True)
+
+
+def solution_tangent(
+    normal: Callable[[Any], Array], inverse: Linear, data: Any, tangents: Any
+) -> Array:
+    """``G^-1 dg``, for ``g = normal(data)`` and ``tangents`` in which None stands for zero."""
     leaves, structure = jax.tree.flatten(data)
     dots = structure.flatten_up_to(tangents)  # type: ignore[attr-defined]
     moving = {i: dot for i, dot in enumerate(dots) if dot is not None}
 
-    def partial_residual(values: dict[int, Array]) -> Array:
-        return residual(
-            jax.tree.unflatten(structure, [values.get(i, a) for i, a in enumerate(leaves)])
-        )
+    def of_moving(values: dict[int, Array]) -> Array:
+        merged = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return normal(jax.tree.unflatten(structure, merged))
 
-    return jax.jvp(partial_residual, ({i: leaves[i] for i in moving},), (moving,))[1]
-
-
-def solution_tangent(
-    residual: Callable[[Any], Array],
-    gram: Callable[[Array], Array],
-    solve: Callable[[Array], Array],
-    data: Any,
-    tangents: Any,
-) -> Array:
-    """``dc = G^-1 d(residual)``, where ``residual(data) = 0`` defines the solution.
-
-    ``gram`` multiplies by G, differentiably, and ``solve`` inverts that in any way it likes.
-    The result can be transposed and differentiated again, so all modes and orders work, and
-    nothing differentiates a factorisation, which would give NaN at repeated singular values.
-    """
-    rhs = residual_tangent(residual, data, tangents)
-    return lax.custom_linear_solve(gram, rhs, lambda _, b: solve(b), symmetric=True)
+    return inverse(jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1])

@@ -5,19 +5,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._basis.transform import basis_values, to_chebyshev
+from jaxreg._solve.condition import rank_cutoff
+from jaxreg._solve.design import Dense
 from jaxreg._solve.problem import LSTSQ, Problem, Solution, read_chunk
-from jaxreg._solve.qr import solve_qr
-from jaxreg._solve.triangular import rank_cutoff
+from jaxreg._solve.qr import solve_qr, weighted_rows
 from jaxreg._space.index_set import IndexSet
 
 
 def solve_literal(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solution:
     """Solve for the Lagrange coefficients, and convert them."""
-    chunk = read_chunk(indices, problem.box, problem[:3], None)
     reference = jnp.ones_like(problem.box).at[0].set(-1)
-    root = 1 if chunk.w is None else jnp.sqrt(chunk.w)[:, None]
-    matrix, rhs = root * basis_values("lagrange", indices, None, reference, chunk.t.T).T, chunk.y
-    rhs = root * rhs
+
+    def design_at(t: Array) -> Dense:
+        return Dense(basis_values("lagrange", indices, None, reference, t.T))
+
+    matrix, rhs, _ = weighted_rows(read_chunk(indices, design_at, problem.box, problem[:3]))
 
     def chebyshev(lagrange: Array) -> Array:
         return to_chebyshev("lagrange", indices, None, reference, lagrange)

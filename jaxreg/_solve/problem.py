@@ -1,26 +1,32 @@
-"""A weighted least-squares problem on scattered points, and passes over its rows."""
+"""The problem that `fit` solves on scattered points, and folds over its samples."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from functools import partial
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis.products import best_split
-from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import chunk_rows, sum_rows
+from jaxreg._core.chunks import chunk_rows, fold_rows, map_rows, sum_rows
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import magnitude, safe_sqrt
+from jaxreg._solve.design import Design, dense_design, factored_design
+from jaxreg._solve.factor import Triangular
+from jaxreg._solve.fold import Chunk
+from jaxreg._solve.refine import misfit
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
+
+T = TypeVar("T")
 
 # Values of `Solution.route`.
 ROUTES = ("cholesky", "qr", "svd", "separable", "lstsq")
 CHOLESKY, QR, SVD, SEPARABLE, LSTSQ = range(len(ROUTES))
 
-
-Rows: TypeAlias = tuple[Array, Array, Array | None]  # some of x, y and the weights
+_Columns: TypeAlias = tuple[Array, Array, Array | None]  # x, y and the weights of some samples
 
 
 class Problem(NamedTuple):
@@ -47,80 +53,95 @@ class Solution(NamedTuple):
     route: Array
 
     @property
-    def factor(self) -> Array:
-        """The lower triangular factor L of the Gram matrix."""
-        return self.upper.T
+    def factor(self) -> Triangular:
+        """The factor of the Gram matrix. It is invertible even where rank is lost."""
+        return Triangular(self.upper.T)
 
 
-class Chunk(NamedTuple):
-    """Some rows of a problem, safe to multiply by their weights."""
-
-    t: Array  # (dim, n), mapped to the reference box
-    y: Array  # (n, M)
-    w: Array | None  # (n,)
-    missing: Array | None  # (n, M): values that were NaN or infinite, at weight zero
-
-    def weigh(self, values: Array) -> Array:
-        """Multiply ``(n, M)`` values by the weights."""
-        return values if self.w is None else values * self.w[:, None]
-
-    def known(self, residuals: Array) -> Array:
-        """``(n, M)`` residuals with 0 where the value is missing, for the derivative in w."""
-        return residuals if self.missing is None else jnp.where(self.missing, 0, residuals)
-
-
-def read_chunk(indices: IndexSet, box: Array, rows: Rows, real: Array | None) -> Chunk:
-    """Map rows ``(x, y, w)`` to the reference box, and disarm those of weight zero.
+def _disarm(indices: IndexSet, box: Array, x: Array, y: Array, w: Array) -> tuple[Array, ...]:
+    """x, y and w without harmful entries in rows of weight 0, and where y was missing.
 
     Zero times NaN or infinity is NaN, so such entries are replaced. Harmless rows of weight zero
     are kept as they are, because the derivative in their weight depends on them.
     """
-    (x, y, w), missing = rows, None
+    # Beyond [-1, 1], T[n](t) = cosh(n arccosh t). Out to `reach`, the product of two terms stays
+    # below the fourth root of the largest float.
+    log_limit = math.log(float(jnp.finfo(x.dtype).max)) / 4
+    reach = math.cosh(log_limit / max(1, 2 * int(indices.exponents.sum(axis=1).max())))
+    ignored = w == 0
+    far = ignored & ~(jnp.abs(to_reference(x, box)) <= reach).all(axis=1)
+    missing = ignored[:, None] & ~jnp.isfinite(y)
+    x = jnp.where(far[:, None], lax.stop_gradient(box[:1]), x)
+    return x, jnp.where(missing, 0, y), jnp.where(far, 0, w), missing
+
+
+def read_chunk(
+    indices: IndexSet,
+    design_at: Callable[[Array], Design],
+    box: Array,
+    columns: _Columns,
+    fresh: Array | None = None,
+) -> Chunk:
+    """Samples ``(x, y, w)`` as a chunk, with ``design_at`` their reference points ``(dim, n)``.
+
+    Rows that are not ``fresh`` were in an earlier chunk, and get no weight.
+    """
+    x, y, w = columns
+    missing = None
     if w is not None:
-        ignored = w == 0
-        largest = math.log(float(jnp.finfo(x.dtype).max)) / 4
-        reach = math.cosh(largest / max(1, 2 * int(indices.exponents.sum(axis=1).max())))
-        near = (jnp.abs(to_reference(x, box)) <= reach).all(axis=1)
-        lost, missing = ignored & ~near, ignored[:, None] & ~jnp.isfinite(y)
-        x, y = jnp.where(lost[:, None], lax.stop_gradient(box[:1]), x), jnp.where(missing, 0, y)
-        w = jnp.where(lost, 0, w)
-    if real is not None:
-        w = real.astype(x.dtype) if w is None else jnp.where(real, w, 0)
+        x, y, w, missing = _disarm(indices, box, x, y, w)
+    if fresh is not None:
+        w = fresh.astype(x.dtype) if w is None else jnp.where(fresh, w, 0)
     t = to_reference(x, box).T
     if min(indices.degrees) == 0:  # No term reads such an axis, yet a NaN in it must show.
         t = jnp.where(jnp.isfinite(t).all(axis=0, keepdims=True), t, jnp.nan)
-    return Chunk(t, y, w, missing)
+    return Chunk(design_at(t), y, w, missing)
 
 
-def sum_chunks(indices: IndexSet, problem: Problem, f: Callable[[Chunk], Any], size: int) -> Any:
-    """Sum ``f`` over chunks of about ``size`` rows."""
-    return sum_rows(
-        lambda rows, real: f(read_chunk(indices, problem.box, rows, real)), problem[:3], size
-    )
+class Chunked(NamedTuple):
+    """A `Fold` over a problem in bounded memory. Samples that are sharded stay on their devices."""
+
+    indices: IndexSet
+    problem: Problem
+    design_at: Callable[[Array], Design]
+    size: int  # of a chunk, about
+
+    def _of_columns(self, f: Callable[[Chunk], T]) -> Callable[..., T]:
+        read = partial(read_chunk, self.indices, self.design_at, self.problem.box)
+        return lambda columns, fresh=None: f(read(columns, fresh))
+
+    def sum(self, f: Callable[[Chunk], T]) -> T:
+        return sum_rows(self._of_columns(f), self.problem[:3], self.size)
+
+    def merge(self, f: Callable[[Chunk], T], merge: Callable[[T, T], T]) -> T:
+        """`sum` with ``merge`` for addition. It leaves a stack of results, one for each device."""
+        return fold_rows(self._of_columns(f), merge, self.problem[:3], self.size)
+
+    def map(self, f: Callable[[Chunk], Array]) -> Array:
+        """Join the results of ``f``, which has one for each sample."""
+        return map_rows(self._of_columns(f), self.problem[:3], self.size)
 
 
-def _sum_residuals(
-    indices: IndexSet, problem: Problem, coefficients: Array, f: Callable[..., Array]
-) -> Array:
-    columns, degree = coefficients.shape[1], max(indices.degrees)
+def dense_fold(
+    indices: IndexSet, problem: Problem, size: int, order: np.ndarray | slice = slice(None)
+) -> Chunked:
+    """Chunks of ``size`` samples whose designs are `Dense`, with the terms in ``order``."""
+    return Chunked(indices, problem, partial(dense_design, indices.exponents[order]), size)
+
+
+def factored_fold(indices: IndexSet, problem: Problem, columns: int) -> Chunked:
+    """The fastest fold for the residuals of that many columns of coefficients."""
     split = best_split(indices, columns)
-
-    def part(chunk: Chunk) -> Array:
-        factors = split.factors(chebyshev(degree, chunk.t))
-        residual = chunk.known(chunk.y - split.apply(factors, coefficients))
-        return f(residual, chunk.weigh(residual), lambda values: split.adjoint(factors, values))
-
+    degree = max(indices.degrees)
     size = chunk_rows(split.floats_per_row(columns) + (degree + 1) * indices.dim)
-    return sum_chunks(indices, problem, part, size)
+    return Chunked(indices, problem, partial(factored_design, split, degree), size)
 
 
 @per_platform
 def normal_residual(problem: Problem, coefficients: Array, *, indices: IndexSet) -> Array:
-    """``R^T W (y - R c) - ridge c``, from the true residual. It vanishes at the solution."""
-    total = _sum_residuals(
-        indices, problem, coefficients, lambda _, weighted, adjoint: adjoint(weighted)
-    )
-    return total - problem.ridge * coefficients
+    """``R^T W (y - R c) - ridge c``, without the slopes."""
+    fold = factored_fold(indices, problem, coefficients.shape[1])
+    return misfit(fold, coefficients, problem.ridge).normal
 
 
 def in_units(problem: Problem) -> tuple[Problem, Array]:
@@ -134,7 +155,5 @@ def in_units(problem: Problem) -> tuple[Problem, Array]:
 def residual_norms(problem: Problem, coefficients: Array, *, indices: IndexSet) -> Array:
     """``sqrt(sum(w * (y - R c) ** 2))`` for each column."""
     scaled, unit = in_units(problem)
-    squares = _sum_residuals(
-        indices, scaled, coefficients / unit, lambda r, weighted, _: (r * weighted).sum(axis=0)
-    )
-    return unit[0] * safe_sqrt(squares)
+    fold = factored_fold(indices, scaled, coefficients.shape[1])
+    return unit[0] * safe_sqrt(misfit(fold, coefficients / unit).squares)

@@ -9,17 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._basis.products import products
-from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import chunk_rows, count_lanes, fold_rows, largest, side_by_side
+from jaxreg._core.chunks import chunk_rows, count_lanes, largest, side_by_side
+from jaxreg._core.control import stop_gradient
+from jaxreg._core.convert import namespace
 from jaxreg._core.lapack import qr, qr_triangle, svd
 from jaxreg._core.linalg import magnitude, matmul, norm, safe_sqrt, take
 from jaxreg._core.platform import settings
+from jaxreg._core.ragged import pick
 from jaxreg._core.sharding import vary_alike
-from jaxreg._solve.problem import QR, SVD, Problem, Rows, Solution, read_chunk
+from jaxreg._solve.condition import rank_cutoff
+from jaxreg._solve.factor import Triangular
+from jaxreg._solve.fold import Chunk
+from jaxreg._solve.implementations import Small, choose
+from jaxreg._solve.problem import QR, SVD, Problem, Solution, dense_fold
 from jaxreg._solve.slopes import over_axes
-from jaxreg._solve.small import is_small
-from jaxreg._solve.triangular import estimate_condition, rank_cutoff, substitute
 from jaxreg._space.index_set import IndexSet
 
 # The estimate of the condition number errs low, so the SVD takes over this much early.
@@ -28,11 +31,29 @@ _BLOCK_ROWS = 256
 
 
 class Triangle(NamedTuple):
-    """Rows of a least-squares problem: minimise ``|matrix c - rhs|^2 + rest^2`` by column."""
+    """Rows of a least-squares problem: minimise ``|matrix c - rhs|^2 + rest^2`` by column.
+
+    Once they are triangular, the matrix is ``L^T`` and the rhs holds the orthonormal coefficients.
+    Pickles of an `Accumulator` name this class, here and with these fields.
+    """
 
     matrix: Array
     rhs: Array
     rest: Array
+
+    @property
+    def factor(self) -> Triangular:
+        return Triangular(self.matrix.T)
+
+
+def _as_rows(matrix: Array, rhs: Array) -> Triangle:
+    return Triangle(matrix, rhs, namespace(rhs).zeros_like(rhs, shape=rhs.shape[1:]))
+
+
+def weighted_rows(chunk: Chunk) -> Triangle:
+    """The rows of a chunk with a `Dense` design, times the roots of their weights."""
+    root = 1 if chunk.w is None else safe_sqrt(chunk.w)[:, None]
+    return _as_rows(root * chunk.design.terms.T, root * chunk.y)  # type: ignore[arg-type]
 
 
 def _heaviest_first(rows: Triangle) -> Triangle:
@@ -40,83 +61,84 @@ def _heaviest_first(rows: Triangle) -> Triangle:
 
     Householder QR would otherwise spread the rounding errors of a heavy row over the light ones.
     """
+    xp = namespace(rows)
     count, size = rows.matrix.shape
-    sizes = jnp.abs(lax.stop_gradient(rows.matrix)).max(axis=1)
-    sizes = (sizes / magnitude(sizes, 0)).astype(jnp.float32)
-    if settings(sizes).devices > 1:  # top_k is far faster, but would gather the lanes.
-        order = jnp.argsort(-sizes)
-        return Triangle(take(rows.matrix, order), take(rows.rhs, order), rows.rest)
+    sizes = xp.abs(stop_gradient(rows.matrix)).max(axis=1)
+    sizes = (sizes / magnitude(sizes, 0)).astype(np.float32)
+    if xp is np or settings(sizes).devices > 1:  # top_k is far faster, but would gather the lanes.
+        return Triangle(*pick(rows[:2], xp.argsort(-sizes, stable=True)), rows.rest)
     top = lax.top_k(sizes, min(count, size))[1]
     moved = jnp.zeros(count, bool).at[top].set(True)[:, None]
     matrix, rhs = (jnp.concatenate([take(a, top), jnp.where(moved, 0, a)]) for a in rows[:2])
     return Triangle(matrix, rhs, rows.rest)
 
 
-def triangularise(rows: Triangle) -> Triangle:
-    """An equivalent problem with a square, upper triangular matrix."""
-    (count, size), columns = rows.matrix.shape, rows.rhs.shape[1]
-    matrix, rhs = (jnp.pad(a, [(0, max(0, size - count)), (0, 0)]) for a in rows[:2])
-    if 4 * columns > size or count_lanes(rhs, axis=1) > 1:  # many columns, or maybe sharded ones
-        q, r = qr(matrix)
+def triangularise(rows: Triangle, *, weighted: bool = True) -> Triangle:
+    """An equivalent problem with an upper triangular matrix, of at most one row for each term.
+
+    Rows that are not ``weighted`` are of like size, and need no sorting.
+    """
+    xp = namespace(rows)
+    matrix, rhs, rest = _heaviest_first(rows) if weighted else rows
+    size = matrix.shape[1]
+    maybe_sharded = xp is jnp and count_lanes(rhs, axis=1) > 1
+    if 4 * rhs.shape[1] > size or maybe_sharded:
+        q, upper = qr(matrix)
         projected = matmul(q.T, rhs)
-        rest = rhs - matmul(q, projected)
-    else:
-        both = qr_triangle(jnp.concatenate([matrix, rhs], axis=1))
-        r, projected, rest = both[:size, :size], both[:size, size:], both[size:, size:]
-    return Triangle(r, projected, norm(jnp.concatenate([rows.rest[None], rest]), 0))
+        unexplained = rhs - matmul(q, projected)
+    else:  # A few more columns cost less than forming Q.
+        both = qr_triangle(xp.concatenate([matrix, rhs], axis=1))
+        upper = both[:size, :size]
+        projected = both[:size, size:]
+        unexplained = both[size:, size:]
+    return Triangle(upper, projected, norm(xp.concatenate([rest[None], unexplained]), 0))
+
+
+def merge(*parts: Triangle, weighted: bool = True) -> Triangle:
+    """The triangle of all the rows of some problems."""
+    xp = namespace(parts)
+    matrices, sides, rests = zip(*parts, strict=True)
+    rows = Triangle(xp.concatenate(matrices), xp.concatenate(sides), norm(xp.stack(rests), 0))
+    return triangularise(rows, weighted=weighted)
 
 
 def _merge_stack(stack: Triangle, *, weighted: bool = True) -> Triangle:
-    rows = stack.matrix.shape[0] * stack.matrix.shape[1]
-    matrix, rhs = (a.reshape(rows, a.shape[-1]) for a in stack[:2])
-    merged = Triangle(matrix, rhs, norm(stack.rest, 0))
-    if len(stack.matrix) == 1:
-        return merged
-    return triangularise(_heaviest_first(merged) if weighted else merged)
+    """`merge` for triangles that are stacked along a first axis."""
+    matrix, rhs = (lax.collapse(a, 0, 2) for a in stack[:2])
+    rows = Triangle(matrix, rhs, norm(stack.rest, 0))
+    return rows if len(stack.matrix) == 1 else triangularise(rows, weighted=weighted)
 
 
-def merge(*parts: Triangle) -> Triangle:
-    """The triangle of all the rows of some triangles."""
-    return _merge_stack(jax.tree.map(lambda *blocks: jnp.stack(blocks), *parts))
-
-
-def _in_blocks(matrix: Array, rhs: Array, *, weighted: bool) -> Triangle:
-    """The triangle of some rows, from those of short blocks.
+def _in_blocks(chunk: Chunk) -> Triangle:
+    """The square triangle of a chunk, from those of short blocks.
 
     Sums of many equal numbers round one way. In one long block, that error can pass the cutoff for
     the rank, and hide that a constant or two-valued column repeats another.
     """
-    blocks = max(1, len(matrix) // max(_BLOCK_ROWS, 8 * matrix.shape[1]))
-    length = -(-len(matrix) // blocks)
+    rows = weighted_rows(chunk)
+    weighted = chunk.w is not None
+    count, size = rows.matrix.shape
+    blocks = max(1, count // max(_BLOCK_ROWS, 8 * size))
+    length = max(-(-count // blocks), size)
 
     def split(array: Array) -> Array:
-        padded = jnp.pad(array, [(0, blocks * length - len(array)), (0, 0)])
+        padded = jnp.pad(array, [(0, blocks * length - count), (0, 0)])
         return padded.reshape(blocks, length, array.shape[1])
 
     def one(block: tuple[Array, Array]) -> Triangle:
-        rows = Triangle(*block, jnp.zeros_like(rhs, shape=rhs.shape[1:]))
-        return triangularise(_heaviest_first(rows) if weighted else rows)
+        return triangularise(_as_rows(*block), weighted=weighted)
 
     # On several CPU devices a batch would count as sharded, and could deadlock; see `lapack.py`.
     over_blocks = side_by_side if blocks == 1 or settings().accelerator else lax.map
-    return _merge_stack(over_blocks(one, (split(matrix), split(rhs))), weighted=weighted)
+    return _merge_stack(over_blocks(one, (split(rows.matrix), split(rows.rhs))), weighted=weighted)
 
 
 def reduce_rows(
     indices: IndexSet, problem: Problem, order: np.ndarray | slice = slice(None)
 ) -> Triangle:
     """The triangle of the weighted samples, without the ridge, with its columns in ``order``."""
-
-    def part(rows: Rows, real: Array | None) -> Triangle:
-        chunk = read_chunk(indices, problem.box, rows, real)
-        matrix = products(chebyshev(max(indices.degrees), chunk.t), indices.exponents[order]).T
-        if chunk.w is None:
-            return _in_blocks(matrix, chunk.y, weighted=False)
-        root = safe_sqrt(chunk.w)[:, None]
-        return _in_blocks(root * matrix, root * chunk.y, weighted=True)
-
     size = chunk_rows(len(indices), minimum=max(8 * len(indices), 4096))
-    return _merge_stack(fold_rows(part, merge, problem[:3], size))
+    return _merge_stack(dense_fold(indices, problem, size, order).merge(_in_blocks, merge))
 
 
 def _add_slopes(indices: IndexSet, problem: Problem, triangle: Triangle) -> Triangle:
@@ -128,29 +150,33 @@ def _add_slopes(indices: IndexSet, problem: Problem, triangle: Triangle) -> Tria
     return _merge_stack(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), triangle, slopes))
 
 
-def add_ridge(triangle: Triangle, ridge: Array) -> Triangle:
-    """The triangle with the rows of the ridge penalty."""
-    identity = jnp.eye(len(triangle.matrix), dtype=ridge.dtype)
-    penalty = jax.tree.map(jnp.zeros_like, triangle)._replace(matrix=safe_sqrt(ridge) * identity)
+def add_ridge(triangle: Triangle, ridge: Array, centre: Array | None = None) -> Triangle:
+    """The triangle with the rows of the penalty ``ridge * |c - centre|^2``; by default about 0."""
+    xp = namespace(triangle, ridge)
+    root = safe_sqrt(ridge)
+    rhs = xp.zeros_like(triangle.rhs) if centre is None else root * centre
+    penalty = _as_rows(root * xp.eye(len(rhs), dtype=ridge.dtype), rhs)
+    if xp is np:
+        return merge(triangle, penalty) if ridge > 0 else triangle
     needed = largest((ridge > 0).astype(jnp.int32)) > 0
     return lax.cond(needed, merge, lambda rows, _: rows, triangle, penalty)
 
 
-def _truncate(triangle: Triangle) -> Solution:
+def _solve_by_svd(triangle: Triangle) -> Solution:
     """The solution from the SVD of a triangle: that of least norm where rank is lost."""
     matrix, rhs, _ = triangle
     finite = jnp.isfinite(matrix).all()
     u, s, vt = svd(jnp.where(finite, matrix, 0))
-    kept, condition = s > rank_cutoff(s.dtype) * s[0], s[0] / jnp.abs(s[-1])
-    # Derivatives need an invertible factor; lost directions get the largest stiffness.
-    stiffness = jnp.where(kept, s, s[0])
-    upper = qr_triangle(stiffness[:, None] * vt)
-    least_norm = matmul(vt.T, jnp.where(kept, 1 / stiffness, 0)[:, None] * matmul(u.T, rhs))
+    kept = s > rank_cutoff(s.dtype) * s[0]
+    condition = s[0] / jnp.abs(s[-1])
+    # Derivatives need an invertible factor; lost directions get the largest singular value.
+    mended = jnp.where(kept, s, s[0])
+    least_norm = matmul(vt.T, jnp.where(kept, 1 / mended, 0)[:, None] * matmul(u.T, rhs))
     # At full rank substitution is the more accurate, as it keeps light rows apart from heavy.
     whole = kept[-1] | ~finite
-    coefficients = jnp.where(whole, substitute(matrix.T, rhs, transpose=True), least_norm)
+    coefficients = jnp.where(whole, triangle.factor.backward(rhs), least_norm)
+    upper = jnp.where(whole, matrix, qr_triangle(mended[:, None] * vt))
     route = jnp.where(_near_singular(condition), SVD, QR).astype(jnp.int32)
-    upper = jnp.where(whole, matrix, upper)
     return Solution(coefficients, upper, condition, kept.sum(dtype=jnp.int32), route)
 
 
@@ -161,10 +187,11 @@ def _near_singular(condition: Array) -> Array:
 def solve_triangle(triangle: Triangle) -> Solution:
     """Back-substitute, or take the solution of least norm where rank is lost."""
     matrix, rhs, _ = triangle
-    condition, finite = estimate_condition(matrix.T), jnp.isfinite(matrix).all()
-    coefficients = substitute(matrix.T, rhs, transpose=True)
+    condition = triangle.factor.condition()
+    coefficients = triangle.factor.backward(rhs)
     regular = Solution(coefficients, matrix, condition, jnp.int32(len(matrix)), jnp.int32(QR))
-    return replace_where(finite & _near_singular(condition), partial(_truncate, triangle), regular)
+    doubtful = jnp.isfinite(matrix).all() & _near_singular(condition)
+    return replace_where(doubtful, partial(_solve_by_svd, triangle), regular)
 
 
 def replace_where(needed: Array, compute: Callable[[], Solution], old: Solution) -> Solution:
@@ -180,7 +207,10 @@ def replace_where(needed: Array, compute: Callable[[], Solution], old: Solution)
 def solve_qr(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solution:
     """Solve a problem of any condition."""
     triangle = reduce_rows(indices, problem)
-    triangle = triangle if problem.slopes is None else _add_slopes(indices, problem, triangle)
-    triangle = add_ridge(triangle, problem.ridge) if ridged else triangle
+    if problem.slopes is not None:
+        triangle = _add_slopes(indices, problem, triangle)
+    if ridged:
+        triangle = add_ridge(triangle, problem.ridge)
     # A small SVD takes less time than it takes to compile a test of whether it is needed.
-    return _truncate(triangle) if is_small(indices, problem) else solve_triangle(triangle)
+    small = isinstance(choose(indices, problem, "one"), Small)
+    return _solve_by_svd(triangle) if small else solve_triangle(triangle)

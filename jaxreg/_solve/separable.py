@@ -15,30 +15,43 @@ from jax import Array, lax
 from jaxreg._basis.evaluate import axis_tables, contract_axes
 from jaxreg._core.lapack import qr
 from jaxreg._core.linalg import take
-from jaxreg._solve.triangular import leading_conditions, rank_cutoff, substitute
+from jaxreg._solve.condition import rank_cutoff
+from jaxreg._solve.factor import Kronecker, Triangular, kronecker_conditions
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 
 
-def _factor_axis(table: Array) -> tuple[Array, Array, Array]:
-    """Q, R and the condition number of each leading block of R."""
+def _factor_axis(table: Array) -> tuple[Array, Triangular, Array]:
+    """Q, the factor and the condition number of each of its leading blocks."""
     q, r = qr(lax.stop_gradient(table.T))
-    condition = leading_conditions(r)
+    conditions = Triangular(r.T).leading_conditions().low
     # Columns that the axis cannot resolve are swapped for independent ones, whose coefficients
-    # are dropped later. That keeps R invertible and the derivative of QR finite.
-    usable = condition * rank_cutoff(r.dtype) < 1
+    # are dropped later. That keeps the factor invertible and the derivative of QR finite.
+    usable = conditions * rank_cutoff(r.dtype) < 1
     q, r = qr(jnp.where(usable[None], table.T, q))
-    return q, r, condition
+    return q, Triangular(r.T), conditions
 
 
-class GridFactor(NamedTuple):
-    """The QR factors of the axes. Their columns span a box of terms, held densely."""
+class GridQR(NamedTuple):
+    """The QR factorisations of the axes. Their columns span a box of terms, held densely."""
 
     qs: tuple[Array, ...]
-    rs: tuple[Array, ...]
+    factor: Kronecker
     kept: Array  # over the box: the terms of the index set that the grid resolves
     condition: Array
     finite: Array
+
+    def project(self, y: Array) -> Array:
+        """The orthonormal coefficients of values ``(*grid.shape, M)``, over the box."""
+        return contract_axes([q.T for q in self.qs], y)
+
+    def leverages(self, members: Array) -> Array:
+        """Those of the fit of the terms marked in the box: ``(*grid.shape, 1)``.
+
+        The sum of squares in `nested.leverages` separates too, as each entry of Q is a product.
+        """
+        marks = members.astype(self.qs[0].dtype)[..., None]
+        return jnp.where(self.finite, contract_axes([q * q for q in self.qs], marks), jnp.nan)
 
 
 def in_box(indices: IndexSet, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -55,46 +68,27 @@ def real_samples(shape: tuple[int, ...], lengths: Array | None) -> Array:
     return reduce(jnp.logical_and, jnp.meshgrid(*lines, indexing="ij", sparse=True))
 
 
-def factor_grid(
-    indices: IndexSet, grid: Grid, box: Array, lengths: Array | None = None
-) -> GridFactor:
+def factor_grid(indices: IndexSet, grid: Grid, box: Array, lengths: Array | None = None) -> GridQR:
     """Factor each axis, up to its degree or its number of lines; those past ``lengths`` are 0."""
     shape = tuple(min(n + 1, size) for n, size in zip(indices.degrees, grid.shape, strict=True))
     tables = axis_tables([size - 1 for size in shape], box, grid)
     if lengths is not None:
         real = [real_samples((size,), lengths[i, None]) for i, size in enumerate(grid.shape)]
         tables = [jnp.where(r[None], table, 0) for r, table in zip(real, tables, strict=True)]
-    qs, rs, conditions = zip(*map(_factor_axis, tables), strict=True)
+    qs, factors, conditions = zip(*map(_factor_axis, tables), strict=True)
     finite = jnp.stack([jnp.isfinite(table).all() for table in tables]).all()
     inside, position = in_box(indices, shape)
     member = np.zeros(shape, bool)
     member.flat[position[inside]] = True
-    condition = reduce(jnp.multiply, jnp.meshgrid(*conditions, indexing="ij", sparse=True))
+    condition = kronecker_conditions(conditions, np.indices(shape, np.int32, sparse=True))
     kept = jnp.asarray(member) & (condition * rank_cutoff(box.dtype) < 1)
     worst = jnp.where(member, condition, 1).max() * (1 if inside.all() else np.inf)
-    return GridFactor(qs, rs, kept, worst, finite)
+    return GridQR(qs, Kronecker(factors), kept, worst, finite)
 
 
-def back_substitute(factor: GridFactor, dense: Array) -> Array:
-    """From coefficients of the orthonormal columns to Chebyshev ones, both over the box."""
-    for axis, r in enumerate(factor.rs):
-        # Outputs come first among the columns, which keeps a sharding of them contiguous.
-        moved = jnp.moveaxis(dense, (axis, -1), (0, 1))
-        solved = substitute(r.T, moved.reshape(len(r), -1), transpose=True)
-        dense = jnp.moveaxis(solved.reshape(moved.shape), (0, 1), (axis, -1))
-    return dense
-
-
-def solve_grid(indices: IndexSet, factor: GridFactor, y: Array) -> Array:
+def solve_grid(indices: IndexSet, axes: GridQR, y: Array) -> Array:
     """Coefficients ``(K, M)`` for values ``(*grid.shape, M)``; 0 for terms that are not kept."""
-    projected = contract_axes([q.T for q in factor.qs], y)
-    dense = back_substitute(factor, jnp.where(factor.kept[..., None], projected, 0))
-    inside, position = in_box(indices, factor.kept.shape)
+    dense = axes.factor.backward(jnp.where(axes.kept[..., None], axes.project(y), 0))
+    inside, position = in_box(indices, axes.kept.shape)
     coefficients = jnp.where(inside[:, None], take(dense.reshape(-1, y.shape[-1]), position), 0)
-    return jnp.where(factor.finite, coefficients, jnp.nan)
-
-
-def grid_leverages(factor: GridFactor, terms: Array) -> Array:
-    """The diagonal of the projection on the ``terms`` marked in the box: ``(*grid.shape, 1)``."""
-    marks = terms.astype(factor.qs[0].dtype)[..., None]
-    return jnp.where(factor.finite, contract_axes([q * q for q in factor.qs], marks), jnp.nan)
+    return jnp.where(axes.finite, coefficients, jnp.nan)

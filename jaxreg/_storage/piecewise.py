@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 
-from jaxreg._basis.ranked import ranked_terms
+from jaxreg._basis.graded import by_degree
 from jaxreg._core import limits
 from jaxreg._core.convert import AnyArray
 from jaxreg._model.piecewise import Layout, PiecewisePolynomial
 from jaxreg._model.tree import Extent, Tree, levels
-from jaxreg._space.index_set import check_p
+from jaxreg._space.index_set import check_p, index_set
 from jaxreg._storage.archive import Arrays, Header, expect
 from jaxreg._storage.polynomial import read_names
 
@@ -130,7 +130,8 @@ def _from_version_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     child, degree, offset = arrays["child"], arrays["degree"], arrays["offset"]
     dim, leaf, pool = len(header["derivative"]), child == 0, arrays["coefficients"]
     expect(degree.min() >= 0 and degree.max() <= header["max_degree"], "max_degree")
-    terms = ranked_terms(dim, header["max_degree"], check_p(float(header["p"])))
+    p = check_p(float(header["p"]))
+    terms = by_degree(index_set(dim, header["max_degree"], p), p)
     size = np.where(leaf, terms.sizes[degree], 0).astype(np.int32)
     exponents = np.zeros((*pool.shape[: child.ndim], dim), np.int32)
     ranked = terms.exponents

@@ -21,7 +21,7 @@ from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import nan_unless, take
 from jaxreg._core.ragged import indices, owner, pick, put, running_sum
 from jaxreg._model.tree import Tree, read, slots
-from jaxreg._solve.implicit import solution_tangent
+from jaxreg._solve.implicit import inverse_of, solution_tangent
 
 _TILE = 64
 
@@ -113,16 +113,15 @@ def _tangent(
 ) -> Array:
     data, (source, tree, _) = args
     residual = partial(_normal_residual, plan=plan)
-    tiles, homogeneous = (
-        _tiles(source, tree, plan=plan),
-        (data[0], jnp.zeros_like(data[1]), data[2]),
-    )
-    return solution_tangent(
-        lambda data: residual(data, pool, tree, tiles),
+    tiles = _tiles(source, tree, plan=plan)
+    # Where y is 0, the normal residual of c is -G c.
+    homogeneous = data[0], jnp.zeros_like(data[1]), data[2]
+    inverse = inverse_of(
         lambda pool: -residual(homogeneous, pool, tree, tiles),
         partial(_solve, source, tree, plan=plan),
-        data,
-        tangents[0],
+    )
+    return solution_tangent(
+        lambda data: residual(data, pool, tree, tiles), inverse, data, tangents[0]
     )
 
 

@@ -18,7 +18,7 @@ from jaxreg._basis import listed
 from jaxreg._core.chunks import largest
 from jaxreg._core.linalg import matmul, take
 from jaxreg._core.ragged import count, indices
-from jaxreg._solve.triangular import rank_cutoff
+from jaxreg._solve.condition import rank_cutoff
 from jaxreg._space.index_set import index_set
 
 

@@ -13,7 +13,7 @@ from jaxreg._bayes.data import Data
 from jaxreg._bayes.evidence import Belief, deviations
 from jaxreg._bayes.rows import triangularise, upper_factor
 from jaxreg._bayes.search import search
-from jaxreg._solve.triangular import rank_cutoff
+from jaxreg._solve.condition import rank_cutoff
 
 _PROBES, _PROBE_CHUNKS, _NEIGHBOURS = 8192, 8, 16
 _ROUNDING_DRAWS = 2

@@ -1,0 +1,63 @@
+"""Designs: the matrix R of the terms at n samples, as an operator."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+
+from jaxreg._basis.products import Split, products
+from jaxreg._basis.recurrence import chebyshev
+from jaxreg._core.convert import AnyArray
+from jaxreg._core.linalg import matmul
+
+
+class Design(Protocol):
+    """All that the residual of a fit needs to know of R."""
+
+    def apply(self, coefficients: Array) -> Array:
+        """``R c``, from ``(K, M)`` to ``(n, M)``."""
+
+    def adjoint(self, values: Array) -> Array:
+        """``R^T v``, from ``(n, M)`` to ``(K, M)``."""
+
+
+class Dense(NamedTuple):
+    """R written out, as QR and the leverages need it."""
+
+    terms: AnyArray  # R^T, (K, n): samples lie along the last axis, where vector units want them
+
+    def apply(self, coefficients: AnyArray) -> Array:
+        return matmul(coefficients.T, self.terms).T
+
+    def adjoint(self, values: AnyArray) -> Array:
+        return matmul(self.terms, values)
+
+    def gram(self, weights: AnyArray | None) -> Array:
+        """``R^T W R``."""
+        weighted = self.terms if weights is None else self.terms * weights[None]
+        return matmul(self.terms, weighted.T)
+
+
+def dense_design(exponents: np.ndarray, t: Array) -> Dense:
+    """The Chebyshev terms with these ``(K, dim)`` exponents, at reference points ``(dim, n)``."""
+    return Dense(products(chebyshev(int(exponents.max()), t), exponents))
+
+
+class Factored(NamedTuple):
+    """R as two thin matrices, one for each group of axes. It is never formed."""
+
+    table: Array  # (degree + 1, dim, n): the Chebyshev polynomials of each axis
+    split: Split
+    factors: tuple[Array, Array]
+
+    def apply(self, coefficients: Array) -> Array:
+        return self.split.apply(self.factors, coefficients)
+
+    def adjoint(self, values: Array) -> Array:
+        return self.split.adjoint(self.factors, values)
+
+
+def factored_design(split: Split, degree: int, t: Array) -> Factored:
+    """The terms of a split at reference points ``(dim, n)``, with a table up to ``degree``."""
+    table = chebyshev(degree, t)
+    return Factored(table, split, split.factors(table))

@@ -1,0 +1,199 @@
+"""Which design, fold and factor serve a problem. They differ in speed alone, and `choose` picks."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg._basis.products import best_split
+from jaxreg._core.chunks import chunk_rows
+from jaxreg._core.kernel import per_platform
+from jaxreg._core.lapack import cholesky, invert_triangular, one_at_a_time
+from jaxreg._solve import unrolled
+from jaxreg._solve.condition import condition_from_inverse
+from jaxreg._solve.design import factored_design
+from jaxreg._solve.factor import Factor, Inverted, Triangular
+from jaxreg._solve.fold import Chunk, Fold, Whole
+from jaxreg._solve.gram import gram_plan
+from jaxreg._solve.problem import Chunked, Problem, factored_fold, read_chunk
+from jaxreg._solve.refine import misfit
+from jaxreg._space.index_set import IndexSet
+
+# These limits were measured, with `bench/waiting.py` and `bench/batches.py`.
+_SMALL_TERMS = 128
+_SMALL_ENTRIES = 2**19
+# Unrolled code grows with the square of the terms, and with the number of sums in one pass.
+_TINY_TERMS = 20
+_TINY_SUMS = 80
+_TINY_SAMPLES = 1024  # Sums run in sequence, so their rounding grows with this.
+
+
+class Equations(NamedTuple):
+    """The normal equations ``G c = rhs`` of a problem, and the samples to refine them on."""
+
+    gram: Array  # with the ridge
+    rhs: Array | None  # None where it would take a pass over the samples of its own
+    finite: Array  # whether the points and weights were
+    fold: Fold
+    ridge: Array  # shaped to multiply the coefficients
+
+
+class Factorised(NamedTuple):
+    """A Cholesky factor, and what a `Solution` keeps of it."""
+
+    factor: Factor
+    upper: Array
+    condition: Array
+
+
+@dataclass(frozen=True)
+class General:
+    """For any size: samples a chunk at a time, and LAPACK. The others change parts of it."""
+
+    indices: IndexSet
+    chunked: ClassVar[bool] = True
+
+    def fold(self, problem: Problem, columns: int) -> Fold:
+        """The samples, for the residuals of that many columns of coefficients."""
+        return factored_fold(self.indices, problem, columns)
+
+    def normal_residual(self, problem: Problem, coefficients: Array) -> Array:
+        """``R^T W (y - R c) - ridge c``, for a derivative rule."""
+
+        def over_samples(problem: Problem, coefficients: Array) -> Array:
+            fold = self.fold(problem, coefficients.shape[1])
+            return misfit(fold, coefficients, problem.ridge).normal
+
+        # Chunks are sized for the platform. Without them, a kernel would only add recomputation.
+        return (per_platform(over_samples) if self.chunked else over_samples)(problem, coefficients)
+
+    def normal_equations(self, problem: Problem) -> Equations:
+        indices = self.indices
+        samples, columns = problem.y.shape
+        plan = gram_plan(indices, samples)
+        split = best_split(indices, columns)
+        with_rhs = not self.has_many_columns(problem)
+
+        def part(chunk: Chunk) -> tuple[Array, Array | None]:
+            rhs = chunk.design.adjoint(chunk.weigh(chunk.y)) if with_rhs else None
+            return plan.accumulate(chunk.design.table, chunk.w), rhs
+
+        floats = plan.floats_per_row + (plan.degree + 1) * indices.dim
+        floats += split.floats_per_row(columns) if with_rhs else 0
+        design_at = partial(factored_design, split, plan.degree)
+        shares, rhs = Chunked(indices, problem, design_at, chunk_rows(floats, 1024)).sum(part)
+        gram = _with_ridge(plan.finish(shares), problem.ridge)
+        finite = jnp.isfinite(shares).all()
+        return Equations(gram, rhs, finite, self.fold(problem, columns), problem.ridge)
+
+    def has_many_columns(self, problem: Problem) -> bool:
+        """Whether reading y costs more than anything that is done with the terms."""
+        return problem.y.shape[1] > len(self.indices)
+
+    def factorise(self, gram: Array) -> Factorised:
+        upper, condition = _lapack_cholesky(gram)
+        return Factorised(Triangular(upper.T), upper, condition)
+
+    def reuse(self, factor: Triangular) -> Factor:
+        """The factor of a solution, by whatever route, in the form for its derivatives."""
+        return factor
+
+    def working_space(self, problem: Problem) -> int:
+        """The floats that one problem of a batch needs."""
+        table = (2 * max(self.indices.degrees) + 1) * self.indices.dim
+        return len(self.indices) ** 2 + 2 * table * len(problem.x)
+
+
+def _with_ridge(gram: Array, ridge: Array) -> Array:
+    return gram + ridge * jnp.eye(len(gram), dtype=gram.dtype)
+
+
+@one_at_a_time
+def _lapack_cholesky(gram: Array) -> tuple[Array, Array]:
+    # The matrix is symmetric, and its transpose is already in LAPACK's column-major layout.
+    lower = cholesky(gram.T)
+    return lower.T, Triangular(lower).condition()
+
+
+class Small(General):
+    """For one small problem, which takes a millisecond to run and far longer to compile.
+
+    Each loop over an array costs about 15 ms of compilation. So there are no chunks, one table
+    serves all passes, and the factor is inverted outright.
+    """
+
+    chunked = False
+
+    def fold(self, problem: Problem, columns: int) -> Whole:
+        degree = gram_plan(self.indices, len(problem.x)).degree
+        design_at = partial(factored_design, best_split(self.indices, columns), degree)
+        return Whole(read_chunk(self.indices, design_at, problem.box, problem[:3]))
+
+    def normal_equations(self, problem: Problem) -> Equations:
+        plan = gram_plan(self.indices, len(problem.x))
+        fold = self.fold(problem, problem.y.shape[1])
+        shares = plan.accumulate(fold.chunk.design.table, fold.chunk.w)
+        gram = _with_ridge(plan.finish(shares), problem.ridge)
+        finite = jnp.isfinite(gram[0, -1])  # Where this misses a NaN, QR runs in vain.
+        return Equations(gram, None, finite, fold, problem.ridge)
+
+    def factorise(self, gram: Array) -> Factorised:
+        lower = cholesky(gram.T)
+        inverse = invert_triangular(lower, lower=True)
+        return Factorised(Inverted(inverse), lower.T, condition_from_inverse(gram, inverse))
+
+
+class Tiny(General):
+    """For a batch of tiny problems, with the formulas of `unrolled.py` and without LAPACK.
+
+    It solves a whole batch at once. The batch is the first axis of the problem's arrays, and the
+    last of the solution's. Derivatives are of one problem, and leave the batch to ``vmap``.
+    """
+
+    chunked = False
+
+    def fold(self, problem: Problem, columns: int) -> Whole:
+        design_at = partial(unrolled.UnrolledDesign, self.indices)
+        return Whole(read_chunk(self.indices, design_at, problem.box, problem[:3]))
+
+    def normal_equations(self, problem: Problem) -> Equations:
+        read = partial(read_chunk, self.indices, partial(unrolled.BatchDesign, self.indices))
+        chunk = jax.vmap(read)(problem.box, problem[:3])
+        gram = chunk.design.gram(chunk.w)
+        finite = jnp.isfinite(gram[0]).all(axis=0)
+        ridge = problem.ridge[None, None]
+        gram += jnp.eye(len(gram), dtype=gram.dtype)[..., None] * ridge
+        return Equations(gram, None, finite, Whole(chunk), ridge)
+
+    def has_many_columns(self, problem: Problem) -> bool:
+        return False
+
+    def factorise(self, gram: Array) -> Factorised:
+        factor = unrolled.factor_batch(gram)
+        return Factorised(factor, factor.upper, factor.condition())
+
+    def reuse(self, factor: Triangular) -> Factor:
+        return unrolled.UnrolledFactor(jnp.asarray(factor.lower))
+
+    def working_space(self, problem: Problem) -> int:
+        return len(self.indices) ** 2 + (problem.x.size + problem.y.size) // 2
+
+
+def choose(
+    indices: IndexSet, problem: Problem, job: Literal["one", "batch", "derivative"]
+) -> General:
+    """The fastest implementation for one such problem, for a batch of them, or for a derivative."""
+    size = len(indices)
+    samples, columns = problem.y.shape
+    # A derivative cannot tell whether it is of a batch, so it is unrolled only where that is short.
+    most_unrolled = {"one": 0, "batch": _TINY_TERMS, "derivative": unrolled.FEW_TERMS}[job]
+    if size <= most_unrolled and samples <= _TINY_SAMPLES:
+        moments = len(unrolled.moment_plan(indices)[0])
+        if max(moments, size * columns) <= _TINY_SUMS:
+            return Tiny(indices)
+    if job != "batch" and columns <= size <= _SMALL_TERMS and samples * size <= _SMALL_ENTRIES:
+        return Small(indices)
+    return General(indices)
