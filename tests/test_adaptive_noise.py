@@ -18,14 +18,6 @@ SIGNALS = {
 }
 
 
-def test_copies_of_samples_give_a_warning_and_replicates_do_not(rng):
-    t = np.repeat(T[::4], 4)
-    noise = rng.normal(0, 0.1, len(t))
-    assert 0.09 < jaxreg.fit_adaptive(t, np.sin(6 * t) + noise).error_estimate < 0.11
-    with pytest.warns(jaxreg.FitWarning, match="1,536 of 2,048 samples are copies"):
-        jaxreg.fit_adaptive(t, np.sin(6 * t) + np.repeat(noise[::4], 4))
-
-
 def rms(errors):
     return np.sqrt(np.square(errors).mean())
 

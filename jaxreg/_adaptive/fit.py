@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._adaptive import report
-from jaxreg._adaptive.method import search
+from jaxreg._adaptive.outcome import Outcome, on_host, traced
 from jaxreg._adaptive.request import Request
 from jaxreg._adaptive.run import plan as plans
 from jaxreg._core import limits, padding
@@ -62,7 +62,8 @@ def fit_adaptive(
             every sample that has weight.
         domain: ``(lower, upper)``. The default is the box around the samples that have weight.
             Samples beyond it by more than 5% of its width are ignored.
-        max_depth: How often each axis may be halved; static.
+        max_depth: How often each axis may be halved; static. Without ``tol``, as many halvings
+            again may close in on samples that fill only a sliver of their box.
         max_degree: The highest degree on any axis of a box; static. The default is 60 on a grid of
             two or more axes, or less where the dimension calls for it, and 32 otherwise.
         split: ``"all"``, as in the paper, gives each box one degree and halves it on every axis.
@@ -76,7 +77,8 @@ def fit_adaptive(
     Returns:
         The model. If ``tol`` cannot be met, its ``converged`` is false and, outside ``jit``, a
         `FitWarning` gives the cause. Without ``tol``, its ``error_estimate`` is the rms error of
-        predicting a new sample, that sample's noise included.
+        predicting a new sample, that sample's noise included, and rows that are exact copies count
+        as one sample with the weight of them all.
 
     Example:
         >>> x = np.linspace(-1, 1, 401)
@@ -87,36 +89,52 @@ def fit_adaptive(
     check_option("split", split, ("auto", "all"))
     check_option("criterion", criterion, ("validated", "residual"))
     check_option("solver", solver, ("auto", "lstsq"))
-    samples, p, names = read_samples(x, y, weights), check_p(p), variable_names(x)
+    samples = read_samples(x, y, weights)
+    p = check_p(p)
+    names = variable_names(x)
     plans.check_dim(samples.dim)
     depth = static_integer(max_depth, "max_depth")
     limits.check_size("max_depth is {}", depth, limits.MAX_DEPTH, "Lower it.")
     degree = None if max_degree is None else static_integer(max_degree, "max_degree")
     box = None if domain is None else as_box(domain, samples.dim, samples.dtype, names)
-    tolerance, validated = _read_tol(tol, samples.dtype), criterion == "validated"
+    tolerance = _read_tol(tol, samples.dtype)
+    validated = criterion == "validated"
     literal = solver == "lstsq"
-    separable, isotropic = _is_separable(samples) and not literal, split == "all" or literal
-    concrete = not (is_traced(samples, box, tolerance) or padding.is_staging())
-    if concrete:
+    isotropic = split == "all" or literal
+    separable = _is_separable(samples) and not literal
+    if not (is_traced(samples, box, tolerance) or padding.is_staging()):
         faults.check_values(samples)
         samples = faults.set_aside(samples, 1)
+
     padded = samples.padded(as_grid=separable, rounded=padding.roomy_shape)
     options = {"separable": separable, "isotropic": isotropic, "literal": literal}
     plan = plans.plan_search(padded.shape, samples.dim, p, degree, depth, **options)
-
     outcome = _run(plan, Request(padded, box, tolerance, np.bool_(validated), None), progress)
-    tree, pool, extent, shrunk = outcome.tree, outcome.pool, plan.extent, True
+
+    tree, pool = outcome.tree, outcome.pool
     if isinstance(pool, np.ndarray):
         report.check_finite(samples, outcome)
         report.warn_if_short(plan, samples, outcome, float(tolerance))
-        if tol is None and concrete:
-            report.warn_of_copies(samples)
-        (tree, pool, extent), shrunk = _trim(tree, pool, extent), bool(tree.prior.any())
-    orders = (0,) * samples.dim
-    flags = isotropic, validated, shrunk, samples.elementwise
-    return _model(
-        Layout(p, extent, orders, *flags, samples.count, names), tree, pool, tolerance, samples
+        report.warn_if_too_shallow(plan, outcome)
+        shrunk = bool(tree.prior.any())
+        tree, pool, extent = _trim(tree, pool, plan.extent)
+    else:
+        shrunk = True
+        # With a tolerance every halving counts, so evaluation need not descend further.
+        deepest = plan.extent.depth if tol is None else plan.counted_levels
+        extent = plan.extent._replace(depth=deepest)
+    layout = Layout(
+        p=p,
+        extent=extent,
+        orders=(0,) * samples.dim,
+        isotropic=isotropic,
+        validated=validated,
+        shrunk=shrunk,
+        elementwise=samples.elementwise,
+        samples=samples.count,
+        names=names,
     )
+    return _model(layout, tree, pool, tolerance, samples)
 
 
 def refit(
@@ -132,7 +150,8 @@ def refit(
             f"x has {samples.dim} dimensions and the model has {model.dim}. Give points of "
             f"shape (N, {model.dim})."
         )
-    separable, room = _is_separable(samples), (len(model._tree.child), len(model._pool))
+    separable = _is_separable(samples)
+    room = len(model._tree.child), len(model._pool)
     samples = faults.set_aside(samples, 1)
     padded = samples.padded(as_grid=separable, rounded=padding.roomy_shape)
     options = {"separable": separable, "isotropic": layout.isotropic, "shrunk": layout.shrunk}
@@ -165,12 +184,12 @@ def _read_tol(tol: ArrayLike | None, dtype: np.dtype) -> AnyArray:
     return np.clip(np.float64(value), np.finfo(dtype).tiny, np.finfo(dtype).max).astype(dtype)
 
 
-def _run(plan: plans.Plan, request: Request, progress: bool = False) -> search.Outcome:
-    """The outcome; as NumPy arrays if its values are at hand."""
+def _run(plan: plans.Plan, request: Request, progress: bool = False) -> Outcome:
+    """The one choice between the host and a trace. Values that are at hand come as NumPy's."""
     if padding.is_plain(request):
         with report.progress_bar(plan, progress) as on_round:
-            return jax.device_get(search.run_on_host(request, plan, on_round))
-    outcome = search.run_traced(request, plan=plan)
+            return jax.device_get(on_host(request, plan, on_round))
+    outcome = traced(request, plan=plan)
     at_hand = not is_traced(outcome) and faults.on_this_host(request, outcome)
     return jax.device_get(outcome) if at_hand else outcome
 
@@ -188,7 +207,8 @@ def _trim(tree: Tree, pool: AnyArray, most: Extent) -> tuple[Tree, AnyArray, Ext
     terms = min(power(tree.size.max(), 64), most.terms)
     degree = min(multiple(tree.degrees.max(), 8), most.degree)
     depth = min(multiple(levels(tree.child, tree.halved).max(), 4), most.depth)
-    boxes, slots = 2 * leaves, power(tree.size.sum(), leaves * terms // 4)
+    boxes = 2 * leaves
+    slots = power(tree.size.sum(), leaves * terms // 4)
 
     def resized(array: AnyArray, size: int, fill: AnyArray | int = 0) -> Array:
         extra = np.broadcast_to(fill, (max(size - len(array), 0), *array.shape[1:]))

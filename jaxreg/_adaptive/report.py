@@ -3,10 +3,9 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
-import jax
 import numpy as np
 
-from jaxreg._adaptive.method.search import Outcome
+from jaxreg._adaptive.outcome import Outcome
 from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
 from jaxreg._core.convert import ENABLE_X64, AnyArray
 from jaxreg._core.extras import import_extra
@@ -14,9 +13,6 @@ from jaxreg._core.warn import warn
 from jaxreg._input import faults
 from jaxreg._input.samples import Samples
 from jaxreg._model.tree import Tree
-from jaxreg._space.grid import Grid
-
-_MANY_COPIES = 0.1  # as a share of the samples
 
 
 @contextlib.contextmanager
@@ -38,7 +34,8 @@ def progress_bar(plan: Plan, show: bool) -> Iterator[Callable[[int, int], None]]
 
 
 def _causes(plan: Plan, outcome: Outcome, tol: float, failed: AnyArray) -> Iterator[str]:
-    tree, (fits, on_faces, exhausted) = outcome.tree, outcome.measured
+    tree = outcome.tree
+    fits, on_faces, exhausted, _ = outcome.measured
     if tol < outcome.finest:
         wider = "" if outcome.pool.dtype == np.float64 else f", or {ENABLE_X64}"
         yield (
@@ -107,18 +104,13 @@ def warn_if_short(plan: Plan, samples: Samples, outcome: Outcome, tol: float) ->
         )
 
 
-def warn_of_copies(samples: Samples) -> None:
-    """Warn if many points recur, and always with the same values, as no fresh noise would."""
-    if isinstance(samples.x, Grid):
-        return
-    x, y, weights = jax.device_get(samples).grouped()
-    used = slice(None) if weights is None else (weights > 0).any(axis=1)
-    x, y = x[used], np.nan_to_num(y.reshape(len(y), -1)[used])
-    _, first, original = np.unique(x, axis=0, return_index=True, return_inverse=True)
-    if len(first) < (1 - _MANY_COPIES) * len(x) and (y == y[first[original.ravel()]]).all():
+def warn_if_too_shallow(plan: Plan, outcome: Outcome) -> None:
+    """Warn if a search without a tolerance could not close in on some of its samples."""
+    if outcome.measured.too_shallow:
         warn(
-            f"{len(x) - len(first):,} of {len(x):,} samples are copies of others. Any noise that "
-            "they share passes for signal, and makes the error estimate too low. Drop the copies."
+            f"max_depth={plan.max_depth} is too low for these samples: most of those in a box lie "
+            "in a sliver of it, as beside a far outlier in x, and the model cannot follow them. "
+            "Raise max_depth, drop the outliers, or transform x."
         )
 
 

@@ -7,15 +7,16 @@ from jax import Array
 
 from jaxreg._adaptive.method.state import Goal
 from jaxreg._adaptive.run.plan import Plan
-from jaxreg._adaptive.samples.source import Source, index_grid, index_points, reach
+from jaxreg._adaptive.samples.hull import find_hull
+from jaxreg._adaptive.samples.source import Source, in_use, index_grid, index_points, reach
 from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._input.samples import Samples, valid_weights
 from jaxreg._model.tree import Tree
 
-# In eps times the largest value, the finest tolerance that a search pursues.
+# Empirical. In eps times the largest value, the finest tolerance that a search pursues.
 FINEST_TOL = 32
-# Without a tolerance, a box is left alone once this share of the digits is right.
+# Empirical. Without a tolerance, a box is left alone once this share of the digits is right.
 _ENOUGH_DIGITS = 0.85
 
 
@@ -42,10 +43,22 @@ class Setting(NamedTuple):
     spoilt: Array  # (G, M): the outputs that must come out as NaN
 
 
+def _usable_weights(w: Array, valid: Array) -> Array:
+    """Weights ``(N, G)`` whose positive ones have a mean of 1, as the priors assume."""
+    xp = namespace(w)
+    # A group with bad weights gets zeros as values wherever the others have samples, which any
+    # fit meets.
+    others = ((w > 0) & valid[None]).any(axis=1, keepdims=True) | ~valid.any()
+    w = xp.where(valid[None], xp.where(w > 0, w, 0), others.astype(w.dtype))
+    w = w / stop_gradient(w).max(axis=0, keepdims=True)  # so that the sum cannot overflow
+    total = w.T.copy().sum(axis=1)  # NumPy sums pairwise only along rows
+    return w * ((w > 0).sum(axis=0, dtype=w.dtype) / total)[None]
+
+
 def finite_data(samples: Samples, inside: Array) -> tuple[Observations, Array]:
     """The samples with non-finite entries replaced, and the outputs ``(G, M)`` that they spoil.
 
-    The weights that are positive get a mean of 1, which is what the priors refer to.
+    Points that are not finite are moved to the point ``inside``.
     """
     xp = namespace(samples, inside)
     x, y, w = samples.grouped()
@@ -53,36 +66,53 @@ def finite_data(samples: Samples, inside: Array) -> tuple[Observations, Array]:
     bad = ~xp.isfinite(y) | ~xp.isfinite(x).all(axis=1)[:, None, None]
     valid = valid_weights(w)
     spoilt = (bad & (w != 0)[..., None]).any(axis=0) | ~valid[:, None]
-    # A group with bad weights gets zeros wherever the others have samples, which any fit meets.
-    others = ((w > 0) & valid[None]).any(axis=1, keepdims=True) | ~valid.any()
-    w = xp.where(valid[None], xp.where(w > 0, w, 0), others.astype(w.dtype))
-    w = w / stop_gradient(w).max(axis=0, keepdims=True)
-    total = w.T.copy().sum(axis=1)  # NumPy sums pairwise only along rows
-    w = w * ((w > 0).sum(axis=0, dtype=w.dtype) / total)[None]
+    w = _usable_weights(w, valid)
     x = xp.where(xp.isfinite(x), x, inside[None])
-    return (x, xp.where(bad | spoilt[None] | (w == 0)[..., None], 0, y), w), spoilt
+    y = xp.where(bad | spoilt[None] | (w == 0)[..., None], 0, y)
+    return (x, y, w), spoilt
+
+
+def _root(request: Request) -> tuple[Array, Array]:
+    """The bounds of the root, and its window, which takes in the samples just beyond them."""
+    xp = namespace(request)
+    if request.fixed is not None:
+        return request.fixed.bounds[0], request.fixed.window[0]
+    around = request.samples.bounding_box()
+    domain = around if request.domain is None else xp.asarray(request.domain)
+    both = xp.stack([xp.minimum(around[0], domain[0]), xp.maximum(around[1], domain[1])])
+    return domain, xp.clip(both, *reach(domain)[:, None])
+
+
+def _goal(request: Request, unit: Array) -> Goal:
+    xp = namespace(request)
+    eps = np.finfo(unit.dtype).eps
+    predictive = xp.isinf(request.tol)
+    tol = xp.where(predictive, float(eps) ** _ENOUGH_DIGITS, request.tol / unit)
+    tol = xp.fmin(xp.fmax(tol, FINEST_TOL * eps), 1 / eps)
+    return Goal(tol, xp.asarray(request.validated), predictive)
 
 
 def prepare(request: Request, *, plan: Plan) -> Setting:
     """Index the samples, and scale the values and the tolerance alike."""
-    xp, samples, fixed = namespace(request), request.samples, request.fixed
-    if fixed is None:
-        around = samples.bounding_box()
-        domain = around if request.domain is None else xp.asarray(request.domain)
-        outer = xp.stack([xp.minimum(around[0], domain[0]), xp.maximum(around[1], domain[1])])
-        outer = xp.clip(outer, *reach(domain)[:, None])
-    else:
-        domain, outer = fixed.bounds[0], fixed.window[0]
+    xp = namespace(request)
+    samples = request.samples
+    domain, outer = _root(request)
     usable = xp.isfinite(outer).all()
     anywhere = -xp.ones_like(domain[0])
     (x, y, w), spoilt = finite_data(samples, xp.where(usable, domain[0], anywhere))
     spoilt |= ~usable | ~(request.tol > 0)
-    index = index_grid(samples.x, samples.lengths) if plan.grid else index_points(x, w, domain)
-    y, info = xp.where(spoilt[None], 0, y), np.finfo(y.dtype)
-    scale = xp.maximum(xp.abs(y).max(), info.tiny)
+
+    y = xp.where(spoilt[None], 0, y)
+    scale = xp.maximum(xp.abs(y).max(), np.finfo(y.dtype).tiny)
     unit = scale * (2**0.5 if xp.iscomplexobj(samples.y) else 1)
-    predictive = xp.isinf(request.tol)
-    tol = xp.where(predictive, float(info.eps) ** _ENOUGH_DIGITS, request.tol / unit)
-    tol = xp.fmin(xp.fmax(tol, FINEST_TOL * info.eps), 1 / info.eps)
-    goal = Goal(tol, xp.asarray(request.validated), predictive)
-    return Setting(Source(x, y / scale, w, domain, outer, *index), goal, scale, unit, spoilt)
+
+    hull = None
+    if plan.grid:
+        index = index_grid(samples.x, samples.lengths)
+    else:
+        used = in_use(x, w, domain)
+        index = index_points(x, used)
+        if plan.dim > 1:
+            hull = find_hull(x, used, domain)
+    source = Source(x, y / scale, w, domain, outer, hull=hull, **index)
+    return Setting(source, _goal(request, unit), scale, unit, spoilt)

@@ -143,7 +143,7 @@ class PiecewisePolynomial(Immutable):
 
     @property
     def converged(self) -> Array:
-        """Whether `error_estimate` is within the tolerance. Without one, whether it is a number."""
+        """Whether `error_estimate` is within the tolerance. Without one, whether it is finite."""
         return _summary(self._tree, self._tol)[3]
 
     @property
@@ -322,12 +322,13 @@ def _summary(tree: Tree, tol: Array) -> tuple[Array, ...]:
 def _compiled_summary(tree: Tree, tol: Array) -> tuple[Array, ...]:
     errors = jnp.where(tree.outside, 0, tree.error)
     counted = jnp.where(tree.share > 0, errors, 0)
-    unit = jnp.maximum(counted.max(axis=-1), jnp.finfo(tol.dtype).tiny)
+    unit = jnp.where(counted < jnp.inf, counted, 0).max(axis=-1)
+    unit = jnp.maximum(unit, jnp.finfo(tol.dtype).tiny)
     rms = unit * jnp.sqrt((tree.share * jnp.square(counted / unit[..., None])).sum(axis=-1))
     error = jnp.where(jnp.isinf(tol), rms, errors.max(axis=-1))
     error = jnp.where(jnp.isnan(tree.error).any(axis=-1), jnp.nan, error)
     counts = (a.sum(axis=-1, dtype=jnp.int32) for a in (tree.child == 0, tree.size))
-    return *counts, error, error <= tol
+    return *counts, error, (error <= tol) & (error < jnp.inf)
 
 
 @compiled("extent", "orders", "outside", layout=series.values_layout)

@@ -27,12 +27,13 @@ from jaxreg._core.ragged import count, indices, pick, select
 
 Climb = Callable[[Source, Selection, WindowStats, Box], Ladder]
 
-_BATCH = 6  # steps that are scored in one pass over the samples
-# In noise variances, the price of a leaf: the best of very many partitions is picked.
-LEAF_PENALTY = 6
-# With fewer samples a box cannot judge its own error.
-FEWEST_TO_JUDGE = 4
-# A fit with fewer samples per term may have made its residuals look like noise.
+# Steps that are scored in one pass over the samples, on a CPU and on an accelerator.
+_BATCH = {False: 6, True: 24}
+# Empirical. In noise variances, the price of a leaf: the best of very many partitions is picked.
+_LEAF_PRICE = 6
+# Derived. A constant and the lookahead that checks it take three samples, and leave no residual.
+FEWEST_TO_JUDGE = LOOKAHEAD + 2
+# Empirical. A fit with fewer samples per term may have made its residuals look like noise.
 _SAMPLES_PER_TERM = 16
 
 
@@ -43,10 +44,24 @@ class _Guess(NamedTuple):
     variance: Array
 
 
+def leaf_price(noise: Array) -> Array:
+    """What each leaf adds to the loss, so that a split must gain more than chance would."""
+    return _LEAF_PRICE * noise
+
+
+def terms_with_lookahead(exponents: Array) -> Array:
+    """For each term, 1 and the terms that the lookahead adds to the lines that start at it."""
+    return 1 + LOOKAHEAD * count(exponents == 0, axis=1)
+
+
+def degrees_of_freedom(size: Array) -> Array:
+    """The terms were ordered by how much they explain, so each costs more than one."""
+    return size + size // 3
+
+
 def _cross_validated(ladder: Ladder, seen: WindowStats) -> _Guess:
     """The step of least generalised cross-validation, ``squares / (1 - K / N)^2``."""
-    # The terms were ordered by their energy, so each costs more than one degree of freedom.
-    curve = sum_groups(ladder.squares * inflation(ladder.size + ladder.size // 3, seen.samples))
+    curve = sum_groups(ladder.squares * inflation(degrees_of_freedom(ladder.size), seen.samples))
     usable = indices(len(curve)) <= jnp.maximum(max_groups(ladder.stable), 0)
     usable &= 4 * ladder.size < 3 * max_groups(seen.samples).astype(jnp.int32)
     step = jnp.argmin(jnp.where(usable, curve, jnp.inf)).astype(jnp.int32)
@@ -60,77 +75,105 @@ def _best(
     goal: Goal,
     guess: Array,
 ) -> Scores:
-    """Score from the first step that can pass until one does, or else some up to ``guess``."""
-    batch = _BATCH * (4 if settings().accelerator else 1)
+    """The lowest step that passes. If none does, that of least loss among those scored.
+
+    Steps are scored in batches, from the first that can pass up to the last. If all fail, a
+    closing batch is spread over the steps from half of ``guess`` up to it.
+    """
+    batch = _BATCH[settings().accelerator]
     last = jnp.maximum(ladder.last, 0)
-    spread = jnp.minimum(guess, last) * (batch + indices(batch) + 1) // (2 * batch)
-    # The largest residual is at least their root mean square.
-    too_low = max_groups(count(ladder.squares > seen.weight * len(seen.span) * goal.tol**2))
+    closing_steps = jnp.minimum(guess, last) * (batch + indices(batch) + 1) // (2 * batch)
+    # The largest residual is at least their root mean square, which rules out the lowest steps.
+    first = max_groups(count(ladder.squares > seen.weight * len(seen.span) * goal.tol**2))
 
-    def merit(scores: Scores) -> Array:
-        """Lower is better: steps that pass, in their order, and then the others by their loss."""
+    def badness(scores: Scores) -> Array:
+        """Negative for steps that pass, in their order; the loss for the others."""
         loss = jnp.nan_to_num(scores.risk + scores.overshoot, nan=jnp.inf, posinf=jnp.inf)
-        return jnp.where(
-            scores.error <= goal.tol, (scores.step - len(ladder.size)).astype(loss.dtype), loss
-        )
+        order = (scores.step - len(ladder.size)).astype(loss.dtype)
+        return jnp.where(scores.error <= goal.tol, order, loss)
 
-    def try_steps(carry: tuple[Array, Scores]) -> tuple[Array, Scores]:
+    def score_batch(carry: tuple[Array, Scores]) -> tuple[Array, Scores]:
         start, best = carry
         closing = start > last
-        scores = scores_of(jnp.where(closing, spread, jnp.minimum(start + indices(batch), last)))
-        found = pick(scores, jnp.argmin(merit(scores)))
-        best = select((best.step < 0) | (merit(found) < merit(best)), found, best)
-        return jnp.where(closing | (best.error <= goal.tol), -1, start + batch), best
+        next_steps = jnp.minimum(start + indices(batch), last)
+        scores = scores_of(jnp.where(closing, closing_steps, next_steps))
+        found = pick(scores, jnp.argmin(badness(scores)))
+        best = select((best.step < 0) | (badness(found) < badness(best)), found, best)
+        done = closing | (best.error <= goal.tol)
+        return jnp.where(done, -1, start + batch), best
 
     zero = jnp.zeros_like(goal.tol)
     nothing = Scores(jnp.int32(-1), zero, zero, zero, jnp.bool_(False))
-    return lax.while_loop(lambda carry: carry[0] >= 0, try_steps, (too_low, nothing))[1]
+    return lax.while_loop(lambda carry: carry[0] >= 0, score_batch, (first, nothing))[1]
 
 
-def _forecast(ladder: Ladder, seen: WindowStats, goal: Goal, step: Array) -> tuple[Array, Array]:
-    """The degrees that ``tol`` needs, and whether any axis has used all the exponents it had.
+def _exhausted_axes(ladder: Ladder, step: Array) -> tuple[Array, Array]:
+    """The axes on which a step uses about all exponents tried, and the highest that it uses."""
+    degrees = take(ladder.degrees, step)
+    explains = sum_groups(ladder.energy)[:, None] > 0
+    highest = jnp.where(explains, ladder.problem.exponents, 0).max(axis=0)
+    return (degrees >= highest - 1) & (degrees > 0), jnp.minimum(degrees, highest)
 
-    Along such an axis the energy from exponent k on is taken to fall as ``rho ** -k``.
+
+def forecast(ladder: Ladder, seen: WindowStats, goal: Goal, step: Array) -> Array:
+    """The degrees that ``tol`` needs, from how fast the coefficients fall up to a ``step``.
+
+    Chebyshev coefficients of an analytic function fall geometrically (Bernstein). So along each
+    axis, with E(k) the energy of the exponents from k on, ``L(k) = log(1 + E(k) / target)`` is a
+    straight line until it nears 0, where the tolerance is met. Through exponents a < b, that line
+    reaches 0 after ``L(b) (b - a) / (L(a) - L(b))`` further degrees.
     """
-    exponents, degrees = ladder.problem.exponents, take(ladder.degrees, step)
+    exhausted, reached = _exhausted_axes(ladder, step)
     energy = sum_groups(ladder.energy)[:, None]
-    highest = jnp.where(energy > 0, exponents, 0).max(axis=0)
-    reached = jnp.minimum(degrees, highest)
-    cut_short = (degrees >= highest - 1) & (degrees > 0)
-    middle, end = jnp.maximum(reached // 2, 1), jnp.maximum(reached - 1, 1)
-    target = sum_groups(seen.weight) * goal.tol**2 / 100
-    # The logarithms of the energy left from two exponents on; a line through them reaches 0.
-    early, late = (
-        jnp.log(1 + ratio(jnp.where(exponents >= k[None], energy, 0).sum(axis=0), target))
-        for k in (middle, end)
-    )
-    further = ratio(late * (end - middle).astype(late.dtype), early - late)
+    target = sum_groups(seen.weight) * (goal.tol / 10) ** 2  # An rms error is below the largest.
+
+    def log_energy_from(k: Array) -> Array:
+        rest = jnp.where(ladder.problem.exponents >= k[None], energy, 0).sum(axis=0)
+        return jnp.log(1 + ratio(rest, target))
+
+    a = jnp.maximum(reached // 2, 1)
+    b = jnp.maximum(reached - 1, 1)
+    early, late = log_energy_from(a), log_energy_from(b)
+    further = ratio(late * (b - a).astype(late.dtype), early - late)
+    # The line is trusted up to thrice the degree. Without two exponents to draw it, double that.
     reached = reached.astype(late.dtype)
-    further = jnp.where(end > middle, jnp.minimum(further, 2 * reached + 2), reached + 2)
-    growth = jnp.where(cut_short, 1 + further / jnp.maximum(reached, 1), 1).max()
-    # The other axes sank below the error of the fit. Those with much lower degrees are likely done.
-    degrees = jnp.where(cut_short, reached, degrees.astype(late.dtype))
-    share = jnp.where(cut_short, 1, jnp.square(degrees / jnp.maximum(degrees.max(), 1)))
-    return degrees * growth**share, cut_short.any()
+    further = jnp.where(b > a, jnp.minimum(further, 2 * reached + 2), reached + 2)
+    growth = jnp.where(exhausted, 1 + further / jnp.maximum(reached, 1), 1).max()
+
+    # The other axes sank below the error of the fit, so their decay is hidden. They grow too, but
+    # the less the lower their degree, since those are likely done.
+    degrees = jnp.where(exhausted, reached, take(ladder.degrees, step).astype(late.dtype))
+    share = jnp.where(exhausted, 1, jnp.square(degrees / jnp.maximum(degrees.max(), 1)))
+    return degrees * growth**share
 
 
-def _is_rough(ladder: Ladder, goal: Goal, step: Array, error: Array) -> Array:
-    """Whether, at the rate of the last half of the steps, even thrice as many would not pass."""
+def is_rough(ladder: Ladder, goal: Goal, step: Array, error: Array) -> Array:
+    """Whether, at the rate of the last half of the steps, even thrice as many would not pass.
+
+    If that half took the squares down by the factor q, four more take the error down by q^2.
+    """
     squares = sum_groups(ladder.squares)
-    return error * jnp.square(ratio(take(squares, step), take(squares, step // 2))) > goal.tol
+    q = ratio(take(squares, step), take(squares, step // 2))
+    return error * jnp.square(q) > goal.tol
+
+
+def can_tell_noise(ladder: Ladder, step: Array, terms: Array, samples: Array) -> Array:
+    """Whether residuals that look white are noise: no more terms would help, and few were used."""
+    exhausted, _ = _exhausted_axes(ladder, step)
+    return ~exhausted.any() & (_SAMPLES_PER_TERM * terms < samples)
 
 
 def _describe(
     ladder: Ladder, seen: WindowStats, goal: Goal, box: Box, best: Scores, guess: _Guess
 ) -> Fit:
     """The chosen step, with what splitting and pruning need to know of the box."""
-    passed, samples = best.error <= goal.tol, max_groups(seen.samples).astype(jnp.int32)
-    degrees, terms = take(ladder.degrees, best.step), take(ladder.size, best.step)
-    needed, cut_short = _forecast(ladder, seen, goal, guess.step)
-    loss = best.risk + best.overshoot + LEAF_PENALTY * guess.variance * len(seen.span)
-    # Each line of terms along an axis starts at exponent 0, and the lookahead extends it.
-    chosen = (ladder.rank <= best.step) & ladder.problem.present
-    lines = count(chosen[:, None] & (ladder.problem.exponents == 0))
+    passed = best.error <= goal.tol
+    samples = max_groups(seen.samples).astype(jnp.int32)
+    degrees = take(ladder.degrees, best.step)
+    terms = take(ladder.size, best.step)
+    held = (ladder.entry <= best.step) & ladder.problem.present
+    needed = forecast(ladder, seen, goal, guess.step)
+    loss = best.risk + best.overshoot + leaf_price(guess.variance * len(seen.span))
     return Fit(
         degrees=degrees,
         caps=jnp.zeros_like(degrees),
@@ -149,17 +192,24 @@ def _describe(
         filled=max_groups(seen.filled),
         outside=jnp.bool_(False),
         needed=jnp.where(passed, degrees.astype(needed.dtype), needed),
-        checked=terms + LOOKAHEAD * lines,
-        rough=_is_rough(ladder, goal, guess.step, best.error),
-        white=~passed & best.white & ~cut_short & (_SAMPLES_PER_TERM * terms < samples),
+        size_with_lookahead=count(
+            jnp.where(held, terms_with_lookahead(ladder.problem.exponents), 0)
+        ),
+        rough=is_rough(ladder, goal, guess.step, best.error),
+        white=~passed & best.white & can_tell_noise(ladder, guess.step, terms, samples),
     )
 
 
 def _beyond_hull(fit: Fit) -> Fit:
     """Nothing is claimed beyond the hull of the samples, so a constant will do there."""
-    yes, nothing = jnp.bool_(True), jnp.zeros_like(fit.loss)
-    constant = fit._replace(degrees=0 * fit.degrees, size=jnp.int32(1))
-    return constant._replace(outside=yes, passed=yes, error=nothing + jnp.inf, loss=nothing)
+    return fit._replace(
+        degrees=jnp.zeros_like(fit.degrees),
+        size=jnp.int32(1),
+        outside=jnp.bool_(True),
+        passed=jnp.bool_(True),
+        error=jnp.full_like(fit.error, jnp.inf),
+        loss=jnp.zeros_like(fit.loss),
+    )
 
 
 def fit_box(plan: Plan, size: int, climb: Climb, source: Source, goal: Goal, box: Box) -> Fit:
@@ -176,11 +226,12 @@ def fit_box(plan: Plan, size: int, climb: Climb, source: Source, goal: Goal, box
         scores_of = partial(score, plan, ladder, points, seen, goal)
         guess = _cross_validated(ladder, seen)
         if plan.refit:
-            step = box.shape.max() if plan.isotropic else box.shape.sum()
+            step = box.aim.max() if plan.isotropic else box.aim.sum()
             best = pick(scores_of(step.astype(jnp.int32)[None]), 0)
         else:
             best = _best(scores_of, ladder, seen, goal, guess.step)
         return _describe(ladder, seen, goal, box, best, guess)
 
+    # The groups decide together, so each gives the same result.
     fit = pick(over_groups(group, source), 0)._replace(caps=selection.distinct)
     return select(is_outside(source.hull, source.domain, box.bounds), _beyond_hull(fit), fit)

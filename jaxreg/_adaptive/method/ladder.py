@@ -1,6 +1,8 @@
 """Fit: one factorisation gives a box a whole ladder of nested least-squares fits.
 
-Each rung has one degree per axis. Step t holds the terms of rank up to t.
+Each step of the ladder has one degree per axis, and holds all terms of the steps below it. With the
+terms in that order, ``R^T W R = L L^T`` and ``z = L^-1 R^T W y``, every step's fit is a leading
+part of z, and term k takes its *energy* ``z[k]^2`` off the residual sum of squares.
 """
 
 from collections.abc import Callable
@@ -26,10 +28,10 @@ from jaxreg._core.platform import settings
 from jaxreg._core.ragged import count, indices, running_sum, select
 
 _NEVER = 2**30
-# Terms that add less than this share of the tolerance at the samples are all equally negligible.
-# It is so small because they may be far larger between the samples.
+# Empirical. Terms that add less than this share of the tolerance at the samples are all equally
+# negligible. It is so small because they may be far larger between the samples.
 _NEGLIGIBLE = 1e-4
-# From this p on, a ball is a box for the purpose of picking terms to try.
+# Empirical. From this p on, a ball is a box for the purpose of picking terms to try.
 _BOX_LIKE = 16
 
 
@@ -38,7 +40,7 @@ class Ladder(NamedTuple):
 
     problem: Problem
     degrees: Array  # (T, dim): of each step
-    rank: Array  # (K,): the first step that holds each term
+    entry: Array  # (K,): the first step that holds each term
     energy: Array  # (K,): what each term takes off the residual sum of squares
     size: Array  # (T,)
     squares: Array  # (T,): the residual sum of squares
@@ -52,7 +54,7 @@ class _Arranged(NamedTuple):
     """The steps of a ladder, and the least-squares fit with its terms in their order."""
 
     degrees: Array  # (T, dim)
-    rank: Array  # (K,)
+    entry: Array  # (K,)
     factor: Factor
     stable: Array  # (K,)
     z: Array  # (K, M): the orthonormal coefficients
@@ -60,43 +62,50 @@ class _Arranged(NamedTuple):
 
 
 def supported_terms(samples: Array) -> Array:
-    """The most terms with enough samples for each to have a chance."""
+    """The most terms that are tried: two thirds of the samples, or all up to 12. Both empirical."""
     xp = namespace(samples)
     return xp.maximum(samples - samples // 3, xp.minimum(samples, 12))
 
 
 def nearest_terms(
-    plan: Plan, size: int, shape: Array, distinct: Array, margin: Array
+    plan: Plan, size: int, aim: Array, distinct: Array, margin: Array
 ) -> tuple[Array, Array, Array]:
-    """The first terms that a growing ball with semi-axes ``shape`` takes in, with its margin.
+    """The first terms that a growing ball with semi-axes ``aim`` takes in, with its margin.
 
     The margin holds all that lies up to ``margin`` beyond the ball along one axis. Returns the
-    exponents, the size of the ball when each enters with the margin, and when it enters itself.
+    exponents, the ball's size when each is in the ball or its margin, and when it is in the ball.
+    The list is built axis by axis, each time keeping the ``size`` best of all extensions.
     """
-    a, axes, boxy = indices(plan.top + 1), indices(plan.dim), plan.p >= _BOX_LIKE
-    join = jnp.maximum if boxy else jnp.add
+    a = indices(plan.top + 1)
+    axes = indices(plan.dim)
+    is_box = plan.p >= _BOX_LIKE
+    combine = jnp.maximum if is_box else jnp.add
 
     def cost(exponent: Array, axis: Array) -> Array:
-        share = exponent.astype(jnp.float32) / take(shape, axis).astype(jnp.float32)
-        return jnp.where(a < take(distinct, axis), share ** (1 if boxy else plan.p), jnp.inf)[None]
+        share = exponent.astype(jnp.float32) / take(aim, axis).astype(jnp.float32)
+        return jnp.where(a < take(distinct, axis), share ** (1 if is_box else plan.p), jnp.inf)
 
     def extend(carry: tuple[Array, ...], axis: Array) -> tuple[tuple[Array, ...], None]:
-        exponents, entry, norm = carry
-        full, reduced = cost(a, axis), cost(jnp.maximum(a - margin, 0), axis)
-        entries = jnp.minimum(join(entry[:, None], full), join(norm[:, None], reduced))
-        negated, best = lax.top_k(-entries.ravel(), size)
+        exponents, with_margin, without = carry
+        full = cost(a, axis)
+        reduced = cost(jnp.maximum(a - margin, 0), axis)
+        # The margin is spent either on an earlier axis, or on this one.
+        candidates = jnp.minimum(
+            combine(with_margin[:, None], full[None]), combine(without[:, None], reduced[None])
+        )
+        negated, best = lax.top_k(-candidates.ravel(), size)
         parent, exponent = jnp.divmod(best.astype(jnp.int32), len(a))
         exponents = jnp.where(axes[None] == axis, exponent[:, None], take(exponents, parent))
-        return (exponents, -negated, join(take(norm, parent), take(full[0], exponent))), None
+        return (exponents, -negated, combine(take(without, parent), take(full, exponent))), None
 
     start = jnp.where(indices(size) == 0, jnp.float32(0), jnp.inf)
     constant: tuple[Array, ...] = jnp.zeros((size, plan.dim), jnp.int32), start, start
-    exponents, entry, norm = lax.scan(extend, constant, axes)[0]
-    return exponents, entry, norm
+    exponents, with_margin, without = lax.scan(extend, constant, axes)[0]
+    return exponents, with_margin, without
 
 
 def isotropic_steps(plan: Plan, exponents: Array) -> tuple[Array, Array]:
-    """Step t has degree t on every axis."""
+    """Degree t on every axis for step t, and the first step that holds each term."""
     steps = indices(plan.top + 1)
     outside = count(take(plan.shares.T, exponents), axis=1) > BUDGET
     return jnp.broadcast_to(steps[:, None], (len(steps), plan.dim)), count(outside, axis=1)
@@ -110,67 +119,101 @@ def _enclosing(plan: Plan, exponents: Array, chosen: Array) -> Array:
     return jnp.minimum(jnp.ceil(extent * norms.max()), plan.top).astype(jnp.int32)
 
 
+class _Descent(NamedTuple):
+    """The way down a ladder, in `greedy_steps`."""
+
+    current: Array  # (dim,): the degrees
+    used: Array  # (K,): each term's share of the ball's budget; beyond it, the term is dropped
+    extra: Array  # (dim, K): how much more it would take if that axis were lowered
+    degrees: Array  # (T, dim): of the steps so far
+    entry: Array  # (K,): the lowest step so far that held each term
+
+
+def price_of_lowering(lost: Array, terms: Array) -> Array:
+    """The energy lost per term dropped. The axis where that is least is lowered next."""
+    return jnp.where(terms > 0, lost / jnp.maximum(terms, 1), 0)
+
+
 def greedy_steps(
     plan: Plan, problem: Problem, energy: Array, floor: Array, highest: Array, via: Array
 ) -> tuple[Array, Array]:
-    """Steps that suit the function. Step t has degrees that add up to t.
+    """The degrees of steps that suit the function, and the first step that holds each term.
 
-    From degrees that hold all terms with energy above the ``floor``, lower the axis that loses the
-    least energy per term dropped, again and again. The steps pass through the degrees ``via``.
+    From degrees that hold all terms with energy above the ``floor``, lower one axis by 1, again
+    and again. So step t has degrees that add up to t. The steps pass through the degrees ``via``.
     """
-    exponents, axes, length = problem.exponents.T, indices(plan.dim), plan.dim * plan.top + 1
+    exponents = problem.exponents.T
+    length = plan.dim * plan.top + 1
     start = jnp.maximum(_enclosing(plan, problem.exponents, energy > floor), via) + LOOKAHEAD
     start = jnp.maximum(jnp.minimum(start, highest), via)
-    total = count(start)
-
-    def lower(done: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        # Each term has ``used`` part of the ball's budget; lowering axis i adds ``extra[i]``.
-        n, used, extra, degrees, rank = carry
-        held, step = used <= BUDGET, jnp.maximum(total - done, 0)
-        dropped = (held[None] & (used[None] + extra > BUDGET)).astype(energy.dtype)
-        terms, lost = sum_together([dropped, dropped * energy[None]], (1,))
-        price = jnp.where(terms > 0, (lost + floor) / jnp.maximum(terms, 1), 0)
-        allowed = n > jnp.where((n > via).any(), via, 0)
-        axis = jnp.argmin(jnp.where(allowed, price, jnp.inf)).astype(jnp.int32)
-        lowered = jnp.maximum(n - (axes == axis).astype(jnp.int32), 0)
-        used = jnp.minimum(used + extra[axis], BUDGET + 1)
-        extra = extra.at[axis].set(take(rise[lowered[axis]], exponents[axis]))
-        return lowered, used, extra, degrees.at[step].set(n), jnp.where(held, step, rank)
-
+    top_step = count(start)
     # How much more of the budget each exponent takes when the degree of its axis falls by one.
     rise = jnp.asarray(-np.diff(plan.shares, axis=0, prepend=plan.shares[:1]))
+
+    def lower(done: Array, at: _Descent) -> _Descent:
+        step = jnp.maximum(top_step - done, 0)
+        held = at.used <= BUDGET
+        dropped = (held[None] & (at.used[None] + at.extra > BUDGET)).astype(energy.dtype)
+        terms, lost = sum_together([dropped, dropped * energy[None]], (1,))
+        price = price_of_lowering(lost + floor, terms)
+        allowed = at.current > jnp.where((at.current > via).any(), via, 0)
+        axis = jnp.argmin(jnp.where(allowed, price, jnp.inf)).astype(jnp.int32)
+        lowered = jnp.maximum(at.current - (indices(plan.dim) == axis).astype(jnp.int32), 0)
+        return _Descent(
+            current=lowered,
+            used=jnp.minimum(at.used + at.extra[axis], BUDGET + 1),
+            extra=at.extra.at[axis].set(take(rise[lowered[axis]], exponents[axis])),
+            degrees=at.degrees.at[step].set(at.current),
+            entry=jnp.where(held, step, at.entry),
+        )
+
     used = count(take(plan.shares, (start[:, None], exponents)), axis=0)
-    used, extra = (
-        jnp.where(problem.present, used, BUDGET + 1),
-        take(rise, (start[:, None], exponents)),
+    top = _Descent(
+        current=start,
+        used=jnp.where(problem.present, used, BUDGET + 1),
+        extra=take(rise, (start[:, None], exponents)),
+        degrees=jnp.broadcast_to(start, (length, plan.dim)),
+        entry=jnp.full(len(energy), top_step + 1),
     )
-    rest = jnp.broadcast_to(start, (length, plan.dim)), jnp.full(len(energy), total + 1)
-    stop = length if settings().accelerator else largest(total) + 1
-    return lax.fori_loop(jnp.int32(0), stop, lower, (start, used, extra, *rest))[3:]
+    # A loop of fixed length spares an accelerator asking the host each time whether to go on.
+    stop = length if settings().accelerator else largest(top_step) + 1
+    bottom = lax.fori_loop(jnp.int32(0), stop, lower, top)
+    return bottom.degrees, bottom.entry
 
 
 def scattered_problem(
     plan: Plan, size: int, source: Source, selection: Selection, box: Box, margin: Array
 ) -> tuple[Problem, Array]:
     """The problem of the terms that a box is to try, and which of them have their margin too."""
-    shape = jnp.maximum(box.shape, 0.5)
-    exponents, entry, norm = nearest_terms(plan, size + 1, shape, selection.distinct, margin)
+    aim = jnp.maximum(box.aim, 0.5)
+    exponents, with_margin, without = nearest_terms(plan, size + 1, aim, selection.distinct, margin)
     number = jnp.minimum(selection.size if plan.refit else supported_terms(selection.size), size)
-    present = (indices(size) < number) & (entry[:size] < jnp.inf)
-    exponents, inner = jnp.where(present[:, None], exponents[:size], 0), norm < take(entry, number)
+    present = (indices(size) < number) & (with_margin[:size] < jnp.inf)
+    exponents = jnp.where(present[:, None], exponents[:size], 0)
+    # A term has its margin if it is in the ball before the first term that is left out is needed.
+    checkable = without[:size] < take(with_margin, number)
     gram = dense.gram_matrix(plan, source, selection, box.window, exponents)
     place = box.bounds, box.window
-    return dense.problem(plan, source, selection, place, exponents, present, gram), inner[:size]
+    return dense.problem(plan, source, selection, place, exponents, present, gram), checkable
 
 
 def _orthonormal(
-    problem: Problem, rank: Array, seen: WindowStats, goal: Goal
+    problem: Problem, entry: Array, seen: WindowStats, goal: Goal
 ) -> tuple[Factor, Array, Array, Array]:
     """A factor, the stable terms, their orthonormal coefficients, and the squares left over."""
-    factor = problem.factor(rank)
+    factor = problem.factor(entry)
     stable = problem.present & (factor.rate < STABLE_RATE)
-    zeros = jnp.zeros((len(rank), len(seen.span)), factor.rate.dtype)
+    zeros = jnp.zeros((len(entry), len(seen.span)), factor.rate.dtype)
     return factor, stable, *project(problem, factor, stable, zeros, enough=1e-3 * goal.tol)
+
+
+def pilot_energy(z: Array, factor: Factor, seen: WindowStats) -> Array:
+    """Each term's energy, from a fit whose terms are not yet in order.
+
+    There z errs high where larger terms come later, and the coefficients err high where the fit is
+    nearly unstable. So the smaller of the two counts.
+    """
+    return jnp.minimum(z**2, seen.weight * factor.backward(z) ** 2).sum(axis=1)
 
 
 def _arrange(
@@ -181,33 +224,32 @@ def _arrange(
     goal: Goal,
 ) -> _Arranged:
     """Find the steps, by ``steps(energy)`` where axes may differ, and fit in their order."""
-    order = indices(len(problem.present))
+    as_listed = indices(len(problem.present))
     if plan.isotropic or plan.dim == 1:
-        degrees, rank = isotropic_steps(plan, problem.exponents)
-        return _Arranged(degrees, rank, *_orthonormal(problem, rank, seen, goal))
-    if plan.grid:
-        fit = _orthonormal(problem, order, seen, goal)
-        degrees, rank = steps(jnp.square(fit[2]).sum(axis=1))
-        return _Arranged(degrees, rank, *fit)
+        degrees, entry = isotropic_steps(plan, problem.exponents)
+        return _Arranged(degrees, entry, *_orthonormal(problem, entry, seen, goal))
+    if plan.grid:  # Its factor serves any order.
+        factor, stable, z, rest = _orthonormal(problem, as_listed, seen, goal)
+        degrees, entry = steps(jnp.square(z).sum(axis=1))
+        return _Arranged(degrees, entry, factor, stable, z, rest)
 
     # A Cholesky factor depends on the order, so a pilot fit finds the order for a second one.
-    def attempt(turn: int | Array, last: _Arranged) -> _Arranged:
-        factor, stable, z, rest = _orthonormal(problem, last.rank, seen, goal)
-        # z errs high where larger terms come later, and c where the fit is nearly unstable.
-        found = steps(jnp.minimum(z**2, seen.weight * factor.backward(z) ** 2).sum(axis=1))
-        degrees, rank = select(jnp.equal(turn, 0), found, (last.degrees, last.rank))
-        return _Arranged(degrees, rank, factor, stable, z, rest)
+    # They are two turns of a loop, so that their code is compiled once.
+    def fit(turn: int | Array, last: _Arranged) -> _Arranged:
+        factor, stable, z, rest = _orthonormal(problem, last.entry, seen, goal)
+        found = steps(pilot_energy(z, factor, seen))
+        degrees, entry = select(jnp.equal(turn, 0), found, (last.degrees, last.entry))
+        return _Arranged(degrees, entry, factor, stable, z, rest)
 
-    shapes = jax.eval_shape(lambda: _orthonormal(problem, order, seen, goal))
+    shapes = jax.eval_shape(lambda: _orthonormal(problem, as_listed, seen, goal))
     no_steps = jnp.zeros((plan.dim * plan.top + 1, plan.dim), jnp.int32)
-    return lax.fori_loop(
-        0, 2, attempt, _Arranged(no_steps, order, *jax.tree.map(jnp.zeros_like, shapes))
-    )
+    unfitted = _Arranged(no_steps, as_listed, *jax.tree.map(jnp.zeros_like, shapes))
+    return lax.fori_loop(0, 2, fit, unfitted)
 
 
-def first_rank(rank: Array, chosen: Array) -> Array:
+def first_step_with(entry: Array, chosen: Array) -> Array:
     """The first step that holds any of the ``chosen`` terms."""
-    return jnp.where(chosen, rank, _NEVER).min()
+    return jnp.where(chosen, entry, _NEVER).min()
 
 
 def last_step(plan: Plan, degrees: Array, size: Array, samples: Array) -> Array:
@@ -235,11 +277,13 @@ def _series(
     high: Array,
 ) -> tuple[Array, Array]:
     """`Ladder.series`. A fit is ``L^-T`` times the orthonormal coefficients of its terms."""
-    rank, z = fits.rank[:, None], fits.z
-    fit = rank <= step[None]
+    entry = fits.entry[:, None]
+    z = fits.z
+    fit = entry <= step[None]
     # Higher degrees add nothing along an axis that is used up, so its last terms count as error.
     unchecked = (exponents + LOOKAHEAD >= distinct[None]).any(axis=1)
-    change = (rank > low[None]) & (rank <= high[None]) | fit & unchecked[:, None]
+    change = (entry > low[None]) & (entry <= high[None])
+    change |= fit & unchecked[:, None]
     if plan.grid:
         # Terms can be nearly invisible on grid lines and large between them, which delays their
         # step. Here any terms can be added exactly, so every axis gets its lookahead.
@@ -248,6 +292,32 @@ def _series(
     parts = jnp.where(jnp.stack([fit, change], axis=1)[..., None], z[:, None, None], 0)
     both = fits.factor.backward(parts.reshape(len(z), -1)).reshape(parts.shape)
     return both[:, 0], both[:, 1]
+
+
+def _totals(problem: Problem, fits: _Arranged, energy: Array) -> tuple[Array, Array]:
+    """For each step its number of terms, and its residual sum of squares."""
+    steps = len(fits.degrees)
+    entry = jnp.minimum(fits.entry, steps)  # One more place takes the terms that never enter.
+    new_terms = jax.ops.segment_sum(problem.present.astype(jnp.int32), entry, steps)
+    gains = jax.ops.segment_sum(energy, entry, steps + 1)
+    # A step leaves unexplained the energy of all terms that enter after it.
+    return running_sum(new_terms), fits.rest + lax.cumsum(gains[1:], reverse=True)
+
+
+def _limits(
+    plan: Plan, problem: Problem, fits: _Arranged, checkable: Array, sizes: Array, samples: Array
+) -> tuple[Array, Array]:
+    """`Ladder.stable` and `Ladder.last`. The steps between them serve only to check others."""
+    top_step = plan.top if plan.isotropic or plan.dim == 1 else count(fits.degrees[-1])
+    first_unstable = first_step_with(fits.entry, problem.present & ~fits.stable)
+    stable = jnp.where(samples > 0, jnp.minimum(first_unstable - 1, top_step), -1)
+
+    last_checkable = first_step_with(fits.entry, problem.present & ~checkable) - 1
+    if plan.refit:  # Its degrees are given, so a step counts even if no higher one can check it.
+        last_checkable += plan.steps_ahead
+        stable = jnp.minimum(stable, last_checkable)
+    last_allowed = last_step(plan, fits.degrees, sizes, max_groups(samples))
+    return stable, jnp.minimum(jnp.minimum(last_checkable, last_allowed), max_groups(stable))
 
 
 def climb(
@@ -259,17 +329,14 @@ def climb(
     seen: WindowStats,
     box: Box,
 ) -> Ladder:
-    """The ladder of a box in a size class.
-
-    With ``R^T W R = L L^T`` and ``z = L^-1 R^T W y``, term k takes ``z[k]^2`` off the squares.
-    """
+    """The ladder of a box in a size class."""
     if plan.grid:
         problem = gridded.problem(plan, size, source, selection, (box.bounds, box.window))
         checkable = problem.present
     else:
         margin = jnp.where(goal.validated, jnp.int32(LOOKAHEAD), 1)
         problem, checkable = scattered_problem(plan, size, source, selection, box, margin)
-    via = (box.shape if plan.refit else 0 * box.shape).astype(jnp.int32)
+    via = box.aim.astype(jnp.int32) if plan.refit else jnp.zeros(plan.dim, jnp.int32)
     highest = jnp.maximum(_highest_degrees(plan, problem, selection.distinct), via)
 
     def steps(energy: Array) -> tuple[Array, Array]:
@@ -277,21 +344,8 @@ def climb(
         return greedy_steps(plan, problem, sum_groups(energy), floor, highest, via)
 
     fits = _arrange(plan, problem, steps, seen, goal)
-    degrees, rank, energy = fits.degrees, fits.rank, jnp.square(fits.z).sum(axis=1)
-    # The squares of a step are the energy of all terms that enter later, or never.
-    by_step = partial(jax.ops.segment_sum, segment_ids=jnp.minimum(rank, len(degrees)))
-    sizes = running_sum(by_step(problem.present.astype(jnp.int32), num_segments=len(degrees)))
-    gains = by_step(energy, num_segments=len(degrees) + 1)
-    squares = fits.rest + lax.cumsum(gains[1:], reverse=True)
-
-    top = plan.top if plan.isotropic or plan.dim == 1 else count(degrees[-1])
-    stable = jnp.minimum(first_rank(rank, problem.present & ~fits.stable) - 1, top)
-    stable = jnp.where(seen.samples > 0, stable, -1)
-    last = first_rank(rank, problem.present & ~checkable) - 1
-    if plan.refit:  # Its degrees are given, so a step counts even if no higher one can check it.
-        last += plan.steps_ahead
-        stable = jnp.minimum(stable, last)
-    last = jnp.minimum(last, max_groups(stable))
-    last = jnp.minimum(last, last_step(plan, degrees, sizes, max_groups(seen.samples)))
+    energy = jnp.square(fits.z).sum(axis=1)
+    sizes, squares = _totals(problem, fits, energy)
+    stable, last = _limits(plan, problem, fits, checkable, sizes, seen.samples)
     series = partial(_series, plan, problem.exponents, selection.distinct, fits)
-    return Ladder(problem, degrees, rank, energy, sizes, squares, stable, last, series)
+    return Ladder(problem, fits.degrees, fits.entry, energy, sizes, squares, stable, last, series)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg._adaptive.method.score import ratio
-from jaxreg._adaptive.method.state import Fit, State
+from jaxreg._adaptive.method.state import Box, Fit, State
 from jaxreg._adaptive.run.plan import Plan, size_classes
 from jaxreg._adaptive.run.steps import Runner
 from jaxreg._basis.listed import list_ball
@@ -20,42 +20,120 @@ class Pruned(NamedTuple):
     """For each box of a search."""
 
     alive: Array  # whether no ancestor is a leaf
-    split: Array  # whether it keeps its children
-    unresolved: Array  # whether neither it nor any partition of it meets the tolerance
+    split: Array  # whether it is alive and keeps its children
+    unresolved: Array  # whether no partition meets the tolerance, of it or of any ancestor
+
+
+class _Cost(NamedTuple):
+    """Sums over the leaves of a partition of each box."""
+
+    failures: Array  # leaves that miss the tolerance
+    terms: Array
+    loss: Array
+
+
+def _cost_as_leaf(state: State) -> _Cost:
+    xp = namespace(state)
+    fits = state.fits
+    parent_weight, parent_loss = pick((fits.weight, fits.loss), state.boxes.parent)
+    # A box with too few samples to judge is taken to be as good as its parent, and no better.
+    share = ratio(fits.weight, parent_weight)
+    inherited = share * xp.where(share > 0, parent_loss, 0)
+    loss = xp.where(fits.loss < np.inf, fits.loss, inherited)
+    return _Cost((~fits.passed).astype(loss.dtype), fits.size.astype(loss.dtype), loss)
+
+
+def _split_pays(leaf: _Cost, children: _Cost) -> Array:
+    """Meeting the tolerance comes first. If both do, fewer terms win; if neither, less loss."""
+    xp = namespace(leaf)
+    passed = leaf.failures == 0
+    children_pass = children.failures == 0
+    return xp.where(
+        passed,
+        children_pass & (children.terms < leaf.terms),
+        children_pass | (children.loss < leaf.loss),
+    )
+
+
+def _with_all_ancestors(boxes: Box, holds: Array) -> Array:
+    """Where something ``holds`` of a box, and of every box above it."""
+
+    def descend(_: Array, so_far: Array) -> Array:
+        return so_far & pick(so_far, boxes.parent)  # The root is its own parent.
+
+    return fori_loop(boxes.depth.max(), descend, holds)
+
+
+def in_any_descendant(boxes: Box, holds: Array) -> Array:
+    """Where something ``holds`` of a box, or of any box below it."""
+
+    def rise(_: Array, so_far: Array) -> Array:
+        return so_far | (sum_by(boxes.parent, so_far.astype(np.int32)) > 0)
+
+    return fori_loop(boxes.depth.max(), rise, holds)
 
 
 def prune(state: State) -> Pruned:
-    """From the deepest level up, keep the better of a box and the best partition of its children.
+    """From the deepest level up, keep the better of a box and its children's best partitions."""
+    xp = namespace(state)
+    boxes = state.boxes
+    deepest = boxes.depth.max()
+    as_leaf = _cost_as_leaf(state)
 
-    Meeting the tolerance comes first. Then fewer terms win or, where both fail, the lower loss.
+    def rise(done: Array, carry: tuple[_Cost, Array]) -> tuple[_Cost, Array]:
+        best, pays = carry
+        is_child = boxes.depth == deepest - done
+        is_parent = (boxes.depth == deepest - done - 1) & (boxes.child > 0)
+        children = _Cost(*(sum_by(boxes.parent, xp.where(is_child, part, 0)) for part in best))
+        keep = is_parent & _split_pays(as_leaf, children)
+        return select(keep, children, best), pays | keep
+
+    best, pays = fori_loop(deepest, rise, (as_leaf, xp.zeros_like(state.fits.passed)))
+    is_root = indices(len(pays), xp) == 0
+    is_below = boxes.depth > 0  # Other rows are unused.
+    split = _with_all_ancestors(boxes, pays)
+    return Pruned(
+        alive=is_root | is_below & pick(split, boxes.parent),
+        split=split,
+        unresolved=(is_root | is_below) & _with_all_ancestors(boxes, best.failures > 0),
+    )
+
+
+def pack(state: State, pruned: Pruned, unknown: Array, *, plan: Plan) -> tuple[Tree, Fit, Array]:
+    """The tree without its exponents, the fit of each of its boxes, and whether room ran out.
+
+    Leaves that find no room become constants. Their error is infinite, as is that of the
+    ``unknown`` boxes.
     """
     xp = namespace(state)
-    boxes, fits, deepest = state.boxes, state.fits, state.boxes.depth.max()
-    # A box with too few samples to judge is taken to be as good as its parent, and no better.
-    share = ratio(fits.weight, pick(fits.weight, boxes.parent))
-    inherited = xp.where(share > 0, share, 1) * pick(fits.loss, boxes.parent)
-    loss = xp.where(fits.loss < np.inf, fits.loss, xp.where(share > 0, inherited, 0))
-    own = xp.stack([(~fits.passed).astype(loss.dtype), fits.size.astype(loss.dtype), loss], axis=1)
+    ends = running_sum(pruned.alive)
+    number = indices(plan.boxes, xp)
+    used = number < ends[-1]
+    old_number = xp.where(used, owner(ends, number)[0], 0)
+    boxes, fits, split, unknown = pick((state.boxes, state.fits, pruned.split, unknown), old_number)
+    leaf = used & ~split
+    split &= used
 
-    def rise(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        best, split = carry
-        below = sum_by(boxes.parent, xp.where((boxes.depth == deepest - done)[:, None], best, 0))
-        failures, size, total = below.T
-        cheaper, closer = size < own[:, 1], total < loss
-        better = xp.where(failures == 0, cheaper | ~fits.passed, closer & ~fits.passed)
-        keep = (boxes.depth == deepest - done - 1) & (boxes.child > 0) & better
-        return select(keep, below, best), split | keep
-
-    best, split = fori_loop(deepest, rise, (own, xp.zeros_like(fits.passed)))
-    root = indices(len(own), xp) == 0
-
-    def descend(_: Array, marks: Array) -> Array:
-        inherits = pick(marks, boxes.parent) & (boxes.depth > 0)[:, None]
-        return (root[:, None] | inherits) & xp.stack([split, best[:, 0] > 0], axis=1)
-
-    marks = fori_loop(deepest + 1, descend, xp.zeros((len(own), 2), bool))
-    alive = root | (boxes.depth > 0) & pick(marks[:, 0], boxes.parent)
-    return Pruned(alive, marks[:, 0], marks[:, 1])
+    # Each leaf is sure of its constant. The sum of the other terms may be too large for integers.
+    other_terms = xp.cumsum(xp.where(leaf, xp.maximum(fits.size - 1, 0), 0).astype(np.float32))
+    has_room = leaf & (other_terms <= plan.pool - leaf.sum(dtype=np.float32))
+    size = xp.where(has_room, fits.size, leaf.astype(np.int32))
+    tree = Tree(
+        child=xp.where(split, pick(ends, boxes.child) - 1, xp.where(leaf, np.int32(0), -1)),
+        halved=boxes.halved & split[:, None],
+        bounds=boxes.bounds,
+        window=fits.window,
+        bare=leaf & fits.bare,
+        degrees=xp.where(has_room[:, None], fits.degrees, 0),
+        offset=running_sum(size) - size,
+        size=size,
+        prior=xp.where(leaf[:, None], fits.prior, 0),
+        error=xp.where(leaf & (unknown | ~has_room), np.inf, xp.zeros_like(fits.error)),
+        share=xp.zeros_like(fits.error),
+        outside=leaf & fits.outside,
+        exponents=xp.zeros((plan.pool, plan.dim), np.int32),
+    )
+    return tree, fits, state.exhausted | (leaf & ~has_room).any()
 
 
 def with_terms(run: Runner, tree: Tree, caps: Array) -> Tree:
@@ -75,37 +153,3 @@ def with_terms(run: Runner, tree: Tree, caps: Array) -> Tree:
 
     exponents = run.for_each(terms_of, store, tree.exponents, tree.size > 1, 8 * room * plan.top)
     return tree._replace(exponents=exponents)
-
-
-def pack(state: State, pruned: Pruned, *, plan: Plan) -> tuple[Tree, Fit, Array]:
-    """The tree, the fit of each of its boxes, and whether room ran out.
-
-    Leaves that find no room become constants.
-    """
-    xp = namespace(state)
-    ends, number = running_sum(pruned.alive), indices(plan.boxes, xp)
-    used = number < ends[-1]
-    old = xp.where(used, owner(ends, number)[0], 0)
-    boxes, fits, split = pick((state.boxes, state.fits, pruned.split), old)
-    leaf, split = used & ~split, used & split
-    wanted = xp.where(leaf, fits.size, 0)
-    # This sum is in floats, since it is the one that may be large.
-    extra = xp.cumsum(xp.maximum(wanted - 1, 0).astype(np.float32))
-    fitting = leaf & (extra <= plan.pool - leaf.sum(dtype=np.float32))
-    size = xp.where(fitting, wanted, leaf.astype(np.int32))
-    tree = Tree(
-        child=xp.where(split, pick(ends, boxes.child) - 1, xp.where(leaf, np.int32(0), -1)),
-        halved=boxes.halved & split[:, None],
-        bounds=boxes.bounds,
-        window=fits.window,
-        bare=leaf & fits.bare,
-        degrees=xp.where(fitting[:, None], fits.degrees, 0),
-        offset=running_sum(size) - size,
-        size=size,
-        prior=xp.where(leaf[:, None], fits.prior, 0),
-        error=xp.where(leaf & ~fitting, np.inf, xp.zeros_like(fits.error)),
-        share=xp.zeros_like(fits.error),
-        outside=leaf & fits.outside,
-        exponents=xp.zeros((plan.pool, plan.dim), np.int32),
-    )
-    return tree, fits, state.exhausted | (leaf & ~fitting).any()

@@ -1,21 +1,18 @@
-"""Which boxes wait for the next round of fits: second attempts on a level, or else its children."""
+"""The queue of a search. A round fits a level's boxes, or those of them that are retried."""
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxreg._adaptive.method import overlap, split
+from jaxreg._adaptive.method import overlap, retry, split
 from jaxreg._adaptive.method.ladder import supported_terms
 from jaxreg._adaptive.method.state import Box, Fit, Goal, State
-from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.samples.source import Source, ranges
 from jaxreg._core.convert import namespace
-from jaxreg._core.ragged import count, indices, pick, select
+from jaxreg._core.ragged import count, indices, pick, put, select
 
-_MAX_ATTEMPTS = 5
-# Proportions of the degrees that change by this factor are worth another attempt.
-_NEW_SHAPE = 1.5
-# Fewer boxes than this do not repay compiling a size class for short grid axes.
+# Empirical. Fewer boxes than this do not repay compiling a size class for short grid axes.
 _MANY_BOXES = 32
 
 
@@ -27,12 +24,14 @@ def size_class(classes: tuple[int, ...], wanted: Array) -> Array:
 def grid_class(plan: Plan, source: Source, windows: Array, chosen: Array) -> Array:
     """The size class of each window on a grid. It changes the cost of a fit, not the fit."""
     xp = namespace(windows)
-    number = size_class(plan.classes, ranges(source, windows[:, 0], windows[:, 1])[1].max(axis=1))
-    return xp.where(count(chosen & (number == 0)) < _MANY_BOXES, len(plan.classes) - 1, number)
+    _, lines, _ = ranges(source, windows[:, 0], windows[:, 1])
+    number = size_class(plan.classes, lines.max(axis=1))
+    few_are_short = count(chosen & (number == 0)) < _MANY_BOXES
+    return xp.where(few_are_short, len(plan.classes) - 1, number)
 
 
 def queue(plan: Plan, source: Source, state: State, chosen: Array) -> State:
-    """Make the ``chosen`` boxes wait for a fit."""
+    """Make the ``chosen`` boxes wait for a fit. A scattered one tries all terms of its class."""
     xp = namespace(chosen)
     boxes = state.boxes
     if plan.grid:
@@ -44,83 +43,83 @@ def queue(plan: Plan, source: Source, state: State, chosen: Array) -> State:
 
 
 def start(source: Source, *, plan: Plan) -> State:
-    """A search with the root waiting. It first tries a part of the terms, to learn its shape."""
+    """A search with the root waiting."""
     xp = namespace(source)
-    zero, real, no = (xp.zeros((), dtype) for dtype in (np.int32, source.y.dtype, bool))
-    zeros, ones = xp.zeros(plan.dim, np.int32), xp.ones(plan.dim, real.dtype)
-    place = {"window": source.outer, "bare": no}
+    no = xp.zeros((), bool)
+    zero = xp.zeros((), np.int32)
+    zeros = xp.zeros(plan.dim, np.int32)
+    real = xp.zeros((), source.y.dtype)
+    ones = xp.ones(plan.dim, real.dtype)
+    # The largest class is costly, so the one below it first finds the proportions of the degrees.
+    first_class = plan.classes[max(len(plan.classes) - 2, 0)]
     root = Box(
-        **place,
-        **dict.fromkeys(("parent", "child", "depth", "trials"), zero),
         bounds=source.domain,
-        shape=ones,
-        terms=xp.int32(plan.classes[-2:][0]),
+        window=source.outer,
+        bare=no,
+        aim=ones,
+        terms=xp.int32(first_class),
         halved=zeros > 0,
         halvings=zeros,
+        **dict.fromkeys(("parent", "child", "depth", "trials"), zero),
     )
     unfitted = Fit(
-        **place,
-        **dict.fromkeys(("size", "own", "checked"), zero),
-        **dict.fromkeys(("error", "risk", "loss", "variance", "weight"), real),
-        **dict.fromkeys(("passed", "outside", "rough", "white"), no),
         degrees=zeros,
         caps=zeros,
         prior=xp.zeros(1 + plan.dim, real.dtype),
+        window=source.outer,
         samples=xp.int32(plan.samples),
         needed=ones,
         filled=ones,
+        **dict.fromkeys(("size", "own", "size_with_lookahead"), zero),
+        **dict.fromkeys(("error", "risk", "loss", "variance", "weight"), real),
+        **dict.fromkeys(("bare", "passed", "outside", "rough", "white"), no),
     )
     boxes, fits = jax.tree.map(
         lambda a: xp.broadcast_to(a, (plan.boxes, *a.shape)), (root, unfitted)
     )
-    state = State(boxes, fits, indices(plan.boxes, xp), indices(2, xp), zero, no)
-    return queue(plan, source, state, indices(plan.boxes, xp) == 0)
+    number = indices(plan.boxes, xp)
+    state = State(boxes, fits, pending=number, level=indices(2, xp), attempt=zero, exhausted=no)
+    return queue(plan, source, state, number == 0)
 
 
-def _retries(plan: Plan, state: State, goal: Goal) -> tuple[Array, Array]:
-    """Which failed boxes may pass with other terms or more overlap, and which without overlap."""
-    xp = namespace(state)
-    boxes, fits = state.boxes, state.fits
-    failed = ~fits.passed & ~fits.white & ~boxes.bare & (fits.samples > 0)
-    # The overlap may reach past a kink on a face. Too few samples could not check that.
-    bare = failed & goal.validated & (boxes.depth > 0)
-    bare &= fits.own >= (LOOKAHEAD + 2) ** min(plan.dim, 3)
-    if plan.grid:
-        return xp.zeros_like(failed), bare
-    growth = (split.next_shape(plan, fits) + 1) / (boxes.shape + 1)
-    reshaped = growth.max(axis=1) > _NEW_SHAPE * growth.min(axis=1)
-    reshaped &= ~fits.rough | (boxes.depth == 0)
-    room = xp.where(fits.rough, split.affordable(plan, fits.samples), supported_terms(fits.samples))
-    larger = xp.minimum(room, plan.terms) > boxes.terms
-    # The overlap was sized for an even share of the parent's samples, and this box got far fewer.
-    sparse = 3 * plan.fanout * fits.own < pick(fits.own, boxes.parent)
-    sparse &= (state.attempt == 0) & goal.validated
-    again = failed & (larger | reshaped | sparse) & (state.attempt < _MAX_ATTEMPTS)
-    # Large dense fits are costly, so those that merely need more terms leave it to their children.
-    return again, bare & ~again & (fits.rough | (boxes.terms <= plan.classes[0]))
+def store_fits(attempt: Array, fits: Fit, boxes: Array, new: Fit) -> Fit:
+    """Record the ``new`` fits of some boxes, except retries without overlap that were in vain."""
+    xp = namespace(fits, new)
+    nowhere = len(fits.size)
+    old = pick(fits, xp.minimum(boxes, nowhere - 1))
+    in_vain = new.bare & (attempt > 0) & ~retry.overlap_did_harm(old, new)
+    return put(fits, xp.where(in_vain, nowhere, boxes), new)
 
 
 def advance(state: State, source: Source, goal: Goal, *, plan: Plan) -> State:
-    """Queue the next round of fits. A level is split only once none of its boxes is tried again."""
+    """Queue the next round: the retries of the deepest level or, if it has none, its children."""
     xp = namespace(state)
-    boxes, fits, number = state.boxes, state.fits, indices(len(state.pending), xp)
+    boxes, fits = state.boxes, state.fits
+    number = indices(len(state.pending), xp)
     level = (number >= state.level[0]) & (number < state.level[1])
-    again, bare = (level & mask for mask in _retries(plan, state, goal))
-    retrying = (again | bare).any()
-    terms = xp.minimum(boxes.terms + 1, supported_terms(fits.samples))  # the next size class
-    changed = boxes._replace(shape=split.next_shape(plan, fits), terms=terms)
-    boxes = select(again, changed, boxes._replace(bare=boxes.bare | bare))
-    deeper, new = split.next_level(
-        plan, source, goal, state._replace(boxes=boxes), level & ~retrying
+
+    other_terms, bare = (level & mask for mask in retry.retries(plan, state, goal))
+    retrying = (other_terms | bare).any()
+    next_class = xp.minimum(boxes.terms + 1, supported_terms(fits.samples))  # `queue` rounds it up
+    boxes = boxes._replace(
+        aim=select(other_terms, split.next_aim(plan, fits), boxes.aim),
+        terms=xp.where(other_terms, next_class, boxes.terms),
+        bare=boxes.bare | bare,
     )
 
-    boxes, chosen = deeper.boxes, again | bare | new
-    own = xp.where(new, pick(fits.own, boxes.parent) // plan.fanout, fits.own)
-    within = pick(fits.window, boxes.parent)
-    window = overlap.windows(plan, source, boxes.bounds, own, goal.validated & ~bare, within)
+    settled = level & ~retrying
+    deeper, children = split.next_level(plan, source, goal, state._replace(boxes=boxes), settled)
+    boxes = deeper.boxes
+
+    waiting = other_terms | bare | children
+    parents = pick(fits, boxes.parent)
+    own = xp.where(children, parents.own // plan.fanout, fits.own)  # for a child, a guess
+    window = overlap.windows(
+        plan, source, boxes.bounds, own, overlap=goal.validated & ~bare, within=parents.window
+    )
     state = deeper._replace(
-        boxes=boxes._replace(window=select(chosen, window, boxes.window)),
+        boxes=boxes._replace(window=select(waiting, window, boxes.window)),
         level=xp.where(retrying, state.level, deeper.level),
         attempt=xp.where(retrying, state.attempt + 1, 0),
     )
-    return queue(plan, source, state, chosen)
+    return queue(plan, source, state, waiting)

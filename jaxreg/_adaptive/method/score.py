@@ -15,9 +15,9 @@ from jaxreg._adaptive.solve.problem import Tile
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
 
-# The error estimate is at most this many times the change to a higher step.
+# Empirical. The error estimate is at most this many times the change to a higher step.
 _LONGEST_TAIL = 3
-# In standard errors, how far the residuals' statistics may be from those of Gaussian noise.
+# Derived. In standard errors, how far the residuals' statistics may be from Gaussian noise's.
 _SIGNIFICANT = 3
 
 
@@ -31,6 +31,15 @@ class Scores(NamedTuple):
     white: Array  # whether the residuals look like independent Gaussian noise
 
 
+class _Sums(NamedTuple):
+    """For each step, sums over its weighted residuals r."""
+
+    own_squares: Array  # r^2, at the samples within the bounds
+    squares: Array  # r^2
+    fourth_powers: Array  # r^4
+    lagged: Array  # r times the next sample's r, which is a neighbour's
+
+
 def ratio(numerator: Array, denominator: Array) -> Array:
     """A quotient of sums of squares, in which 0 / 0 is 0."""
     return numerator / namespace(denominator).maximum(denominator, jnp.finfo(numerator.dtype).tiny)
@@ -41,33 +50,55 @@ def inflation(size: Array, samples: Array) -> Array:
     return jnp.square(samples / jnp.maximum(samples - size.astype(samples.dtype), 0.5))
 
 
-def _residuals(ladder: Ladder, series: Array, unit: Array) -> tuple[Array, Array]:
-    """For each fit its largest residual, and sums of weighted residuals r in its own ``unit``.
-
-    These are of r^2 on the own samples, of r^2, of r^4, and of r times the next sample's r.
-    """
+def _residuals(ladder: Ladder, series: Array, unit: Array) -> tuple[Array, _Sums]:
+    """For each fit its largest residual, and sums in its own ``unit``, so r^4 cannot underflow."""
 
     def add(totals: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
         residual = tile.fitted.reshape(*series.shape[1:], -1) - tile.y[None]
         worst = jnp.where(tile.w[None, None] > 0, jnp.abs(residual), 0).max(axis=(1, 2))
         r = residual * jnp.sqrt(tile.w)[None, None] / unit[:, None, None]
-        parts = jnp.where(tile.own[None, None], r**2, 0), r**2, r**4, r[..., 1:] * r[..., :-1]
+        parts = _Sums(
+            jnp.where(tile.own[None, None], r**2, 0), r**2, r**4, r[..., 1:] * r[..., :-1]
+        )
         sums = jnp.stack([part.sum(axis=(1, 2)) for part in parts])
         return jnp.maximum(totals[0], worst), totals[1] + sums
 
     zeros = jnp.zeros_like(unit), jnp.zeros((4, len(unit)), unit.dtype)
-    return ladder.problem.sweep(series.reshape(len(series), -1), add, zeros)
+    largest, sums = ladder.problem.sweep(series.reshape(len(series), -1), add, zeros)
+    return largest, _Sums(*sums)
 
 
-def _is_white(sums: Array, size: Array, samples: Array, outputs: Array) -> Array:
-    """Whether neighbours' residuals are unrelated, and none stand out, as in Gaussian noise."""
-    _, squares, fourth, lagged = sums
-    error = _SIGNIFICANT / jnp.sqrt(jnp.maximum(samples, 1))
+def _are_uncorrelated(sums: _Sums, size: Array, samples: Array) -> Array:
+    """Whether neighbours' residuals are unrelated. The standard error is ``1 / sqrt(N)``."""
     # Fitting K terms itself makes neighbours' residuals correlate by about -K / N.
-    allowed = error + 2 * ratio(size.astype(sums.dtype), samples)
-    # A Gaussian has the kurtosis 3, with the standard error sqrt(24 / N).
-    kurtosis = ratio(fourth * samples, squares**2) * outputs
-    return (jnp.abs(ratio(lagged, squares)) < allowed) & (kurtosis < 3 + 24**0.5 * error)
+    by_fitting = 2 * ratio(size.astype(samples.dtype), samples)
+    by_chance = _SIGNIFICANT / jnp.sqrt(jnp.maximum(samples, 1))
+    return jnp.abs(ratio(sums.lagged, sums.squares)) < by_chance + by_fitting
+
+
+def none_stand_out(sums: _Sums, seen: WindowStats) -> Array:
+    """Whether the kurtosis is a Gaussian's: 3, with the standard error ``sqrt(24 / N)``."""
+    outputs = jnp.maximum((seen.span > 0).sum(dtype=seen.samples.dtype), 1)
+    kurtosis = ratio(sums.fourth_powers * seen.samples, sums.squares**2) * outputs
+    return kurtosis < 3 + _SIGNIFICANT * jnp.sqrt(24 / jnp.maximum(seen.samples, 1))
+
+
+def tail_factor(squares: Array, squares_ahead: Array) -> Array:
+    """The whole error over the change to a higher step, which is large if errors fall slowly.
+
+    A change that removes the share s of the squares is about ``sqrt(s)`` of the whole error.
+    """
+    return jnp.sqrt(jnp.clip(ratio(squares, squares - squares_ahead), 1, _LONGEST_TAIL**2))
+
+
+def unconfirmed_overshoot(seen: WindowStats, values: Array, change: Array) -> Array:
+    """A fit may leave the range of its samples only as far as higher degrees confirm it."""
+    return jnp.minimum(overshoot(seen, values), jnp.abs(change).max(axis=(1, 2)))
+
+
+def risk_between_samples(checks: Checks, change: Array) -> Array:
+    """The mean square of the change over the box: what residuals cannot show of a gap."""
+    return (jnp.square(change) * checks.shares[None, None]).sum(axis=(1, 2))
 
 
 def score(
@@ -79,36 +110,38 @@ def score(
 
         error = max(max |r|, max |d|),    risk = sum(r^2) / (1 - K / N)^2 + N mean(d^2).
     """
-    ahead = plan.steps_ahead
-    high = jnp.minimum(steps + ahead, ladder.stable)
-    low, dtype = jnp.minimum(steps, high - ahead), seen.weight.dtype
+    high = jnp.minimum(steps + plan.steps_ahead, ladder.stable)
+    low = jnp.minimum(steps, high - plan.steps_ahead)
     series, changes = ladder.series(steps, low, high)
     both = jnp.stack([series, changes], axis=1)
-    within, whole = (
-        a.reshape(*both.shape[1:], -1) for a in checks.values(both.reshape(len(both), -1))
-    )
-    squares, later = take(ladder.squares, steps), take(ladder.squares, jnp.maximum(high, 0))
-    unit = jnp.maximum(jnp.sqrt(ratio(squares, seen.weight)), jnp.finfo(dtype).eps)
+    in_hull, in_box = checks.values(both.reshape(len(both), -1))
+    _, change_in_hull = in_hull.reshape(*both.shape[1:], -1)
+    fit_in_box, change_in_box = in_box.reshape(*both.shape[1:], -1)
+
+    squares = take(ladder.squares, steps)
+    unit = jnp.maximum(jnp.sqrt(ratio(squares, seen.weight)), jnp.finfo(squares.dtype).eps)
     residual, sums = _residuals(ladder, series, unit)
 
-    # A change that removes only a share s of the squares is about sqrt(s) of the whole error.
-    tail = jnp.sqrt(jnp.clip(ratio(squares, squares - later), 1, _LONGEST_TAIL**2))
-    change = jnp.where(low == steps, tail, 1) * jnp.abs(within[1]).max(axis=(1, 2))
-    change = jnp.where(low >= 0, change, jnp.inf)
-    # A fit may leave the range of its samples only as far as higher degrees confirm it.
-    excess = jnp.minimum(overshoot(seen, whole[0]), jnp.abs(whole[1]).max(axis=(1, 2)))
-    error = jnp.maximum(jnp.maximum(residual, excess), jnp.where(goal.validated, change, 0))
+    tail = tail_factor(squares, take(ladder.squares, jnp.maximum(high, 0)))
+    between = jnp.where(low == steps, tail, 1) * jnp.abs(change_in_hull).max(axis=(1, 2))
+    between = jnp.where(low >= 0, between, jnp.inf)  # There is no step to compare with.
+    excess = unconfirmed_overshoot(seen, fit_in_box, change_in_box)
+    error = jnp.maximum(jnp.maximum(residual, excess), jnp.where(goal.validated, between, 0))
     error = jnp.where(steps <= jnp.minimum(ladder.last, ladder.stable), error, jnp.inf)
 
     size = take(ladder.size, steps)
-    drift = (jnp.square(within[1]) * checks.shares[None, None]).sum(axis=(1, 2))
-    risk = inflation(size, seen.samples) * sums[0] * unit**2 + seen.own_weight * drift
-    white = _is_white(sums, size, seen.samples, jnp.maximum((seen.span > 0).sum(dtype=dtype), 1))
+    risk = inflation(size, seen.samples) * sums.own_squares * unit**2
+    risk += seen.own_weight * risk_between_samples(checks, change_in_hull)
+    white = _are_uncorrelated(sums, size, seen.samples) & none_stand_out(sums, seen)
+
+    # Groups without samples in this box have no say.
     has_samples = seen.samples > 0
+    worst = max_groups(jnp.where(has_samples, error, 0))
+    has_structure = ~white & (error > goal.tol) & has_samples
     return Scores(
-        steps,
-        jnp.where(max_groups(has_samples), max_groups(jnp.where(has_samples, error, 0)), jnp.inf),
-        sum_groups(risk),
-        sum_groups(seen.own_weight * excess**2),
-        ~max_groups(~white & (error > goal.tol) & has_samples),
+        step=steps,
+        error=jnp.where(max_groups(has_samples), worst, jnp.inf),
+        risk=sum_groups(risk),
+        overshoot=sum_groups(seen.own_weight * excess**2),
+        white=~max_groups(has_structure),
     )

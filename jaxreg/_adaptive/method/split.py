@@ -1,22 +1,151 @@
-"""Split: which boxes to halve, along which axes, and what their children are to try."""
+"""Split: which boxes to halve, along which axes, and what their children are to try.
+
+A split here only explores. `prune.py` later keeps those that paid. Each rule takes the arrays of
+all boxes, and `docs/heuristics.md` has what it is worth.
+"""
 
 import numpy as np
 from jax import Array
 
 from jaxreg._adaptive.method.ladder import supported_terms
-from jaxreg._adaptive.method.state import Box, Fit, Goal, State
+from jaxreg._adaptive.method.state import Fit, Goal, State
 from jaxreg._adaptive.run.plan import MIN_SAMPLES, Plan
-from jaxreg._adaptive.samples.source import Source, ranges
+from jaxreg._adaptive.samples.source import Source, along, ranges
 from jaxreg._core.convert import namespace
 from jaxreg._core.ragged import count, indices, owner, pick, running_sum, select, sum_by
 from jaxreg._model.tree import child_strides, middle
 
-# In eps times its coordinates, the shortest side that is halved.
-_SHORTEST_SIDE = 64
+# Derived. In eps times the coordinates, the shortest length that is more than their rounding.
+_SHORTEST = 64
+# Empirical. Samples within this share of a side are bunched: the highest default degree, 32,
+# has about one oscillation to spend on them.
+_BUNCHED = 1 / 16
 
 
-def next_shape(plan: Plan, fits: Fit) -> Array:
-    """The proportions of the degrees to try after these fits."""
+# Whether to halve
+
+
+def _family_terms(state: State, level: Array) -> Array:
+    """The terms of a box and its siblings. One that failed counts as much as their parent."""
+    xp = namespace(state)
+    parent = state.boxes.parent
+    fits = state.fits
+    sizes = xp.where(fits.passed, fits.size, pick(fits.size, parent))
+    return pick(sum_by(parent, xp.where(level, sizes, 0)), parent)
+
+
+def _was_in_vain(state: State, level: Array) -> Array:
+    """Whether a box's parent passed, with no more terms than its children take together."""
+    passed, size = pick((state.fits.passed, state.fits.size), state.boxes.parent)
+    return (state.boxes.depth > 0) & passed & (_family_terms(state, level) >= size)
+
+
+def next_axis_may_pay(plan: Plan, state: State, level: Array) -> Array:
+    """Halving one axis may pay only together with the next, so a near miss gets one trial."""
+    parent_size = pick(state.fits.size, state.boxes.parent)
+    near_miss = _family_terms(state, level) < parent_size + parent_size // 4
+    return near_miss & (state.boxes.trials == 0) & (not plan.isotropic and plan.dim > 1)
+
+
+def noise_may_hide_a_feature(plan: Plan, state: State) -> Array:
+    """A small feature stands out only in a small box, so the first noisy boxes get trials."""
+    return state.boxes.trials < (1 if plan.isotropic else 2)
+
+
+def _fewest_samples(plan: Plan) -> int:
+    return MIN_SAMPLES * plan.fanout * (1 if plan.isotropic else plan.dim)
+
+
+def too_small_to_predict(plan: Plan, goal: Goal, state: State) -> Array:
+    """Tiny boxes may help to meet a tolerance, but not to predict."""
+    return goal.predictive & (state.fits.own < 3 * _fewest_samples(plan)) & (plan.dim > 1)
+
+
+def _worth_halving(plan: Plan, goal: Goal, state: State, level: Array) -> tuple[Array, Array]:
+    xp = namespace(state)
+    fits = state.fits
+    in_vain = _was_in_vain(state, level)
+    pays = ~in_vain | next_axis_may_pay(plan, state, level)
+    patient = ~fits.white | noise_may_hide_a_feature(plan, state)
+    could_gain = xp.where(fits.passed, fits.size > plan.fanout, patient)
+    enough = (fits.own >= _fewest_samples(plan)) & ~too_small_to_predict(plan, goal, state)
+    return level & pays & could_gain & enough, in_vain | fits.white
+
+
+# Along which axis
+
+
+def _resolution(bounds: Array) -> Array:
+    """For each axis, the shortest length that counts."""
+    return _SHORTEST * np.finfo(bounds.dtype).eps * abs(bounds).max(axis=1)
+
+
+def bunched_axes(plan: Plan, source: Source, state: State) -> Array:
+    """The axes on which most samples of a box take up a sliver of it, as beside a far outlier.
+
+    No polynomial on the box can resolve them, so its fit says nothing of what they need. Halving
+    such an axis only closes in on them. It comes first, is no trial, and without a tolerance does
+    not count towards ``max_depth``.
+    """
+    xp = namespace(state)
+    bounds, fits = state.boxes.bounds, state.fits
+    side = bounds[:, 1] - bounds[:, 0]
+    # The sorted axes give quartiles of all samples in the box's range, so most must be its own.
+    start, entries, _ = ranges(source, bounds[:, 0], bounds[:, 1])
+    places = xp.stack([start + entries // 4, start + entries - 1 - entries // 4])
+    lower, upper = along(source.axes, xp.clip(places, 0, source.axes.shape[1] - 1))
+    representative = (fits.own[:, None] >= entries // 2) & (upper - lower > _resolution(bounds))
+    spread = fits.filled * side
+    spread = xp.where(representative, xp.minimum(spread, 2 * (upper - lower)), spread)
+    bunched = (spread > _resolution(bounds)) & (spread < _BUNCHED * side)
+    return bunched & ~fits.passed[:, None]
+
+
+def favour_unfilled_sides(need: Array, filled: Array, divisible: Array) -> Array:
+    """Where the samples span little of a side, halving it leaves them together in a tighter box."""
+    return namespace(need).where(divisible & (filled < 0.5), (need + 1) / (filled + 0.01), need)
+
+
+def axes_that_matter(need: Array) -> Array:
+    """Where the axis that matters cannot be halved, halving one that hardly does is no help."""
+    return 2 * need >= need.max(axis=1, keepdims=True)
+
+
+def _within_depth(plan: Plan, state: State) -> Array:
+    """The axes that ``max_depth`` allows to be halved."""
+    boxes = state.boxes
+    return (boxes.halvings < plan.max_depth) & (boxes.depth < plan.extent.depth)[:, None]
+
+
+def _axes_to_halve(plan: Plan, source: Source, state: State, bunched: Array) -> Array:
+    """A bunched axis, or that which needs the highest degree; among equals, that halved least."""
+    xp = namespace(state)
+    boxes, fits = state.boxes, state.fits
+    lower, upper = boxes.bounds[:, 0], boxes.bounds[:, 1]
+    divisible = _within_depth(plan, state) & (upper - lower > _resolution(boxes.bounds))
+    if plan.isotropic:
+        return divisible & divisible.all(axis=1, keepdims=True)
+    _, _, distinct = ranges(source, lower, upper)
+    divisible &= distinct > 1
+    tie_break = 1 / (2 + boxes.halvings.astype(lower.dtype))
+    need = favour_unfilled_sides(fits.needed + tie_break, fits.filled, divisible)
+    need = xp.where(bunched & divisible, need + need.max(axis=1, keepdims=True), need)
+    axis = xp.argmax(xp.where(divisible, need, 0), axis=1).astype(np.int32)
+    return (indices(plan.dim, xp)[None] == axis[:, None]) & divisible & axes_that_matter(need)
+
+
+def stopped_by_depth(plan: Plan, source: Source, state: State) -> Array:
+    """The boxes that ``max_depth`` kept from closing in on bunched samples that are not noise."""
+    fits = state.fits
+    blocked = bunched_axes(plan, source, state) & ~_within_depth(plan, state)
+    return blocked.any(axis=1) & ~fits.white & (fits.own >= _fewest_samples(plan))
+
+
+# What the children try
+
+
+def next_aim(plan: Plan, fits: Fit) -> Array:
+    """The degrees in whose proportions terms are tried after these fits."""
     xp = namespace(fits)
     return xp.ones_like(fits.needed) if plan.isotropic else xp.minimum(fits.needed, plan.max_degree)
 
@@ -27,82 +156,55 @@ def affordable(plan: Plan, samples: Array) -> Array:
     return terms if plan.isotropic else terms - terms // 4
 
 
-def _axes_to_halve(plan: Plan, source: Source, boxes: Box, fits: Fit) -> Array:
-    """The axis that needs the highest degree or, among equals, the one halved least."""
-    xp = namespace(boxes)
-    lower, upper = boxes.bounds[:, 0], boxes.bounds[:, 1]
-    resolution = (
-        _SHORTEST_SIDE * np.finfo(lower.dtype).eps * xp.maximum(xp.abs(lower), xp.abs(upper))
-    )
-    divisible = (boxes.halvings < plan.max_depth) & (upper - lower > resolution)
-    if plan.isotropic:
-        return divisible & divisible.all(axis=1, keepdims=True)
-    divisible &= ranges(source, lower, upper)[2] > 1
-    need = fits.needed + 1 / (2 + boxes.halvings.astype(lower.dtype))
-    # Where the samples span little of a side, halving it leaves them together in a tighter box.
-    need = xp.where(divisible & (fits.filled < 0.5), (need + 1) / (fits.filled + 0.01), need)
-    axis = xp.argmax(xp.where(divisible, need, 0), axis=1).astype(np.int32)
-    # Where the axis that matters cannot be halved, halving one that hardly does is no help.
-    matters = 2 * need >= need.max(axis=1, keepdims=True)
-    return (indices(plan.dim, xp)[None] == axis[:, None]) & divisible & matters
+def _halves(bounds: Array, halved: Array, sibling: Array) -> Array:
+    """The bounds of one child of each box. The bits of its number say which halves it takes."""
+    xp = namespace(bounds)
+    is_upper = (sibling[:, None] & child_strides(halved)) > 0
+    lower = xp.where(is_upper, middle(bounds), bounds[:, 0])
+    upper = xp.where(halved & ~is_upper, middle(bounds), bounds[:, 1])
+    return xp.stack([lower, upper], axis=1)
 
 
-def _worth_halving(plan: Plan, goal: Goal, state: State, level: Array) -> tuple[Array, Array]:
-    """The paper's oracle: go on below a box that failed, or whose children need fewer terms.
-
-    The second result marks boxes that gave no reason to go on, and do so only on trial.
-    """
-    xp = namespace(state)
-    boxes, fits, above = state.boxes, state.fits, pick(state.fits, state.boxes.parent)
-    sizes = xp.where(level, xp.where(fits.passed, fits.size, above.size), 0)
-    family = pick(sum_by(boxes.parent, sizes), boxes.parent)
-    costly = (boxes.depth > 0) & above.passed & (family >= above.size)
-    # Halving one axis may pay only together with halving the next.
-    close = (boxes.trials == 0) & (family < above.size + above.size // 4)
-    pays = ~costly | close & (not plan.isotropic and plan.dim > 1)
-    # Noise may hide a small feature, so the search looks a little below the first noisy box.
-    patient = ~fits.white | (boxes.trials < (1 if plan.isotropic else 2))
-    could_gain = xp.where(fits.passed, fits.size > plan.fanout, patient)
-    fewest = MIN_SAMPLES * plan.fanout * (1 if plan.isotropic else plan.dim)
-    # Tiny boxes may help to meet a tolerance, but not to predict.
-    tiny = goal.predictive & (fits.own < 3 * fewest) & (plan.dim > 1)
-    crowded = (fits.own >= fewest) & ~tiny
-    return level & pays & could_gain & crowded, costly | fits.white
-
-
-def _with_children(plan: Plan, state: State, halved: Array, on_trial: Array) -> tuple[State, Array]:
+def _with_children(
+    plan: Plan, state: State, halved: Array, counted: Array, on_trial: Array
+) -> tuple[State, Array]:
     """Append the children of the boxes with ``halved`` axes, as far as there is room."""
     xp = namespace(state)
-    boxes, number, first = state.boxes, indices(len(halved), xp), state.level[1]
+    first = state.level[1]  # the first free row
     wanted = halved.any(axis=1)
     ends = running_sum(wanted)
     split = wanted & (ends <= (len(halved) - first) // plan.fanout)
-    end, place = first + count(split) * plan.fanout, number - first
-    boxes = boxes._replace(
-        child=xp.where(split, first + (ends - 1) * plan.fanout, boxes.child),
-        halved=select(split, halved, boxes.halved),
+    boxes = state.boxes._replace(
+        child=xp.where(split, first + (ends - 1) * plan.fanout, state.boxes.child),
+        halved=select(split, halved, state.boxes.halved),
     )
-    parent = owner(ends, place // plan.fanout)[0]
+
+    # Every row is worked out as if it were a child, and only the new ones are kept.
+    place = indices(len(halved), xp) - first
+    parent, _ = owner(ends, place // plan.fanout)
     box, fit = pick((boxes, state.fits), parent)
-    high = ((place % plan.fanout)[:, None] & child_strides(box.halved)) > 0
-    lower = xp.where(high, middle(box.bounds), box.bounds[:, 0])
-    upper = xp.where(box.halved & ~high, middle(box.bounds), box.bounds[:, 1])
-    terms = xp.where(fit.passed | fit.white, fit.checked, box.terms)
+    # A child of a box that passed, or found only noise, needs no more terms than that did.
+    terms = xp.where(fit.passed | fit.white, fit.size_with_lookahead, box.terms)
     children = box._replace(
-        bounds=xp.stack([lower, upper], axis=1),
+        bounds=_halves(box.bounds, box.halved, place % plan.fanout),
         bare=fit.bare,
-        shape=next_shape(plan, fit),
+        aim=next_aim(plan, fit),
         terms=xp.minimum(terms, affordable(plan, fit.samples // plan.fanout)),
         parent=parent,
-        child=0 * parent,
+        child=xp.zeros_like(parent),
         halved=xp.zeros_like(halved),
-        halvings=box.halvings + box.halved.astype(np.int32),
+        halvings=box.halvings + pick(counted, parent).astype(np.int32),
         depth=box.depth + 1,
         trials=xp.where(pick(on_trial, parent), box.trials + 1, 0),
     )
-    new, exhausted = (number >= first) & (number < end), state.exhausted | (wanted & ~split).any()
-    level = xp.stack([first, end])
-    return state._replace(boxes=select(new, children, boxes), level=level, exhausted=exhausted), new
+    added = count(split) * plan.fanout
+    new = (place >= 0) & (place < added)
+    state = state._replace(
+        boxes=select(new, children, boxes),
+        level=xp.stack([first, first + added]),
+        exhausted=state.exhausted | (wanted & ~split).any(),
+    )
+    return state, new
 
 
 def next_level(
@@ -110,5 +212,8 @@ def next_level(
 ) -> tuple[State, Array]:
     """Halve the boxes of a ``level`` that are worth it. The second result marks the children."""
     worth, on_trial = _worth_halving(plan, goal, state, level)
-    halved = _axes_to_halve(plan, source, state.boxes, state.fits) & worth[:, None]
-    return _with_children(plan, state, halved, on_trial)
+    bunched = bunched_axes(plan, source, state)
+    halved = _axes_to_halve(plan, source, state, bunched) & worth[:, None]
+    closing_in = (halved & bunched).any(axis=1)
+    counted = halved & ~(closing_in & goal.predictive)[:, None]
+    return _with_children(plan, state, halved, counted, on_trial & ~closing_in)

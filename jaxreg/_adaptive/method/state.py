@@ -8,7 +8,7 @@ from jax import Array
 class Goal(NamedTuple):
     """What a box must achieve, in units of the largest value."""
 
-    tol: Array  # never below what the dtype can deliver
+    tol: Array  # never below what the dtype can deliver; near that limit if the user gave none
     validated: Array  # whether the error between the samples counts
     predictive: Array  # whether the user gave no tolerance
 
@@ -19,12 +19,12 @@ class Box(NamedTuple):
     bounds: Array  # (2, dim)
     window: Array  # (2, dim): the bounds with their overlap, and the domain of the polynomial
     bare: Array  # whether the overlap is given up
-    shape: Array  # (dim,): the proportions of the degrees; in a refit, the degrees themselves
+    aim: Array  # (dim,): degrees in whose proportions terms are tried; in a refit, the leaf's own
     terms: Array  # how many terms to try
     parent: Array
     child: Array  # the first child, or 0
     halved: Array  # (dim,): along which axes the children divide it
-    halvings: Array  # (dim,): how often each axis was halved above it
+    halvings: Array  # (dim,): how many of each axis's halvings above it count towards max_depth
     depth: Array
     trials: Array  # how many ancestors in a row were halved only on trial
 
@@ -38,7 +38,7 @@ class Fit(NamedTuple):
     prior: Array  # (1 + dim,): as in `Tree`
     window: Array
     bare: Array
-    passed: Array
+    passed: Array  # whether the error is within the tolerance
     error: Array  # the estimated largest error
     risk: Array  # the estimated squared error of prediction, summed over the own samples
     loss: Array  # the risk with penalties, which pruning compares; infinite where unknown
@@ -48,10 +48,10 @@ class Fit(NamedTuple):
     weight: Array  # of the own samples
     filled: Array  # (dim,): the share of each side that the samples span
     outside: Array  # whether the box lies beyond the convex hull of the samples
-    needed: Array  # (dim,): the degrees that the tolerance is predicted to need
-    checked: Array  # how many terms it takes to check this polynomial
+    needed: Array  # (dim,): the degrees that the tolerance is forecast to need
+    size_with_lookahead: Array  # how many terms it takes to check this polynomial
     rough: Array  # whether errors hardly fall with the degree
-    white: Array  # whether the residuals look like pure noise
+    white: Array  # whether it failed, with residuals that look like pure noise
 
 
 class State(NamedTuple):

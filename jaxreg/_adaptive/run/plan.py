@@ -65,6 +65,11 @@ class Plan:
         return 2**self.dim if self.isotropic else 2
 
     @property
+    def counted_levels(self) -> int:
+        """The depth of a tree in which each axis is halved `max_depth` times."""
+        return self.max_depth * (1 if self.isotropic else self.dim)
+
+    @property
     def classes(self) -> tuple[int, ...]:
         """The sizes that boxes are fitted in: terms or, on a grid, exponents per axis."""
         if not self.grid:
@@ -181,10 +186,12 @@ def plan_search(
     full_tree = (fanout ** (levels + 1) - 1) // (fanout - 1)
     smallest = MIN_SAMPLES * (1 if isotropic else dim)
     crowded = samples * fanout // (smallest * (fanout - 1)) + 4 * fanout * levels
-    boxes = min(full_tree, crowded + 1, limits.MAX_BOXES)
+    # As many levels again may close in on bunched samples; see `split.bunched_axes`.
+    spare_levels = min(levels, limits.MAX_DEPTH * levels // max(max_depth, 1) - levels)
+    boxes = min(full_tree + fanout * spare_levels, crowded + 1, limits.MAX_BOXES)
     leaves = boxes - (boxes - 1) // fanout
     pool = min(leaves * leaf_terms, 12 * samples + leaf_terms + boxes, 2**30 // dim)
-    extent = Extent(degree, leaf_terms, levels, leaves)
+    extent = Extent(degree, leaf_terms, levels + spare_levels, leaves)
     sizes = samples, terms, boxes, pool
     return Plan(dim, p, degree, max_depth, isotropic, grid, *sizes, extent, literal)
 

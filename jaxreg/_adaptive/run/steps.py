@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxreg._adaptive.method.state import State
 from jaxreg._adaptive.run import blocks
@@ -61,6 +61,10 @@ class Runner(abc.ABC):
     @abc.abstractmethod
     def needs(self, mask: Array) -> bool:
         """Whether any entry may be true, so that the work on such entries cannot be skipped."""
+
+    @abc.abstractmethod
+    def only_if(self, condition: Array, step: Callable[..., T], value: T) -> T:
+        """``value`` after a light ``step``, or as it is unless the ``condition`` holds."""
 
     @abc.abstractmethod
     def room_for(self, number: Array, sizes: tuple[int, ...]) -> int:
@@ -130,6 +134,9 @@ class Traced(Runner):
     def needs(self, mask: Array) -> bool:
         return True
 
+    def only_if(self, condition: Array, step: Callable[..., T], value: T) -> T:
+        return lax.cond(condition, partial(step, plan=self.plan), lambda same: same, value)
+
     def room_for(self, number: Array, sizes: tuple[int, ...]) -> int:
         return sizes[-1]
 
@@ -164,6 +171,9 @@ class Host(Runner):
 
     def needs(self, mask: Array) -> bool:
         return bool(np.asarray(mask).any())
+
+    def only_if(self, condition: Array, step: Callable[..., T], value: T) -> T:
+        return self.on_device(self.keep_books(step, value)) if condition else value
 
     def room_for(self, number: Array, sizes: tuple[int, ...]) -> int:
         return next(size for size in sizes if size >= number)

@@ -6,18 +6,18 @@ and cut into cells, and a window reads only the cells whose bounding boxes it me
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxreg._adaptive.run.plan import Plan
-from jaxreg._adaptive.samples.hull import find_hull
 from jaxreg._core.chunks import chunk_rows, largest
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import count, indices, owner, pick, put, running_sum
+from jaxreg._input.copies import merge_copies
 from jaxreg._model.tree import open_ended
 from jaxreg._space.domain import from_reference, to_reference
 from jaxreg._space.grid import Grid
@@ -25,7 +25,7 @@ from jaxreg._space.grid import Grid
 T = TypeVar("T")
 
 _BEYOND_DOMAIN = 0.05  # in widths of the domain
-_CELL = 32
+_CELL = 32  # samples in a cell
 
 
 class Source(NamedTuple):
@@ -99,15 +99,17 @@ def _sort_axes(axes: Array) -> tuple[Array, Array, Array]:
     return axes, xp.cumsum(is_new, axis=1, dtype=np.int32), places
 
 
-def index_grid(grid: Grid, lengths: Array | None) -> tuple[Array, Array, Array, None, None]:
-    """The last fields of a `Source`, for a grid with that many real lines on each axis."""
-    xp, longest = namespace(grid), max(grid.shape)
+def index_grid(grid: Grid, lengths: Array | None) -> dict[str, Any]:
+    """The index of a `Source`, for a grid with that many real lines on each axis."""
+    xp = namespace(grid)
+    longest = max(grid.shape)
     real = np.array(grid.shape, np.int32) if lengths is None else lengths
     axes = xp.stack([xp.pad(axis, (0, longest - len(axis))) for axis in grid.axes])
     axes = xp.where(indices(longest, xp)[None] < real[:, None], axes, np.inf)
     axes, distinct, places = _sort_axes(axes)
     strides = np.array([math.prod(grid.shape[i + 1 :]) for i in range(grid.dim)], np.int32)
-    return axes, distinct, xp.where(axes < np.inf, places, 0) * strides[:, None], None, None
+    order = xp.where(axes < np.inf, places, 0) * strides[:, None]
+    return {"axes": axes, "distinct": distinct, "order": order, "cells": None}
 
 
 def _z_curve(axes: Array, distinct: Array, places: Array) -> Array:
@@ -124,21 +126,44 @@ def _z_curve(axes: Array, distinct: Array, places: Array) -> Array:
     return count(count((levels[None] >> shifts // dim & 1) << shifts, axis=0), axis=0)
 
 
-def index_points(
-    x: Array, w: Array, domain: Array
-) -> tuple[Array, Array, Array, Array, Array | None]:
-    """The last fields of a `Source`, for scattered samples."""
-    xp, (size, dim) = namespace(x, w, domain), x.shape
-    used = inside(x, *reach(domain)) & (w > 0).any(axis=1)
+def in_use(x: Array, w: Array, domain: Array) -> Array:
+    """The samples that have weight, and lie within `reach`."""
+    return inside(x, *reach(domain)) & (w > 0).any(axis=1)
+
+
+def index_points(x: Array, used: Array) -> dict[str, Any]:
+    """The index of a `Source`, for the ``used`` ones of some scattered samples."""
+    xp = namespace(x, used)
+    size, dim = x.shape
     axes, distinct, places = _sort_axes(xp.where(used[None], x.T, np.inf))
     key = xp.where(used, _z_curve(axes, distinct, places), 2**30)
     rows = xp.argsort(key, stable=True).astype(np.int32) if dim > 1 else places[0]
     rows = xp.where(pick(used, rows), rows, -1)
     order = xp.pad(rows, (0, -size % _CELL), constant_values=-1).reshape(-1, _CELL)
-    points, real = pick(x, xp.maximum(order, 0)), order[..., None] >= 0
-    lower, upper = xp.where(real, points, np.inf), xp.where(real, points, -np.inf)
-    cells = xp.stack([lower.min(axis=1), upper.max(axis=1)], axis=1)
-    return axes, distinct, order, cells, find_hull(x, used, domain) if dim > 1 else None
+    points = pick(x, xp.maximum(order, 0))
+    real = order[..., None] >= 0
+    lower = xp.where(real, points, np.inf).min(axis=1)
+    upper = xp.where(real, points, -np.inf).max(axis=1)
+    cells = xp.stack([lower, upper], axis=1)
+    return {"axes": axes, "distinct": distinct, "order": order, "cells": cells}
+
+
+def without_copies(source: Source, *, plan: Plan) -> Source:
+    """The source in which the first of several equal rows has the weight of them all.
+
+    Least squares is the same on it. But a copy is no evidence that a fit predicts its original.
+    """
+    if plan.grid:
+        return source
+    xp = namespace(source)
+    row_weights = source.w.max(axis=1)
+    # Rows are equal only if their groups of outputs share the row's weight alike.
+    shares = source.w / xp.where(row_weights > 0, row_weights, 1)[:, None]
+    values = xp.concatenate([source.y.reshape(len(shares), -1), shares], axis=1)
+    merged = merge_copies(source.x, values, row_weights)
+    merged *= row_weights.sum() / merged.sum()  # The priors refer to the weights as they came.
+    w = merged[:, None] * shares
+    return source._replace(w=w, **index_points(source.x, in_use(source.x, w, source.domain)))
 
 
 def _list_rows(source: Source, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -223,21 +248,31 @@ def is_own(source: Source, bounds: Array, x: Array) -> Array:
 
 def window_stats(plan: Plan, source: Source, selection: Selection, bounds: Array) -> WindowStats:
     """Count the samples of a window, and find their range."""
-    dtype, dim = source.y.dtype, plan.dim
+    dtype = source.y.dtype
+    dim = plan.dim
 
+    # One pass gathers all sums in one array, and all maxima in another. Coordinates and values
+    # are within [-1, 1], and their minima are the maxima of their negatives.
     def add(totals: tuple[Array, Array], x: Array, y: Array, w: Array) -> tuple[Array, Array]:
-        real, own = (w > 0).astype(dtype), is_own(source, bounds, x).all(axis=1).astype(dtype)
+        real = (w > 0).astype(dtype)
+        own = is_own(source, bounds, x).all(axis=1).astype(dtype)
         t = jnp.where(w[None] > 0, to_reference(x, bounds).T, 0)
-        parts = jnp.concatenate([jnp.stack([real, w, own * real, own * w]), t])
+        summands = jnp.concatenate([jnp.stack([real, w, own * real, own * w]), t])
         both = jnp.concatenate([jnp.clip(t, -1, 1), y])
         signed = jnp.where(w[None, None] > 0, jnp.stack([-both, both]), -1)
-        return totals[0] + parts.sum(axis=1), jnp.maximum(totals[1], signed.max(axis=2))
+        return totals[0] + summands.sum(axis=1), jnp.maximum(totals[1], signed.max(axis=2))
 
     zeros = jnp.zeros(4 + dim, dtype), jnp.full((2, dim + source.y.shape[1]), -1, dtype)
     sums, (negated, upper) = fold_samples(add, zeros, source, selection, tile_size(plan, 256))
-    centre = from_reference(sums[4:] / jnp.maximum(sums[0], 1), bounds)
-    middle, span = (upper - negated) / 2, jnp.maximum(upper + negated, 0)
     samples, weight, own, own_weight = sums[:4]
+    span = jnp.maximum(upper + negated, 0)
     return WindowStats(
-        samples, weight, own, own_weight, centre, span[:dim] / 2, middle[dim:], span[dim:]
+        samples=samples,
+        weight=weight,
+        own=own,
+        own_weight=own_weight,
+        centre=from_reference(sums[4:] / jnp.maximum(samples, 1), bounds),
+        filled=span[:dim] / 2,
+        middle=(upper - negated)[dim:] / 2,
+        span=span[dim:],
     )

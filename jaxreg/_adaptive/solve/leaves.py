@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._adaptive.method.ladder import first_rank
+from jaxreg._adaptive.method.ladder import first_step_with
 from jaxreg._adaptive.method.rounds import grid_class, size_class
 from jaxreg._adaptive.method.shrink import penalties
 from jaxreg._adaptive.run.blocks import in_blocks, most_per_block
@@ -84,7 +84,7 @@ def _solve_problem(
     factor = problem.factor(rank)
     unstable = problem.present & ~(factor.rate < _SOLVABLE_RATE)
     unstable &= True if penalty is None else ~penalty.any()
-    active = problem.present & (rank < first_rank(rank, unstable))
+    active = problem.present & (rank < first_step_with(rank, unstable))
     z = project(problem, factor, active, rhs, data, penalty)[0]
     return jnp.where(active[:, None], factor.backward(z), 0), ~unstable.any(), ~active.any()
 

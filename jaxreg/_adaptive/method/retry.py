@@ -1,0 +1,78 @@
+"""Retry: which boxes that failed are fitted again before they are split, and how.
+
+Each rule takes the arrays of all boxes and gives a mask. `docs/heuristics.md` has what it is worth.
+"""
+
+import numpy as np
+from jax import Array
+
+from jaxreg._adaptive.method import split
+from jaxreg._adaptive.method.ladder import supported_terms
+from jaxreg._adaptive.method.state import Fit, Goal, State
+from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
+from jaxreg._core.convert import namespace
+from jaxreg._core.ragged import pick
+
+_MAX_ATTEMPTS = 5
+_NEW_PROPORTIONS = 1.5
+# Empirical. Overlap did harm if giving it up divides the error or the terms by this much.
+_LESS_ERROR = 10
+_FEWER_TERMS = 2
+
+
+def has_room_for_more_terms(plan: Plan, state: State) -> Array:
+    """Scattered boxes begin in a small size class, and their samples may support a larger one."""
+    xp = namespace(state)
+    fits = state.fits
+    room = xp.where(fits.rough, split.affordable(plan, fits.samples), supported_terms(fits.samples))
+    return xp.minimum(room, plan.terms) > state.boxes.terms
+
+
+def tried_wrong_proportions(plan: Plan, state: State) -> Array:
+    boxes, fits = state.boxes, state.fits
+    growth = (split.next_aim(plan, fits) + 1) / (boxes.aim + 1)
+    changed = growth.max(axis=1) > _NEW_PROPORTIONS * growth.min(axis=1)
+    return changed & (~fits.rough | (boxes.depth == 0))
+
+
+def had_too_little_overlap(plan: Plan, state: State, goal: Goal) -> Array:
+    """The overlap was sized for an even share of the parent's samples, and it got far fewer."""
+    sparse = 3 * plan.fanout * state.fits.own < pick(state.fits.own, state.boxes.parent)
+    return sparse & (state.attempt == 0) & goal.validated
+
+
+def may_have_kink_on_face(plan: Plan, state: State, goal: Goal) -> Array:
+    """Overlap that reaches past a kink on a face spoils a fit that would otherwise be exact."""
+    boxes, fits = state.boxes, state.fits
+    has_overlap = goal.validated & (boxes.depth > 0)
+    # Checking a line against the lookahead takes this many samples along an axis.
+    checkable = fits.own >= (2 + LOOKAHEAD) ** min(plan.dim, 3)
+    # A large dense fit is costly, so one that merely needs more terms leaves it to its children.
+    cheap = np.bool_(bool(plan.grid)) | (boxes.terms <= plan.classes[0])
+    return has_overlap & checkable & (fits.rough | cheap)
+
+
+def overlap_did_harm(overlapping: Fit, bare: Fit) -> Array:
+    """Whether a fit without overlap replaces that with. It extrapolates, so it must gain much."""
+    more_accurate = overlapping.error / _LESS_ERROR > bare.error
+    smaller = overlapping.size >= _FEWER_TERMS * bare.size
+    return bare.passed & (more_accurate | smaller)
+
+
+def retries(plan: Plan, state: State, goal: Goal) -> tuple[Array, Array]:
+    """The boxes to fit again with other terms, and those to fit again without overlap."""
+    xp = namespace(state)
+    fits = state.fits
+    # Nothing fits noise, and the attempt without overlap is a box's last.
+    hopeful = ~fits.passed & ~fits.white & ~state.boxes.bare & (fits.samples > 0)
+    if plan.grid:  # Its first fit has tried all terms.
+        other_terms = xp.zeros_like(hopeful)
+    else:
+        other_terms = (
+            has_room_for_more_terms(plan, state)
+            | tried_wrong_proportions(plan, state)
+            | had_too_little_overlap(plan, state, goal)
+        )
+        other_terms &= hopeful & (state.attempt < _MAX_ATTEMPTS)
+    bare = hopeful & ~other_terms & may_have_kink_on_face(plan, state, goal)
+    return other_terms, bare
