@@ -2,10 +2,13 @@
 
 Each case is a function of one number, which moves points, values and weights alike. The truth is
 the plain call, and finite differences of plain calls. The derivatives of `fit_bayesian` hold its
-prior fixed, so their truth is another; see test_bayes_transforms.py.
+prior fixed, so their truth is another; see test_bayes_transforms.py. All are traced with JAX's
+check for leaked tracers on.
 """
 
+import contextlib
 import functools
+import gc
 import warnings
 import zlib
 
@@ -52,7 +55,8 @@ def pieces():
 def algebra(s):
     poly = jaxreg.interpolate(lambda x: jnp.exp(s * x[:, 0] * x[:, 1]), 2, 3, domain=(-1, s))
     product = (poly * poly).diff((1, 0))
-    return product.integrate((s, 0.0)) + squares(product.coefficients("legendre")) + poly(s * AT[0])
+    values = poly(3 * s * AT, outside="linear").sum()  # one point inside, and one beyond
+    return product.integrate((s, 0.0)) + squares(product.coefficients("legendre")) + values
 
 
 def in_chunks(s):
@@ -156,11 +160,30 @@ def truth(f, s, order, step=2e-3):
     return np.dot(stencil, [f(s + k * step) for k in range(-2, 3)]) / (12 * step**order)
 
 
+@contextlib.contextmanager
+def no_leaks():
+    """JAX's check collects garbage after each trace; sparing older objects makes it cheap."""
+    gc.freeze()
+    try:
+        with jax.checking_leaks():
+            yield
+    finally:
+        gc.unfreeze()
+
+
+def test_the_check_of_leaks_sees_one():
+    kept = []
+    with pytest.raises(Exception, match="Leaked trace"), no_leaks():
+        jax.jit(lambda s: kept.append(s)).trace(1.0)
+
+
 def check(f, steps, s=1.1):
     expected = truth(f, s, sum(step in DERIVATIVES for step in steps))
     for step in steps:
         f = (WRAPPERS | DERIVATIVES)[step](f)
-    close(jax.jit(f)(s), expected, 1e-6)
+    with no_leaks():
+        traced = jax.jit(f).trace(s)
+    close(traced.lower().compile()(s), expected, 1e-6)
 
 
 @pytest.mark.slow
