@@ -55,11 +55,6 @@ def is_zero(series: Array, t: Array) -> Array:
     return jnp.abs(values(series, t)) <= rounding_of(series) + from_t
 
 
-def signs(series: Array, t: Array) -> Array:
-    """The signs at the points ``(n,)``, with 0 for a value that `is_zero`."""
-    return jnp.where(is_zero(series, t), 0, jnp.sign(values(series, t)))
-
-
 def candidates(series: Array) -> Array:
     """``degree`` points of [-1, 1], among which are all the roots there. It has no derivative."""
     series = jnp.where(jnp.isfinite(series), series, 0)

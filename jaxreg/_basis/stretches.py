@@ -32,17 +32,28 @@ def probes(dtype: np.dtype) -> np.ndarray:
     return (2 * positions / positions[-1] - 1).astype(dtype)
 
 
-def screen(roots: Array, found: Array, signs: Array) -> Screened:
-    """Judge the ascending ``roots`` that are ``found`` by the ``signs`` at the `probes`.
+def _running_max(values: Array, *, reverse: bool = False) -> Array:
+    """``lax.cummax``, in a third of its time to compile."""
 
-    A sign is 0 within rounding. A stretch of those keeps one root if the sign changes across it,
-    or if it could be a multiple root: not too wide, and with values clear of 0 on both sides.
+    def step(largest: Array, value: Array) -> tuple[Array, Array]:
+        largest = jnp.maximum(largest, value)
+        return largest, largest
+
+    return lax.scan(step, values[-1 if reverse else 0], values, reverse=reverse)[1]
+
+
+def screen(roots: Array, found: Array, values: Array, rounding: Array) -> Screened:
+    """Judge the ascending ``roots`` that are ``found`` by the ``values`` at the `probes`.
+
+    A stretch within ``rounding`` of 0 keeps one root if the sign changes across it, or if it could
+    be a multiple root: not too wide, and with values clear of 0 on both sides.
     """
+    signs = jnp.where(jnp.abs(values) <= rounding, 0, jnp.sign(values))
     points = jnp.asarray(probes(roots.dtype))
     number = jnp.arange(_PROBES, dtype=jnp.int32)
     # For each probe, the nearest on either side that is clear of 0, or one past the end.
-    before = lax.cummax(jnp.where(signs != 0, number, -1))
-    after = lax.cummin(jnp.where(signs != 0, number, _PROBES), reverse=True)
+    before = _running_max(jnp.where(signs != 0, number, -1))
+    after = -_running_max(-jnp.where(signs != 0, number, _PROBES), reverse=True)
     first = take(points, jnp.minimum(before + 1, number))
     last = take(points, jnp.maximum(after - 1, number))
     shares = (last - first) / 2
@@ -59,7 +70,7 @@ def screen(roots: Array, found: Array, signs: Array) -> Screened:
     probe = jnp.where(take(is_flat, above), above, above - 1)
     in_stretch = found & take(is_flat, probe)
     label = jnp.where(in_stretch, take(before, probe) + 1, -1)
-    is_first = label > jnp.pad(lax.cummax(label), (1, 0), constant_values=-1)[:-1]
+    is_first = label > jnp.pad(_running_max(label), (1, 0), constant_values=-1)[:-1]
     kept = jnp.where(in_stretch, is_first & take(holds_root, probe), found)
 
     widest = jnp.argmax(shares)

@@ -44,10 +44,12 @@ class Roots(NamedTuple):
     stretch: Array  # (2, *out): the widest within rounding of 0; equal ends if there is none
 
 
-def screened_roots(points: Array, found: Array, signs: Array, box: Array) -> Roots:
-    """The `Roots` of one output, from those ``found`` and the ``signs`` at `stretches.probes`."""
+def screened_roots(
+    points: Array, found: Array, values: Array, rounding: Array, box: Array
+) -> Roots:
+    """The `Roots` of one output, from those ``found``; see `stretches.screen`."""
     t = to_reference(lax.stop_gradient(points)[:, None], lax.stop_gradient(box))[:, 0]
-    kept, stretch = stretches.screen(t, found, signs)
+    kept, stretch = stretches.screen(t, found, values, rounding)
     kept_first = jnp.argsort(~kept).astype(jnp.int32)
     return Roots(
         take(jnp.where(kept, points, jnp.nan), kept_first),

@@ -51,21 +51,17 @@ def _own_series(extent: Extent, orders: Orders, tree: Tree, pool: Array, leaf: A
 
 
 def _signs_at_ends(series: Array) -> Array:
-    return roots.signs(series, jnp.array([-1, 1], series.dtype))
+    ends = jnp.array([-1, 1], series.dtype)
+    return jnp.where(roots.is_zero(series, ends), 0, jnp.sign(roots.values(series, ends)))
 
 
-def _signs_at_probes(series: Array, bounds: Array, real: Array, box: Array) -> Array:
-    """The signs that `stretches.screen` needs, from the leaves' series and bounds in order.
-
-    No leaf is fitted more finely than the rounding of the largest, so that decides what is 0.
-    """
+def _at_probes(series: Array, bounds: Array, real: Array, box: Array) -> Array:
+    """The values at `stretches.probes`, from the leaves' series and bounds in order."""
     x = from_reference(jnp.asarray(stretches.probes(series.dtype))[:, None], box)
     starts = jnp.where(real, bounds[:, 0, 0], jnp.inf)
     leaf = jnp.maximum(jnp.searchsorted(starts, x[:, 0], side="right") - 1, 0)
     t = jax.vmap(to_reference)(x, take(bounds, leaf))
-    values = jax.vmap(roots.values)(take(series, leaf), t)[:, 0]
-    rounding = jax.vmap(roots.rounding_of)(series).max()
-    return jnp.where(jnp.abs(values) <= rounding, 0, jnp.sign(values))
+    return jax.vmap(roots.values)(take(series, leaf), t)[:, 0]
 
 
 def _settle_faces(series: Array, t: Array, found: Array, real: Array) -> Array:
@@ -93,8 +89,11 @@ def real_roots(pool: Array, tree: Tree, *, extent: Extent, orders: Orders) -> Ro
     t = jnp.pad(t, [(0, 0), (1, 0)], constant_values=-1)
     bounds = take(tree.bounds, leaves)
     x = jax.vmap(from_reference)(t[..., None], bounds).ravel()
-    signs = _signs_at_probes(lax.stop_gradient(series), bounds, real, tree.bounds[0])
-    return screened_roots(x, kept, signs, tree.bounds[0])
+    series = lax.stop_gradient(series)
+    probed = _at_probes(series, bounds, real, tree.bounds[0])
+    # No leaf is fitted more finely than the rounding of the largest, so that decides what is 0.
+    rounding = jax.vmap(roots.rounding_of)(series).max()
+    return screened_roots(x, kept, probed, rounding, tree.bounds[0])
 
 
 def _starts(extent: Extent, orders: Orders, tree: Tree, pool: Array) -> tuple[Array, Array, Array]:

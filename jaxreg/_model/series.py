@@ -9,9 +9,9 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxreg._basis import calculus, transform
+from jaxreg._basis import roots as univariate
 from jaxreg._basis.evaluate import evaluate
 from jaxreg._basis.minimise import lowest_point, values_at
-from jaxreg._basis.roots import real_roots, signs
 from jaxreg._basis.stretches import probes
 from jaxreg._core.convert import working_dtype
 from jaxreg._core.kernel import per_platform
@@ -88,9 +88,11 @@ def roots(series: Array, box: Array) -> Roots:
         return Roots(series[:0], jnp.zeros((2, *series.shape[1:]), columns.dtype))
 
     def find(column: Array) -> Roots:
-        t, found = real_roots(column)
-        probed = signs(lax.stop_gradient(column), jnp.asarray(probes(t.dtype)))
-        return screened_roots(from_reference(t[:, None], box)[:, 0], found, probed, box)
+        t, found = univariate.real_roots(column)
+        x = from_reference(t[:, None], box)[:, 0]
+        column = lax.stop_gradient(column)
+        probed = univariate.values(column, jnp.asarray(probes(t.dtype)))
+        return screened_roots(x, found, probed, univariate.rounding_of(column), box)
 
     return jax.tree.map(lambda a: from_columns(a, series), jax.vmap(find, 1, 1)(columns))
 
