@@ -57,6 +57,12 @@ def to_dense(exponents: np.ndarray, coefficients: Array) -> Array:
     return take(jnp.pad(coefficients, [(0, 1), (0, 0)]), source)
 
 
+def from_dense(exponents: np.ndarray, dense: Array) -> Array:
+    """Undo `to_dense`."""
+    position = np.ravel_multi_index(tuple(exponents.T), dense.shape[:-1])
+    return take(dense.reshape(-1, dense.shape[-1]), position.astype(np.int32))
+
+
 def contract_axes(matrices: Sequence[Array], tensor: Array) -> Array:
     """Multiply ``tensor`` along its axis i by ``matrices[i]``; its last axis is left alone."""
     for matrix in matrices:  # Each product consumes the first axis and appends its image.

@@ -114,6 +114,20 @@ class Inverted(NamedTuple):
         return matmul(self.inverse.T, values)
 
 
+class Leading(NamedTuple):
+    """The factor of a leading block of another's terms. It gives 0 for the rest."""
+
+    whole: Factor
+    members: Array  # (K,)
+
+    def forward(self, values: Array) -> Array:
+        return jnp.where(self.members[:, None], self.whole.forward(values), 0)
+
+    def backward(self, values: Array) -> Array:
+        own = jnp.where(self.members[:, None], values, 0)
+        return jnp.where(self.members[:, None], self.whole.backward(own), 0)
+
+
 class Kronecker(NamedTuple):
     """The factor of a grid: the Kronecker product of one small factor for each axis.
 

@@ -4,6 +4,9 @@ Forming G squares the condition number, so a solve with its Cholesky factor has 
 about ``eps * condition^2``. But the residual ``R^T W (y - R c)`` can be taken from the samples,
 without G. Each correction by ``G^-1`` times that residual shrinks the error by the same factor, the
 *rate*, down to the accuracy of QR. These are Björck's corrected seminormal equations, iterated.
+
+`refine` takes a number of steps that follows from the condition number, and spends no pass over the
+samples on checking. `refine_until` watches the steps, for terms on the edge of what is determined.
 """
 
 from collections.abc import Callable
@@ -12,6 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core.chunks import largest
 from jaxreg._core.convert import AnyArray
 from jaxreg._solve.factor import Factor, solve_gram
 from jaxreg._solve.fold import Chunk, Fold
@@ -20,6 +24,8 @@ from jaxreg._solve.fold import Chunk, Fold
 _MARGIN = 4
 _SLOWEST_RATE = 0.025
 _MAX_STEPS = 8
+_MAX_WATCHED_STEPS = 24
+_STALLED = 0.8  # A step that is not this much shorter than the last is only rounding.
 
 
 class Misfit(NamedTuple):
@@ -64,3 +70,70 @@ def refine(factor: Factor, normal: Callable[[Array], Array], start: Array, steps
     The number of steps does not depend on y, so the result is linear in it.
     """
     return lax.fori_loop(0, steps, lambda _, c: c + solve_gram(factor, normal(c)), start)
+
+
+class Refined(NamedTuple):
+    """A fit after some steps of refinement."""
+
+    coefficients: Array  # (K, M)
+    moved: Array  # (K, M): the change of its orthonormal coefficients, so from 0, those themselves
+    squares: Array  # (M,): r^T W r + c^T penalty c, where there is no ``rhs``
+
+
+def improve(
+    factor: Factor,
+    fold: Fold,
+    start: Array,
+    *,
+    penalty: Array | None = None,
+    rhs: Array | None = None,
+) -> Refined:
+    """One step towards ``G c = R^T W y + rhs``, for a ``penalty`` ``(K,)`` on the diagonal of G.
+
+    In orthonormal coefficients, the step takes its own square off the squares. So those come from
+    true residuals, and even tiny ones do not drown in the rounding of ``y^T W y``.
+    """
+    normal, squares = misfit(fold, start, None if penalty is None else penalty[:, None])
+    if penalty is not None:
+        squares += (penalty[:, None] * start**2).sum(axis=0)
+    step = factor.forward(normal if rhs is None else normal + rhs)
+    return Refined(start + factor.backward(step), step, squares - (step**2).sum(axis=0))
+
+
+class _Watch(NamedTuple):
+    fit: Refined
+    length: Array  # (M,): of the last step
+    going: Array
+    steps: Array
+
+
+def refine_until(
+    factor: Factor,
+    fold: Fold,
+    start: Array,
+    rate: Array,
+    *,
+    penalty: Array | None = None,
+    rhs: Array | None = None,
+    enough: Array | float = 0,
+) -> Refined:
+    """`improve` until the orthonormal coefficients are within ``enough``, or rounding stalls them.
+
+    Each step is expected to be at most ``rate`` times the last. A batch stops as one.
+    """
+    eps = jnp.finfo(start.dtype).eps
+
+    def step(last: _Watch) -> _Watch:
+        fit = improve(factor, fold, last.fit.coefficients, penalty=penalty, rhs=rhs)
+        length = jnp.abs(fit.moved).max(axis=0)
+        negligible = eps * jnp.abs(last.fit.moved).max(axis=0) + enough
+        worthwhile = (rate * length > negligible) & (length < _STALLED * last.length)
+        # The first step is the plain solve, whose squares are a difference of large numbers.
+        going = largest((worthwhile.any() | (last.steps == 0)).astype(jnp.int32)) > 0
+        going &= last.steps < _MAX_WATCHED_STEPS
+        return _Watch(fit._replace(moved=last.fit.moved + fit.moved), length, going, last.steps + 1)
+
+    zeros = jnp.zeros_like(start)
+    unfitted = Refined(start, zeros, zeros[0])
+    first = _Watch(unfitted, jnp.full_like(zeros[0], jnp.inf), jnp.bool_(True), jnp.int32(0))
+    return lax.while_loop(lambda watch: watch.going, step, first).fit

@@ -19,13 +19,14 @@ from jaxreg._adaptive.run.groups import max_groups, sum_groups
 from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
 from jaxreg._adaptive.samples.source import Selection, Source, WindowStats
 from jaxreg._adaptive.solve import dense, gridded
-from jaxreg._adaptive.solve.problem import STABLE_RATE, Factor, Problem, project
+from jaxreg._adaptive.solve.problem import STABLE_RATE, BoxProblem, RatedFactor, fit_terms
 from jaxreg._basis.listed import BUDGET, in_ball
 from jaxreg._core.chunks import largest
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import sum_together, take
 from jaxreg._core.platform import settings
 from jaxreg._core.ragged import count, indices, running_sum, select
+from jaxreg._solve import nested
 
 _NEVER = 2**30
 # Empirical. Terms that add less than this share of the tolerance at the samples are all equally
@@ -38,7 +39,7 @@ _BOX_LIKE = 16
 class Ladder(NamedTuple):
     """The fits of one group of outputs in one box."""
 
-    problem: Problem
+    problem: BoxProblem
     degrees: Array  # (T, dim): of each step
     entry: Array  # (K,): the first step that holds each term
     energy: Array  # (K,): what each term takes off the residual sum of squares
@@ -55,7 +56,7 @@ class _Arranged(NamedTuple):
 
     degrees: Array  # (T, dim)
     entry: Array  # (K,)
-    factor: Factor
+    factor: RatedFactor
     stable: Array  # (K,)
     z: Array  # (K, M): the orthonormal coefficients
     rest: Array  # the squares that no stable term explains
@@ -135,7 +136,7 @@ def price_of_lowering(lost: Array, terms: Array) -> Array:
 
 
 def greedy_steps(
-    plan: Plan, problem: Problem, energy: Array, floor: Array, highest: Array, via: Array
+    plan: Plan, problem: BoxProblem, energy: Array, floor: Array, highest: Array, via: Array
 ) -> tuple[Array, Array]:
     """The degrees of steps that suit the function, and the first step that holds each term.
 
@@ -183,7 +184,7 @@ def greedy_steps(
 
 def scattered_problem(
     plan: Plan, size: int, source: Source, selection: Selection, box: Box, margin: Array
-) -> tuple[Problem, Array]:
+) -> tuple[BoxProblem, Array]:
     """The problem of the terms that a box is to try, and which of them have their margin too."""
     aim = jnp.maximum(box.aim, 0.5)
     exponents, with_margin, without = nearest_terms(plan, size + 1, aim, selection.distinct, margin)
@@ -198,16 +199,16 @@ def scattered_problem(
 
 
 def _orthonormal(
-    problem: Problem, entry: Array, seen: WindowStats, goal: Goal
-) -> tuple[Factor, Array, Array, Array]:
+    problem: BoxProblem, entry: Array, seen: WindowStats, goal: Goal
+) -> tuple[RatedFactor, Array, Array, Array]:
     """A factor, the stable terms, their orthonormal coefficients, and the squares left over."""
     factor = problem.factor(entry)
     stable = problem.present & (factor.rate < STABLE_RATE)
-    zeros = jnp.zeros((len(entry), len(seen.span)), factor.rate.dtype)
-    return factor, stable, *project(problem, factor, stable, zeros, enough=1e-3 * goal.tol)
+    fit = fit_terms(problem.samples, factor, stable, len(seen.span), enough=1e-3 * goal.tol)
+    return factor, stable, fit.moved, jnp.maximum(fit.squares.sum(), 0)
 
 
-def pilot_energy(z: Array, factor: Factor, seen: WindowStats) -> Array:
+def pilot_energy(z: Array, factor: RatedFactor, seen: WindowStats) -> Array:
     """Each term's energy, from a fit whose terms are not yet in order.
 
     There z errs high where larger terms come later, and the coefficients err high where the fit is
@@ -218,7 +219,7 @@ def pilot_energy(z: Array, factor: Factor, seen: WindowStats) -> Array:
 
 def _arrange(
     plan: Plan,
-    problem: Problem,
+    problem: BoxProblem,
     steps: Callable[[Array], tuple[Array, Array]],
     seen: WindowStats,
     goal: Goal,
@@ -257,7 +258,7 @@ def last_step(plan: Plan, degrees: Array, size: Array, samples: Array) -> Array:
     return count((degrees.max(axis=1) <= plan.max_degree) & (size < samples.astype(jnp.int32))) - 1
 
 
-def _highest_degrees(plan: Plan, problem: Problem, distinct: Array) -> Array:
+def _highest_degrees(plan: Plan, problem: BoxProblem, distinct: Array) -> Array:
     """Degrees for the top of a ladder.
 
     An axis that is used up needs more: some to keep its products, and the lookahead beyond those.
@@ -278,7 +279,6 @@ def _series(
 ) -> tuple[Array, Array]:
     """`Ladder.series`. A fit is ``L^-T`` times the orthonormal coefficients of its terms."""
     entry = fits.entry[:, None]
-    z = fits.z
     fit = entry <= step[None]
     # Higher degrees add nothing along an axis that is used up, so its last terms count as error.
     unchecked = (exponents + LOOKAHEAD >= distinct[None]).any(axis=1)
@@ -289,12 +289,11 @@ def _series(
         # step. Here any terms can be added exactly, so every axis gets its lookahead.
         ahead = jnp.minimum(take(fits.degrees, step) + LOOKAHEAD, plan.top)
         change |= jax.vmap(lambda n: in_ball(plan.shares, n, exponents), out_axes=1)(ahead) & ~fit
-    parts = jnp.where(jnp.stack([fit, change], axis=1)[..., None], z[:, None, None], 0)
-    both = fits.factor.backward(parts.reshape(len(z), -1)).reshape(parts.shape)
-    return both[:, 0], both[:, 1]
+    both = nested.series_of(fits.factor, nested.truncated(fits.z, jnp.hstack([fit, change])))
+    return both[:, : len(step)], both[:, len(step) :]
 
 
-def _totals(problem: Problem, fits: _Arranged, energy: Array) -> tuple[Array, Array]:
+def _totals(problem: BoxProblem, fits: _Arranged, energy: Array) -> tuple[Array, Array]:
     """For each step its number of terms, and its residual sum of squares."""
     steps = len(fits.degrees)
     entry = jnp.minimum(fits.entry, steps)  # One more place takes the terms that never enter.
@@ -305,7 +304,7 @@ def _totals(problem: Problem, fits: _Arranged, energy: Array) -> tuple[Array, Ar
 
 
 def _limits(
-    plan: Plan, problem: Problem, fits: _Arranged, checkable: Array, sizes: Array, samples: Array
+    plan: Plan, problem: BoxProblem, fits: _Arranged, checkable: Array, sizes: Array, samples: Array
 ) -> tuple[Array, Array]:
     """`Ladder.stable` and `Ladder.last`. The steps between them serve only to check others."""
     top_step = plan.top if plan.isotropic or plan.dim == 1 else count(fits.degrees[-1])

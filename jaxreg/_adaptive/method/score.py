@@ -54,7 +54,8 @@ def _residuals(ladder: Ladder, series: Array, unit: Array) -> tuple[Array, _Sums
     """For each fit its largest residual, and sums in its own ``unit``, so r^4 cannot underflow."""
 
     def add(totals: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
-        residual = tile.fitted.reshape(*series.shape[1:], -1) - tile.y[None]
+        fitted = tile.design.apply(series.reshape(len(series), -1)).T
+        residual = fitted.reshape(*series.shape[1:], -1) - tile.y.T[None]
         worst = jnp.where(tile.w[None, None] > 0, jnp.abs(residual), 0).max(axis=(1, 2))
         r = residual * jnp.sqrt(tile.w)[None, None] / unit[:, None, None]
         parts = _Sums(
@@ -64,7 +65,7 @@ def _residuals(ladder: Ladder, series: Array, unit: Array) -> tuple[Array, _Sums
         return jnp.maximum(totals[0], worst), totals[1] + sums
 
     zeros = jnp.zeros_like(unit), jnp.zeros((4, len(unit)), unit.dtype)
-    largest, sums = ladder.problem.sweep(series.reshape(len(series), -1), add, zeros)
+    largest, sums = ladder.problem.samples.scan(add, zeros)
     return largest, _Sums(*sums)
 
 

@@ -26,20 +26,21 @@ from jaxreg._adaptive.samples.source import (
     Source,
     WindowStats,
     along,
-    fold_samples,
-    is_own,
     select_window,
-    tile_size,
     window_stats,
 )
 from jaxreg._adaptive.solve import dense
-from jaxreg._adaptive.solve.problem import Problem, normal_residual
+from jaxreg._adaptive.solve.problem import Tile
 from jaxreg._basis import listed
 from jaxreg._core.convert import namespace
 from jaxreg._core.lapack import cholesky, solve_triangular
 from jaxreg._core.linalg import matmul
 from jaxreg._core.ragged import count, indices, pick
 from jaxreg._model.tree import open_ended
+from jaxreg._solve import nested
+from jaxreg._solve.factor import Inverted
+from jaxreg._solve.fold import Sequential
+from jaxreg._solve.refine import improve
 
 # Empirical. So many of the outermost samples tell how far beyond them new ones fall. Of evenly
 # spread samples, a new one that does fall beyond goes further with the chance exp(-8).
@@ -153,24 +154,26 @@ def _first_prior(seen: WindowStats, fit: Fit) -> Array:
 
 
 def _ridge(
-    problem: Problem, gram: Array, penalty: Array, series: Array, seen: WindowStats
+    samples: Sequential[Tile],
+    gram: Array,
+    present: Array,
+    penalty: Array,
+    series: Array,
+    seen: WindowStats,
 ) -> _Ridge:
     """One step of refinement from ``series``, which keeps small noise from drowning in rounding."""
-    lower, shift = dense.shifted_cholesky(gram + jnp.diag(penalty), problem.present)
-    inverse = solve_triangular(lower, jnp.eye(len(gram), dtype=gram.dtype), lower=True)
-    inverse = jnp.where(problem.present[:, None], inverse, 0)
-    series = jnp.where(problem.present[:, None], series, 0)
-    gradient, squares = normal_residual(problem, series)
-    step = matmul(inverse, gradient - penalty[:, None] * series)
-    # The penalised squares after the step. The constant has no prior, and takes one sample.
-    objective = squares + (penalty[:, None] * series**2 - step**2).sum(axis=0)
-    noise = objective / jnp.maximum(seen.samples - 1, 1)
+    factor, shift = dense.shifted_cholesky(gram + jnp.diag(penalty), present)
+    inverse = jnp.where(present[:, None], factor.inverted().inverse, 0)
+    start = jnp.where(present[:, None], series, 0)
+    fit = improve(Inverted(inverse), samples, start, penalty=penalty)
+    # The constant has no prior, and takes one sample.
+    noise = fit.squares / jnp.maximum(seen.samples - 1, 1)
     decided = 1 - (penalty + shift) * jnp.square(inverse).sum(axis=0)
     return _Ridge(
-        series=series + matmul(inverse.T, step),
+        series=fit.coefficients,
         inverse=inverse,
         noise=jnp.maximum(noise, jnp.finfo(gram.dtype).eps ** 2),
-        decided=jnp.where(problem.present, jnp.clip(decided, 0, 1), 0),
+        decided=jnp.where(present, jnp.clip(decided, 0, 1), 0),
     )
 
 
@@ -229,22 +232,21 @@ def runs_wild(plan: Plan, box: Box, exponents: Array, fit: _Ridge, seen: WindowS
     return excess > jnp.finfo(excess.dtype).eps ** 0.5
 
 
-def _left_out(
-    plan: Plan, source: Source, selection: Selection, box: Box, exponents: Array, fit: _Ridge
-) -> tuple[Array, Array]:
+def _left_out(samples: Sequential[Tile], fit: _Ridge) -> tuple[Array, Array]:
     """The largest of the own samples' residuals ``r / (1 - h)``, and their sum of squares."""
 
-    def add(totals: tuple[Array, Array], x: Array, y: Array, w: Array) -> tuple[Array, Array]:
-        rows = listed.design(dense.table_at(plan.top, box.window, x, w), exponents)
-        leverage = w * jnp.square(matmul(fit.inverse, rows)).sum(axis=0)
-        slack = jnp.maximum(1 - leverage, jnp.finfo(w.dtype).eps ** 0.5)
-        own = is_own(source, box.bounds, x).all(axis=1) & (w > 0)
-        errors = jnp.where(own[None], (y - matmul(fit.series.T, rows)) / slack[None], 0)
+    def add(totals: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
+        design = tile.design.dense()
+        leverage = nested.leverages(Inverted(fit.inverse).forward(design.terms), tile.w)
+        # Unlike in `nested.left_out` they stay finite, so that the losses of boxes still compare.
+        slack = jnp.maximum(1 - leverage, jnp.finfo(leverage.dtype).eps ** 0.5)
+        errors = (tile.y - design.apply(fit.series)) / slack[:, None]
+        errors = jnp.where((tile.own & (tile.w > 0))[:, None], errors, 0)
         worst, squares = totals
-        return jnp.maximum(worst, jnp.abs(errors).max()), squares + (w[None] * errors**2).sum()
+        return jnp.maximum(worst, jnp.abs(errors).max()), squares + tile.weigh(errors**2).sum()
 
-    zero = jnp.zeros((), source.y.dtype)
-    return fold_samples(add, (zero, zero), source, selection, tile_size(plan, len(exponents)))
+    zero = jnp.zeros((), fit.series.dtype)
+    return samples.scan(add, (zero, zero))
 
 
 def shrink_box(plan: Plan, size: int, source: Source, goal: Goal, box: Box, fit: Fit) -> Fit:
@@ -272,13 +274,12 @@ def shrink_box(plan: Plan, size: int, source: Source, goal: Goal, box: Box, fit:
     def group(source: Source) -> Fit:
         seen = window_stats(plan, source, selection, box.bounds)
         gram = dense.gram_matrix(plan, source, selection, box.window, exponents)
-        place = box.bounds, box.window
+        samples = dense.tiles(plan, source, selection, (box.bounds, box.window), exponents)
 
         def update(turn: Array, carry: tuple[Array, Array, _Ridge]) -> tuple[Array, Array, _Ridge]:
             prior, degrees, last = carry
             kept = present & listed.in_ball(plan.shares, degrees, exponents)
-            problem = dense.problem(plan, source, selection, place, exponents, kept, gram)
-            ridge = _ridge(problem, gram, penalties(prior, exponents), last.series, seen)
+            ridge = _ridge(samples, gram, kept, penalties(prior, exponents), last.series, seen)
             likelier = _likelier_prior(prior, exponents, ridge, seen)
             wild = runs_wild(plan, box, exponents, ridge, seen)
             useful = jnp.where(wild, 0, busy_degrees(plan, exponents, degrees, ridge))
@@ -290,7 +291,7 @@ def shrink_box(plan: Plan, size: int, source: Source, goal: Goal, box: Box, fit:
         unfitted = _Ridge(zeros, jnp.zeros_like(gram), zeros[0], zeros[:, 0])
         prior = fit.prior if plan.refit else _first_prior(seen, fit)
         prior, degrees, ridge = lax.fori_loop(0, turns, update, (prior, widest, unfitted))
-        worst, risk = _left_out(plan, source, selection, box, exponents, ridge)
+        worst, risk = _left_out(samples, ridge)
         loss = sum_groups(risk + choose.leaf_price(ridge.noise.sum()))
         return fit._replace(
             degrees=degrees,

@@ -223,6 +223,19 @@ def tile_size(plan: Plan, terms: int) -> int:
     return min(wanted * (1 + chunk_rows(2**20, 0) // 2), chunk_rows(512), plan.samples)
 
 
+def count_tiles(selection: Selection, size: int) -> Array:
+    """How many tiles of ``size`` samples hold a selection; in a batch, the largest."""
+    return largest(-(-selection.size // size))
+
+
+def read_tile(
+    source: Source, selection: Selection, size: int, number: Array
+) -> tuple[Array, Array, Array]:
+    """x, y and w of one tile of ``size`` samples. Padding has weight 0."""
+    rows, real = rows_at(source, selection, number * size + indices(size))
+    return take(source.x, rows), take(source.y, rows), jnp.where(real, take(source.w, rows), 0)
+
+
 def fold_samples(
     f: Callable[[T, Array, Array, Array], T],
     initial: T,
@@ -230,14 +243,13 @@ def fold_samples(
     selection: Selection,
     size: int,
 ) -> T:
-    """Fold ``f(carry, x, y, w)`` over tiles of ``size`` samples. Padding has weight 0."""
+    """Fold ``f(carry, x, y, w)`` over tiles of ``size`` samples, with y as ``(M, size)``."""
 
     def step(number: Array, carry: T) -> T:
-        rows, real = rows_at(source, selection, number * size + indices(size))
-        w = jnp.where(real, take(source.w, rows), 0)
-        return f(carry, take(source.x, rows), take(source.y, rows).T, w)
+        x, y, w = read_tile(source, selection, size, number)
+        return f(carry, x, y.T, w)
 
-    return lax.fori_loop(jnp.int32(0), largest(-(-selection.size // size)), step, initial)
+    return lax.fori_loop(jnp.int32(0), count_tiles(selection, size), step, initial)
 
 
 def is_own(source: Source, bounds: Array, x: Array) -> Array:

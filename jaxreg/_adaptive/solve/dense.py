@@ -1,48 +1,73 @@
 """The dense route: any list of terms on any samples, through the Cholesky factor of ``R^T W R``."""
 
 import itertools
-from collections.abc import Callable
 from functools import partial, reduce
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxreg._adaptive.run.plan import Plan
-from jaxreg._adaptive.samples.source import Selection, Source, fold_samples, is_own, tile_size
-from jaxreg._adaptive.solve.problem import Problem, Tile
+from jaxreg._adaptive.samples.source import (
+    Selection,
+    Source,
+    count_tiles,
+    fold_samples,
+    is_own,
+    read_tile,
+    tile_size,
+)
+from jaxreg._adaptive.solve.problem import BoxProblem, Tile
 from jaxreg._basis import listed
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import largest
-from jaxreg._core.lapack import cholesky, solve_triangular
-from jaxreg._core.linalg import matmul, take
+from jaxreg._core.lapack import cholesky
+from jaxreg._core.linalg import take
 from jaxreg._core.ragged import indices
+from jaxreg._solve.condition import inverse_norms, probes
+from jaxreg._solve.design import Dense
+from jaxreg._solve.factor import Triangular
+from jaxreg._solve.fold import Sequential
 from jaxreg._space.domain import to_reference
 
-T = TypeVar("T")
-
 _PROBES = 8
-# Shifting the diagonal by this many eps lets Cholesky run on past the terms that a box supports.
-# The fits of those it does support are unharmed, once refined.
+# Cholesky runs on past the terms that a box supports if the diagonal is shifted. The shift starts
+# at this many eps, and grows by the same factor after each failure. The fits of the supported
+# terms are unharmed, once refined.
 _SHIFT = 4
 _SHIFT_RETRIES = 8
+_LAST = 2**30  # a step after all others
 
 
-class Cholesky(NamedTuple):
-    """A `Factor` of the terms in some ``order``. Vectors keep the order of the problem."""
+class Listed(NamedTuple):
+    """A `Design` whose terms are known only at run time."""
 
-    lower: Array
+    table: Array  # (degree + 1, dim, n)
+    exponents: Array  # (K, dim)
+
+    def apply(self, coefficients: Array) -> Array:
+        return listed.apply(self.table, self.exponents, coefficients).T
+
+    def adjoint(self, values: Array) -> Array:
+        return listed.adjoint(self.table, self.exponents, values.T)
+
+    def dense(self) -> Dense:
+        return Dense(listed.design(self.table, self.exponents))
+
+
+class Sorted(NamedTuple):
+    """A `RatedFactor` of the terms in some ``order``. Vectors keep the order of the problem."""
+
+    factor: Triangular
     order: Array
     place: Array  # the inverse of `order`
     rate: Array
 
     def forward(self, values: Array) -> Array:
-        return take(solve_triangular(self.lower, take(values, self.order), lower=True), self.place)
+        return take(self.factor.forward(take(values, self.order)), self.place)
 
     def backward(self, values: Array) -> Array:
-        ordered = take(values, self.order)
-        return take(solve_triangular(self.lower, ordered, lower=True, transpose=True), self.place)
+        return take(self.factor.backward(take(values, self.order)), self.place)
 
 
 def table_at(degree: int, window: Array, x: Array, w: Array) -> Array:
@@ -53,79 +78,85 @@ def table_at(degree: int, window: Array, x: Array, w: Array) -> Array:
 def gram_matrix(
     plan: Plan, source: Source, selection: Selection, window: Array, exponents: Array
 ) -> Array:
-    """``R^T W R``; in few dimensions from moments, as ``2 T_a T_b = T_{a+b} + T_{|a-b|}``."""
-    size, side, dtype = len(exponents), 2 * plan.top + 1, window.dtype
+    """``R^T W R``; in few dimensions from moments, as ``2 T_a T_b = T_{a+b} + T_{|a-b|}``.
+
+    Unlike in `jaxreg._solve.gram`, the terms are traced, so the moments are those of a whole cube.
+    """
+    size = len(exponents)
+    side = 2 * plan.top + 1
     fold = partial(fold_samples, source=source, selection=selection, size=tile_size(plan, size))
 
     def add_products(total: Array, x: Array, _: Array, w: Array) -> Array:
-        rows = listed.design(table_at(plan.top, window, x, w), exponents)
-        return total + matmul(rows * w[None], rows.T)
+        return total + Listed(table_at(plan.top, window, x, w), exponents).dense().gram(w)
 
     def add_moments(total: Array, x: Array, _: Array, w: Array) -> Array:
         return total + listed.moments(table_at(side - 1, window, x, w), w[None])[:, 0]
 
     if plan.dim > 4 or 2 * side**plan.dim > size**2:
-        return fold(add_products, jnp.zeros((size, size), dtype))
-    moments = fold(add_moments, jnp.zeros(side**plan.dim, dtype)) / 2**plan.dim
+        return fold(add_products, jnp.zeros((size, size), window.dtype))
+    moments = fold(add_moments, jnp.zeros(side**plan.dim, window.dtype)) / 2**plan.dim
     pairs = [(a[:, None] + a[None], jnp.abs(a[:, None] - a[None])) for a in exponents.T]
     places = (reduce(lambda i, a: i * side + a, each) for each in itertools.product(*pairs))
     return reduce(jnp.add, (take(moments, place) for place in places))
 
 
-def shifted_cholesky(gram: Array, present: Array) -> tuple[Array, Array]:
+class _Attempt(NamedTuple):
+    lower: Array
+    shift: Array
+    failed: Array
+    number: Array
+
+
+def shifted_cholesky(gram: Array, present: Array) -> tuple[Triangular, Array]:
     """A finite factor of a Gram matrix that may be singular, and the shift that it took.
 
     Terms that are not ``present`` are cut loose from the others.
     """
     unit = jnp.where(gram[0, 0] > 0, gram[0, 0], 1)
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, shift, failed, tries = carry
-        shift = jnp.where(failed, shift * _SHIFT, shift)
-        shifted = jnp.where(present[:, None] & present[None], gram.T, 0)
-        factor = cholesky(shifted + jnp.diag(jnp.where(present, shift, unit)))
-        return factor, shift, jnp.isnan(factor[0, 0]), tries + 1
+    def attempt(last: _Attempt) -> _Attempt:
+        shift = jnp.where(last.failed, last.shift * _SHIFT, last.shift)
+        coupled = jnp.where(present[:, None] & present[None], gram.T, 0)
+        lower = cholesky(coupled + jnp.diag(jnp.where(present, shift, unit)))
+        return _Attempt(lower, shift, jnp.isnan(lower[0, 0]), last.number + 1)
 
-    def again(carry: tuple[Array, ...]) -> Array:
-        return (largest(carry[2].astype(jnp.int32)) > 0) & (carry[3] <= _SHIFT_RETRIES)
+    def again(last: _Attempt) -> Array:
+        return (largest(last.failed.astype(jnp.int32)) > 0) & (last.number <= _SHIFT_RETRIES)
 
-    first: tuple[Array, ...] = gram, jnp.finfo(gram.dtype).eps * unit, jnp.bool_(True), jnp.int32(0)
-    factor, shift, *_ = lax.while_loop(again, attempt, first)
-    return factor, shift
+    untried = _Attempt(gram, jnp.finfo(gram.dtype).eps * unit, jnp.bool_(True), jnp.int32(0))
+    found = lax.while_loop(again, attempt, untried)
+    return Triangular(found.lower), found.shift
 
 
-def factor_in_order(gram: Array, present: Array, rank: Array) -> Cholesky:
-    """Factor with the terms sorted by ``rank``, so that each lower rank is a leading block."""
+def factor_in_order(gram: Array, present: Array, entry: Array) -> Sorted:
+    """Factor with the terms sorted by the step of their ``entry``."""
     size = len(gram)
-    order = lax.sort((jnp.where(present, rank, 2**30), indices(size)), num_keys=1)[1]
+    order = lax.sort((jnp.where(present, entry, _LAST), indices(size)), num_keys=1)[1]
     place = jnp.zeros_like(order).at[order].set(indices(size))
-    lower, shift = shifted_cholesky(take(gram, (order[:, None], order[None])), take(present, order))
-    # The rate is shift * |L^-1|^2. Row norms come from random probes, bounded by the pivots.
-    probes = np.random.default_rng(0).standard_normal((size, _PROBES)).astype(gram.dtype)
-    norms = jnp.square(solve_triangular(lower, jnp.asarray(probes), lower=True)).mean(axis=1)
-    rate = shift * jnp.cumsum(jnp.maximum(norms, jnp.diagonal(lower) ** -2))
-    return Cholesky(lower, order, place, take(rate, place))
+    factor, shift = shifted_cholesky(
+        take(gram, (order[:, None], order[None])), take(present, order)
+    )
+    # Random probes give the rows of the inverse their lengths, which the pivots bound from below.
+    probed = jnp.square(factor.forward(jnp.asarray(probes(size, _PROBES, gram.dtype)))).mean(axis=1)
+    row_squares = jnp.maximum(probed, jnp.diagonal(factor.lower) ** -2)
+    # L L^T is off by the shift, so a step of refinement leaves shift * |L^-1|^2 of the error.
+    rate = shift * inverse_norms(row_squares).high ** 2
+    return Sorted(factor, order, place, take(rate, place))
 
 
-def sweep(
-    plan: Plan,
-    source: Source,
-    selection: Selection,
-    box: tuple[Array, Array],
-    exponents: Array,
-    series: Array,
-    f: Callable[[T, Tile], T],
-    initial: T,
-) -> T:
-    """Fold ``f`` over the tiles of a ``box`` of bounds and window, with the values of a series."""
+def tiles(
+    plan: Plan, source: Source, selection: Selection, box: tuple[Array, Array], exponents: Array
+) -> Sequential[Tile]:
+    """The samples in a ``box`` of bounds and window, with `Listed` designs."""
     bounds, window = box
+    size = tile_size(plan, len(exponents))
 
-    def step(carry: T, x: Array, y: Array, w: Array) -> T:
-        table, own = table_at(plan.top, window, x, w), is_own(source, bounds, x).all(axis=1)
-        fitted = listed.apply(table, exponents, series)
-        return f(carry, Tile(y, w, own, fitted, partial(listed.adjoint, table, exponents)))
+    def read(number: Array) -> Tile:
+        x, y, w = read_tile(source, selection, size, number)
+        design = Listed(table_at(plan.top, window, x, w), exponents)
+        return Tile(design, y, w, own=is_own(source, bounds, x).all(axis=1))
 
-    return fold_samples(step, initial, source, selection, tile_size(plan, len(exponents)))
+    return Sequential(count_tiles(selection, size), read)
 
 
 def problem(
@@ -136,7 +167,7 @@ def problem(
     exponents: Array,
     present: Array,
     gram: Array,
-) -> Problem:
+) -> BoxProblem:
     """The problem of some terms whose matrix is ``gram``."""
-    over_tiles = partial(sweep, plan, source, selection, box, exponents)
-    return Problem(exponents, present, partial(factor_in_order, gram, present), over_tiles)
+    samples = tiles(plan, source, selection, box, exponents)
+    return BoxProblem(exponents, present, partial(factor_in_order, gram, present), samples)

@@ -1,5 +1,6 @@
 """Solve for the coefficients of a tree's leaves, whose boxes, degrees and priors are fixed."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,13 +16,14 @@ from jaxreg._adaptive.run.plan import Plan, size_classes
 from jaxreg._adaptive.run.steps import Runner, working_space
 from jaxreg._adaptive.samples.source import Source, select_window
 from jaxreg._adaptive.solve import dense, gridded, literal
-from jaxreg._adaptive.solve.problem import STABLE_RATE, Problem, project
+from jaxreg._adaptive.solve.problem import STABLE_RATE, BoxProblem, Tile, fit_terms
 from jaxreg._basis import listed
 from jaxreg._core.chunks import side_by_side
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import count, indices, pick, put
 from jaxreg._model.tree import Tree, middle, read, slots
+from jaxreg._solve.fold import Sequential
 
 # The search measured the rate with the terms in another order, so here it gets some slack.
 _SOLVABLE_RATE = 4 * STABLE_RATE
@@ -70,23 +72,38 @@ def _unsolved(source: Source, tree: Tree, *, plan: Plan) -> tuple[Solved, Array]
     return Solved(pool, flags, flags), _route_numbers(plan, source, tree)
 
 
-def _rank(plan: Plan, degrees: Array, exponents: Array) -> Array:
+def _entry_steps(plan: Plan, degrees: Array, exponents: Array) -> Array:
     """The first of the steps ``ceil(degrees * t / max(degrees))`` that holds each term."""
     steps = -(-indices(plan.top + 1)[:, None] * degrees[None] // jnp.maximum(degrees.max(), 1))
     shares = take(plan.shares, (jnp.minimum(steps, degrees[None])[:, None], exponents[None]))
     return count(count(shares, axis=2) > listed.BUDGET, axis=0)
 
 
+def _without_values(samples: Sequential[Tile]) -> Sequential[Tile]:
+    """The same samples with y = 0, so that the right-hand side is only what is given."""
+
+    def read(number: Array) -> Tile:
+        tile = samples.read(number)
+        return replace(tile, y=jnp.zeros_like(tile.y))
+
+    return samples._replace(read=read)
+
+
 def _solve_problem(
-    problem: Problem, rank: Array, penalty: Array | None, rhs: Array, data: float
+    problem: BoxProblem, entry: Array, columns: int, penalty: Array | None, rhs: Array | None
 ) -> tuple[Array, Array, Array]:
-    """The series, and the flags of `Solved`. Steps that the samples cannot determine stay 0."""
-    factor = problem.factor(rank)
+    """The fit, or else ``G^-1 rhs``, and the flags of `Solved`.
+
+    Steps that the samples cannot determine stay 0. A penalty determines them all.
+    """
+    factor = problem.factor(entry)
     unstable = problem.present & ~(factor.rate < _SOLVABLE_RATE)
-    unstable &= True if penalty is None else ~penalty.any()
-    active = problem.present & (rank < first_step_with(rank, unstable))
-    z = project(problem, factor, active, rhs, data, penalty)[0]
-    return jnp.where(active[:, None], factor.backward(z), 0), ~unstable.any(), ~active.any()
+    if penalty is not None:
+        unstable &= ~penalty.any()
+    active = problem.present & (entry < first_step_with(entry, unstable))
+    samples = problem.samples if rhs is None else _without_values(problem.samples)
+    fit = fit_terms(samples, factor, active, columns, penalty=penalty, rhs=rhs)
+    return fit.coefficients, ~unstable.any(), ~active.any()
 
 
 def _in_grid_order(plan: Plan, side: int, place: Array, exponents: Array) -> tuple[Array, Array]:
@@ -108,8 +125,9 @@ def _solve_leaf(
     rows: int,
 ) -> tuple[Array, Solved]:
     """One leaf's slots in the pool, and what goes there."""
-    degrees, box = take(tree.degrees, leaf), (take(tree.bounds, leaf), take(tree.window, leaf))
-    selection = select_window(source, box[1])
+    window = take(tree.window, leaf)
+    box = take(tree.bounds, leaf), window
+    selection = select_window(source, window)
     place = slots(tree, leaf, plan.extent.terms if kind.gridded else kind.size)
     exponents = read(tree.exponents, place)
     if kind.gridded:
@@ -117,27 +135,25 @@ def _solve_leaf(
     member = place < plan.pool
     resolved = (exponents < selection.distinct[None]).all(axis=1)
     present = member & (resolved | (take(tree.prior, leaf)[0] > 0))
-    rank = _rank(plan, degrees, exponents)
+    entry = _entry_steps(plan, take(tree.degrees, leaf), exponents)
+    columns = source.y.shape[-1]
 
-    def group(source: Source, given: Array) -> tuple[Array, Array, Array]:
-        data = float(rhs is None)
+    def group(source: Source, rhs: Array | None = None) -> tuple[Array, Array, Array]:
         if kind.gridded:
             problem = gridded.problem(plan, kind.size, source, selection, box)
-            return _solve_problem(problem._replace(present=present), rank, None, given, data)
+            return _solve_problem(problem._replace(present=present), entry, columns, None, rhs)
         penalty = penalties(take(tree.prior, leaf), exponents)
         if plan.literal and rhs is None:
-            return literal.solve(
-                plan, rows, source, selection, box[1], (exponents, present, penalty)
-            )
-        gram = dense.gram_matrix(plan, source, selection, box[1], exponents)
-        held = present & (gram[0, 0] > 0)
-        problem = dense.problem(
-            plan, source, selection, box, exponents, held, gram + jnp.diag(penalty)
-        )
-        return _solve_problem(problem, rank, penalty, given, data)
+            terms = exponents, present, penalty
+            return literal.solve(plan, rows, source, selection, window, terms)
+        gram = dense.gram_matrix(plan, source, selection, window, exponents)
+        held = present & (gram[0, 0] > 0)  # A group may have no samples here.
+        ridged = gram + jnp.diag(penalty)
+        problem = dense.problem(plan, source, selection, box, exponents, held, ridged)
+        return _solve_problem(problem, entry, columns, penalty, rhs)
 
-    zeros = jnp.zeros((len(place), *source.y.shape[1:]), source.y.dtype)
-    series, whole, empty = over_groups(group, source, zeros if rhs is None else read(rhs, place))
+    given = () if rhs is None else (read(rhs, place),)
+    series, whole, empty = over_groups(group, source, *given)
     return place, Solved(series.swapaxes(0, 1), whole, empty)
 
 
@@ -159,7 +175,8 @@ def solve(
 
 def donors(tree: Tree, empty: Array, *, plan: Plan) -> Array:
     """For each leaf and group without samples, the nearest leaf that has some."""
-    centres, leaf = middle(tree.bounds), tree.child == 0
+    centres = middle(tree.bounds)
+    leaf = tree.child == 0
 
     def nearest(box: Array) -> Array:
         steps = (centres - take(centres, box)[None]) / jnp.diff(tree.bounds[0], axis=0)

@@ -12,13 +12,14 @@ from jaxreg._adaptive.method.ladder import Ladder, isotropic_steps, last_step, s
 from jaxreg._adaptive.method.state import Box
 from jaxreg._adaptive.run.groups import max_groups
 from jaxreg._adaptive.run.plan import Plan, ball_size
-from jaxreg._adaptive.samples.source import Selection, Source, WindowStats, rows_at
+from jaxreg._adaptive.samples.source import Selection, Source, WindowStats, read_tile
 from jaxreg._adaptive.solve import dense
-from jaxreg._basis import listed
 from jaxreg._core.chunks import largest
 from jaxreg._core.linalg import matmul, take
 from jaxreg._core.ragged import count, indices
 from jaxreg._solve.condition import rank_cutoff
+from jaxreg._solve.fold import Chunk
+from jaxreg._solve.qr import weighted_rows
 from jaxreg._space.index_set import index_set
 
 
@@ -26,10 +27,9 @@ def _system(
     plan: Plan, rows: int, source: Source, selection: Selection, window: Array, exponents: Array
 ) -> tuple[Array, Array]:
     """The weighted regression matrix and values, padded to ``rows``."""
-    place, real = rows_at(source, selection, indices(rows))
-    w = jnp.where(real, take(source.w, place), 0)
-    matrix = listed.design(dense.table_at(plan.top, window, take(source.x, place), w), exponents).T
-    return jnp.sqrt(w)[:, None] * matrix, jnp.sqrt(w)[:, None] * take(source.y, place)
+    x, y, w = read_tile(source, selection, rows, jnp.int32(0))
+    design = dense.Listed(dense.table_at(plan.top, window, x, w), exponents).dense()
+    return weighted_rows(Chunk(design, y, w))[:2]
 
 
 def _lstsq(matrix: Array, values: Array, used: Array) -> tuple[Array, Array, Array]:
@@ -38,11 +38,8 @@ def _lstsq(matrix: Array, values: Array, used: Array) -> tuple[Array, Array, Arr
         padded = jnp.where(used[None], matrix, 0)
         series, _, rank, _ = jnp.linalg.lstsq(padded, values, rcond=rank_cutoff(values.dtype))
     series = jnp.where(used[:, None], series, 0)
-    return (
-        series,
-        jnp.square(values - matmul(matrix, series)).sum(),
-        rank.astype(jnp.int32) == count(used),
-    )
+    squares = jnp.square(values - matmul(matrix, series)).sum()
+    return series, squares, rank.astype(jnp.int32) == count(used)
 
 
 def solve(
@@ -76,24 +73,25 @@ def climb(
     """The fits of all degrees that have at most ``size`` terms."""
     top = next(n for n in range(plan.top, -1, -1) if ball_size(plan.dim, n, plan.p) <= size)
     exponents = jnp.asarray(index_set(plan.dim, top, plan.p).exponents)
-    degrees, rank = isotropic_steps(plan, exponents)
-    sizes = count(rank[None] <= indices(len(degrees))[:, None], axis=1)
+    degrees, entry = isotropic_steps(plan, exponents)
+    step_numbers = indices(len(degrees))
+    sizes = count(entry[None] <= step_numbers[:, None], axis=1)
+    tried = jnp.minimum(count(sizes <= supported_terms(selection.size)), top + 1)
     matrix, values = _system(plan, rows, source, selection, box.window, exponents)
-    steps = count(sizes <= supported_terms(selection.size))
-    steps = jnp.minimum(steps, top + 1)
 
     def add(step: Array, fits: tuple[Array, ...]) -> tuple[Array, ...]:
-        found = _lstsq(matrix, values, rank <= step)
+        found = _lstsq(matrix, values, entry <= step)
         return tuple(a.at[step].set(b) for a, b in zip(fits, found, strict=True))
 
-    zeros = jnp.zeros((len(degrees), len(rank), values.shape[1]), values.dtype)
-    nothing = zeros, zeros[:, 0, 0], zeros[:, 0, 0] > 0
-    fits, squares, unique = lax.fori_loop(jnp.int32(0), largest(steps), add, nothing)
-    stable = count(jnp.cumsum(~unique | (indices(len(unique)) >= steps)) == 0) - 1
-    squares = take(squares, jnp.clip(indices(len(squares)), 0, jnp.maximum(stable, 0)))
-    gains = -jnp.diff(squares, prepend=squares[:1]) / jnp.maximum(
-        jnp.diff(sizes, prepend=0), 1
-    ).astype(squares.dtype)
+    zeros = jnp.zeros((len(degrees), len(entry), values.shape[1]), values.dtype)
+    nothing = zeros, zeros[:, 0, 0], jnp.zeros(len(degrees), bool)
+    fits, squares, unique = lax.fori_loop(jnp.int32(0), largest(tried), add, nothing)
+    stable = count(jnp.cumsum(~unique | (step_numbers >= tried)) == 0) - 1
+    squares = take(squares, jnp.clip(step_numbers, 0, jnp.maximum(stable, 0)))
+    # The terms that enter at a step share alike in what it takes off the squares.
+    new_terms = jnp.maximum(jnp.diff(sizes, prepend=0), 1).astype(squares.dtype)
+    gains = -jnp.diff(squares, prepend=squares[:1]) / new_terms
+    energy = jnp.maximum(take(gains, entry), 0)
 
     def series(step: Array, low: Array, high: Array) -> tuple[Array, Array]:
         own, below, above = (
@@ -101,19 +99,11 @@ def climb(
         )
         return own, above - below
 
-    place, gram = (box.bounds, box.window), matmul(matrix.T, matrix)  # only its sweep is used
-    problem = dense.problem(plan, source, selection, place, exponents, rank >= 0, gram)
-    last = jnp.minimum(
-        max_groups(stable), last_step(plan, degrees, sizes, max_groups(seen.samples))
-    )
-    return Ladder(
-        problem,
-        degrees,
-        rank,
-        jnp.maximum(take(gains, rank), 0),
-        sizes,
-        squares,
-        stable,
-        last,
-        series,
-    )
+    # Scores read the terms and samples of the problem. Its factor is never used.
+    place = box.bounds, box.window
+    present = jnp.ones(len(entry), bool)
+    gram = matmul(matrix.T, matrix)
+    problem = dense.problem(plan, source, selection, place, exponents, present, gram)
+    allowed = last_step(plan, degrees, sizes, max_groups(seen.samples))
+    last = jnp.minimum(max_groups(stable), allowed)
+    return Ladder(problem, degrees, entry, energy, sizes, squares, stable, last, series)
