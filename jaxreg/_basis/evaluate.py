@@ -31,7 +31,8 @@ def evaluate(indices: IndexSet, coefficients: Array, box: Array, points: Array |
             return contract_axes(
                 [table.T for table in tables], to_dense(indices.exponents, coefficients)
             )
-    split, degree = best_split(indices, columns), max(indices.degrees)
+    split = best_split(indices, columns)
+    degree = max(indices.degrees)
 
     def chunk(rows: Array) -> Array:
         table = chebyshev(degree, to_reference(rows, box).T)

@@ -21,10 +21,12 @@ from jaxreg._space.index_set import IndexSet
 @lru_cache(maxsize=32)
 def _layouts(indices: IndexSet) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Groups of axes whose fibres have one shape, with the gathers there and back."""
-    rows, find = indices.exponents, Lookup(indices.exponents)
+    rows = indices.exponents
+    find = Lookup(indices.exponents)
     groups: dict[tuple[int, ...], list[tuple[int, np.ndarray, np.ndarray]]] = {}
     for axis, height in enumerate(rows.T):
-        fibre, raised = np.cumsum(height == 0) - 1, height > 0
+        fibre = np.cumsum(height == 0) - 1
+        raised = height > 0
         count = fibre[-1] + 1
         bases = rows[raised]
         bases[:, axis] = 0

@@ -43,10 +43,12 @@ def list_ball(shares: np.ndarray, degrees: Array, caps: Array, size: int) -> tup
     The list is padded with zeros. A number above ``size`` says only that they did not fit.
     """
     xp = namespace(degrees)
-    place, axes = indices(size, xp), indices(len(degrees), xp)
+    place = indices(size, xp)
+    axes = indices(len(degrees), xp)
 
     def extend(done: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        (exponents, used, number), axis = carry, len(degrees) - 1 - done
+        exponents, used, number = carry
+        axis = len(degrees) - 1 - done
         costs = pick(shares, pick(degrees, axis))
         choices = count(used[:, None] + costs[None] <= BUDGET, axis=1)
         choices = xp.minimum(choices, xp.maximum(pick(caps, axis), 1))

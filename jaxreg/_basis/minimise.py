@@ -22,7 +22,9 @@ from jaxreg._space.index_set import IndexSet
 Objective = Callable[[Array], Array]  # from points (S, dim) to their values (S,)
 
 STARTS = 128
-_SAMPLES_PER_TERM, _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 2**13, 2**17
+_SAMPLES_PER_TERM = 16
+_FEWEST_SAMPLES = 2**13
+_MOST_SAMPLES = 2**17
 _MAX_STEPS = 100
 # Levenberg's damping, relative to the size of the derivatives; each step tries them all.
 _DAMPINGS = np.array([0, 1e-8, 1e-5, 1e-3, 1e-2, 0.1, 0.3, 1, 3, 10, 100, 1e4])
@@ -68,7 +70,8 @@ def descend(f: Objective, starts: Array) -> Array:
         trials = jnp.clip(t[None] - jnp.pad(moves, [(0, 1), (0, 0), (0, 0)]), -1, 1)  # and t itself
         values = lax.map(f, trials)
         # Near the minimum values tie within rounding, while Newton's step still gains digits.
-        lowest, rounding = values.min(axis=0), 4 * eps * (1 + jnp.abs(values[-1]))
+        lowest = values.min(axis=0)
+        rounding = 4 * eps * (1 + jnp.abs(values[-1]))
         best = jnp.argmax(values <= (lowest + rounding)[None], axis=0)
         gained = (lowest < values[-1] - 2 * rounding).any()
         return trials[best, np.arange(len(t))], gained, count + 1

@@ -38,7 +38,8 @@ class NewtonFactors(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _one_axis(nodes: tuple[float, ...], size: int) -> NewtonFactors:
-    points, count = np.array(nodes), len(nodes)
+    points = np.array(nodes)
+    count = len(nodes)
     lower, upper, growth = np.eye(size), np.eye(size), np.ones(size - 1)
     lower[:count, 0] = 1
     for k in range(count - 1):

@@ -34,7 +34,8 @@ def products(table: Array, exponents: np.ndarray, first_axis: int = 0) -> Array:
         and count == np.prod(exponents.max(axis=0) + 1)
         and np.array_equal(exponents, _box(exponents))
     ):
-        (first, second), axis = exponents[-1] + 1, first_axis
+        first, second = exponents[-1] + 1
+        axis = first_axis
         return (table[:second, None, axis + 1] * table[None, :first, axis]).reshape(
             count, table.shape[2]
         )
@@ -107,10 +108,12 @@ class Split:
 @lru_cache(maxsize=64)
 def splits(indices: IndexSet) -> tuple[Split, ...]:
     """The cuts worth considering. The first has no right group: it is the plain matrix."""
-    rows, dim = indices.exponents, indices.dim
+    rows = indices.exponents
+    dim = indices.dim
     found = [Split(rows, rows[:1, :0], np.arange(len(rows)), np.zeros(len(rows), int))]
     for cut in range(max(1, dim // 2 - 2), min(dim, dim // 2 + 4)):
-        (left, in_left), (right, in_right) = sets.unique(rows[:, :cut]), sets.unique(rows[:, cut:])
+        left, in_left = sets.unique(rows[:, :cut])
+        right, in_right = sets.unique(rows[:, cut:])
         found.append(Split(left, right, in_left, in_right))
         if cut == 2 and np.prod(left.max(axis=0) + 1) <= 2 * len(left):
             in_box = sets.Lookup(_box(left))(left)[in_left]

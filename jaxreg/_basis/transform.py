@@ -31,7 +31,8 @@ def from_chebyshev(
         return along_axes(indices, _legendre(indices, box), coefficients, _solve_upper)
     if basis == "monomial":
         width = box[1] - box[0]
-        degree, shift = max(indices.degrees), -(box[0] + box[1]) / width
+        degree = max(indices.degrees)
+        shift = -(box[0] + box[1]) / width
         matrices = expand("chebyshev", "monomial", degree, 2 / width, shift)
         return along_axes(indices, matrices, coefficients)
     factors = newton_factors(indices, nodes)
@@ -50,7 +51,8 @@ def to_chebyshev(
     if basis == "legendre":
         return along_axes(indices, _legendre(indices, box), coefficients)
     if basis == "monomial":
-        half, centre = (box[1] - box[0]) / 2, (box[1] + box[0]) / 2
+        half = (box[1] - box[0]) / 2
+        centre = (box[1] + box[0]) / 2
         matrices = expand("monomial", "chebyshev", max(indices.degrees), half, centre)
         return along_axes(indices, matrices, coefficients)
     factors = newton_factors(indices, nodes)

@@ -40,7 +40,8 @@ def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
 
     @wrapped.def_vmap
     def _(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        (leaves, structure), mapped = jax.tree.flatten(args), jax.tree.leaves(batched)
+        leaves, structure = jax.tree.flatten(args)
+        mapped = jax.tree.leaves(batched)
 
         def one(items: list[Array]) -> Any:
             own = iter(items)
@@ -157,7 +158,8 @@ def invert_triangular(matrix: Array, *, lower: bool) -> Array:
 
 def _qr_tangent(factors: Pair, args: tuple[Array], tangents: tuple[Array]) -> Pair:
     # Q^T dQ is antisymmetric and dR R^-1 is triangular, and together they make Q^T dA R^-1.
-    (q, r), (change,) = factors, tangents
+    q, r = factors
+    (change,) = tangents
     size = q.shape[-1]
     moved = solve_triangular(r[..., :size], change[..., :size].mT, lower=False, transpose=True).mT
     inside = matmul(q.mT, moved)

@@ -73,7 +73,8 @@ def lebesgue_constant(
         >>> round(float(jaxreg.lebesgue_constant(jaxreg.index_set(1, 2))), 3)
         1.25
     """
-    indices, dtype = require_index_set(A, "A"), working_dtype()
+    indices = require_index_set(A, "A")
+    dtype = working_dtype()
     nodes = as_nodes(generating_nodes, indices, as_box(domain, indices.dim, dtype))
     return jnp.asarray(constant(indices, nodes, dtype), dtype)
 
@@ -102,7 +103,8 @@ def _lattice(nodes: tuple[float, ...]) -> np.ndarray:
 
 def _maximise(function: Callable[[np.ndarray], np.ndarray], axes: list[np.ndarray]) -> float:
     """Sample the lattice, climb along its lines from the best points, then zoom in on them."""
-    rng, sizes = np.random.default_rng(0), np.array([len(axis) for axis in axes])
+    rng = np.random.default_rng(0)
+    sizes = np.array([len(axis) for axis in axes])
 
     def values_at(places: np.ndarray) -> np.ndarray:
         coordinates = zip(np.moveaxis(places, -1, 0), axes, strict=True)

@@ -133,7 +133,8 @@ def error_bound(
             with the same degree and domain: a number, or one per output. Samples cannot tell it.
     """
     task, indices = read(x, y, degree, p, weights, domain, 0.0, dense=True)
-    samples, out = task.samples, task.samples.output_shape
+    samples = task.samples
+    out = task.samples.output_shape
     given = as_numeric(interpolation_error, "interpolation_error", real=True)
     if given.shape not in ((), out) or not (is_traced(given) or (np.asarray(given) >= 0).all()):
         raise ValueError(
@@ -141,6 +142,7 @@ def error_bound(
             f"for each output, shape {out}."
         )
     poly = fit_task(task, indices, p, "auto", False)[0]
-    mu, factor = _largest_residual(samples.padded(), poly), _factor(task, indices)
+    mu = _largest_residual(samples.padded(), poly)
+    factor = _factor(task, indices)
     factor = factor.reshape(out if factor.size > 1 else ())
     return (1 + factor) * cast(given, samples.dtype, "interpolation_error") + factor * mu

@@ -38,7 +38,8 @@ from jaxreg._space.names import variable_names
 @per_platform
 def _leverages(task: Task, *, indices: IndexSet) -> Array:
     """Shaped like the samples or, where outputs have their own weights, like y."""
-    samples, box = task.samples, task.box()
+    samples = task.samples
+    box = task.box()
     if task.separates(indices):
         axes = separable.factor_grid(indices, samples.x, box, samples.lengths)
         return axes.leverages(axes.kept)[..., 0]
@@ -54,7 +55,8 @@ def _leverages(task: Task, *, indices: IndexSet) -> Array:
 
 @compiled("indices")
 def _left_out(task: Task, poly: Polynomial, *, indices: IndexSet) -> Array:
-    samples, leverage = task.samples, _leverages(task, indices=indices)
+    samples = task.samples
+    leverage = _leverages(task, indices=indices)
     leverage = jnp.expand_dims(leverage, range(leverage.ndim, samples.y.ndim))
     return nested.left_out(samples.y - poly(samples.query), leverage)
 
@@ -102,7 +104,8 @@ def leave_one_out(
     It takes one fit, not N. An entry is infinite where the fit cannot do without that sample.
     """
     task, indices = read(x, y, degree, p, weights, domain, ridge, dense=False)
-    poly, padded = fit_task(task, indices, p, "auto", False)[0], task.padded(indices)
+    poly = fit_task(task, indices, p, "auto", False)[0]
+    padded = task.padded(indices)
     return trim(_left_out(padded, poly, indices=indices), padded.samples.shape, task.samples.shape)
 
 
@@ -163,8 +166,10 @@ def _uncertainty(
     task: Task, indices: IndexSet, p: float, given: ArrayLike | None
 ) -> tuple[Array, Array, Array]:
     """The roots and box from `_spread`, and the noise level of each output."""
-    samples, (roots, freedom, box) = task.samples, _spread(task.padded(), indices=indices)
-    out, info = samples.output_shape, fit_task(task, indices, p, "auto", True)[1]
+    samples = task.samples
+    roots, freedom, box = _spread(task.padded(), indices=indices)
+    out = samples.output_shape
+    info = fit_task(task, indices, p, "auto", True)[1]
     if given is None:
         if (
             not is_traced(freedom)

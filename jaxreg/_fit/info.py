@@ -59,7 +59,8 @@ class Result(NamedTuple):
 
 def present(result: Result, form: Form, box: Array, value: Array) -> tuple[Polynomial, FitInfo]:
     """The model and its report from stacked results; ``value`` is shaped like one sample of y."""
-    size, out = len(form.indices), value.shape
+    size = len(form.indices)
+    out = value.shape
     series = from_columns(result.columns.swapaxes(0, 1).reshape(size, -1), value, leading=0)
     finite = jnp.isfinite(series).all(axis=0)
     series = nan_unless(finite, series)

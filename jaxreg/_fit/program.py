@@ -28,7 +28,8 @@ from jaxreg._space.index_set import IndexSet
 def _layout(shapes: tuple[Polynomial, FitInfo], task: Task, **options: object) -> Any:
     """Whatever has the output axes is sharded over them as ``y`` is."""
     outputs = spec_of(task.samples.y)[len(task.samples.shape) :]
-    whole, series = PartitionSpec(), PartitionSpec(None, *outputs)
+    whole = PartitionSpec()
+    series = PartitionSpec(None, *outputs)
     info = jax.tree.map(lambda a: PartitionSpec(*outputs[: a.ndim]), shapes[1])
     if info.robust_weights is not None:
         info = dataclasses.replace(info, robust_weights=PartitionSpec(*spec_of(task.samples.y)))
@@ -40,7 +41,9 @@ def fit_program(
     task: Task, *, indices: IndexSet, method: str, full: bool
 ) -> tuple[Polynomial, FitInfo]:
     """The fit and its report. Faults show as NaN and in ``ok``."""
-    samples, box, robust = task.samples, task.box(), None
+    samples = task.samples
+    box = task.box()
+    robust = None
     if method == "separable":
         result = jax.tree.map(lambda a: a[None], _on_grid(samples, box, indices, full))
     else:
@@ -88,7 +91,8 @@ def _on_points(
             solution, robust = solve_huber(indices, solve, problem, constraints)
             robust = robust._replace(scale=robust.scale * jnp.sqrt(scale))
         else:
-            solution, robust = solve(problem, constraints), None
+            solution = solve(problem, constraints)
+            robust = None
         columns = solution.coefficients
         norms = residual_norms(problem, columns, indices=indices) if full else 0 * columns[0]
         report = solution.rank, solution.condition, solution.route
@@ -107,10 +111,13 @@ def _reference_slopes(
     task: Task, box: Array, indices: IndexSet, groups: int
 ) -> tuple[Array, Array] | None:
     """The slopes on the reference box, ``(N, G, dim, M)``, and their weights ``(N, G, dim)``."""
-    samples, half = task.samples, (box[1] - box[0]) / 2
+    samples = task.samples
+    half = (box[1] - box[0]) / 2
     if samples.slopes is None:
         return None
-    count, dim, leading = samples.count, samples.dim, len(samples.shape)
+    count = samples.count
+    dim = samples.dim
+    leading = len(samples.shape)
     slopes = to_columns(jnp.moveaxis(samples.slopes, -1, leading), leading + 1)
     slopes = slopes.reshape(count, dim, groups, -1).swapaxes(1, 2) * half[None, None, :, None]
     weights = jnp.broadcast_to(samples.slope_weights.reshape(count, -1, dim), slopes.shape[:3])

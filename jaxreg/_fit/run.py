@@ -31,7 +31,8 @@ def fit_task(
     task: Task, indices: IndexSet, p: float, solver: str, full: bool, names: Names = None
 ) -> Fitted:
     """Solve, and on concrete data raise or warn of any fault. Residual norms need ``full``."""
-    method, samples = _choose_method(task, indices, solver), task.samples
+    method = _choose_method(task, indices, solver)
+    samples = task.samples
     run = partial(run_program, indices=indices, method=method, full=full)
     if is_traced(task) or padding.is_staging():
         return run(task)
@@ -61,14 +62,16 @@ def _choose_method(task: Task, indices: IndexSet, solver: str) -> str:
     if solver == "lstsq":
         if task.samples.slopes is not None:
             raise ValueError('solver="lstsq" takes no gradients. Use solver="auto".')
-        entries, what = task.samples.count * len(indices), "The regression matrix has {} entries"
+        entries = task.samples.count * len(indices)
+        what = "The regression matrix has {} entries"
         limits.check_size(what, entries, limits.MAX_MATRIX_ENTRIES, 'Use solver="auto".')
     return solver if task.samples.slopes is None else "qr"
 
 
 def run_program(task: Task, *, indices: IndexSet, method: str, full: bool) -> Fitted:
     """The fit, with its faults flagged but not explained."""
-    padded, program = task.padded(indices), fit_program
+    padded = task.padded(indices)
+    program = fit_program
     if task.samples.count * len(indices) <= _QUICK_ENTRIES and padding.is_plain(task):
         program = quickly_compiled(fit_program, "indices", "method", "full")
     poly, info = program(padded, indices=indices, method=method, full=full)
@@ -92,7 +95,8 @@ def _all_ok(flags: Array, samples: Samples) -> bool:
 def _has_far_points(task: Task) -> bool:
     if task.through is None or task.domain is None:
         return False
-    points, (lower, upper) = np.asarray(task.through[0]), np.asarray(task.domain)
+    points = np.asarray(task.through[0])
+    lower, upper = np.asarray(task.domain)
     return bool(((points < lower) | (points > upper)).any())
 
 

@@ -92,13 +92,16 @@ class Accumulator:
         check_dense(indices)
         out = tuple(np.atleast_1d(static_integers(output_shape, "output_shape")).tolist())
         example = np.zeros((), float if dtype is None else dtype)
-        real, parts = working_dtype(example), 2 if np.iscomplexobj(example) else 1
-        groups, size = math.prod(out) if weights_per_output else 1, len(indices)
+        real = working_dtype(example)
+        parts = 2 if np.iscomplexobj(example) else 1
+        groups = math.prod(out) if weights_per_output else 1
+        size = len(indices)
         columns = math.prod(out) * parts // groups
         shapes = (groups, size, size), (groups, size, columns), (groups, columns)
         empty = qr.Triangle(*(jnp.zeros(shape, real) for shape in shapes))
         validity = jnp.ones(out, np.result_type(real, np.complex64) if parts == 2 else real)
-        box, count = jnp.asarray(as_box(domain, indices.dim, real)), jnp.zeros(groups, real)
+        box = jnp.asarray(as_box(domain, indices.dim, real))
+        count = jnp.zeros(groups, real)
         return cls(empty, empty, jnp.int32(0), count, validity, box, indices, check_p(p))
 
     def add(
@@ -154,7 +157,8 @@ class Accumulator:
 
     def _solve_despite_faults(self, ridge: AnyArray) -> tuple[Polynomial, FitInfo]:
         """Raise with the cause of a failed fit, or return what is sound of it, with a warning."""
-        counts, needed = np.asarray(self._count), 1 if ridge else len(self._indices)
+        counts = np.asarray(self._count)
+        needed = 1 if ridge else len(self._indices)
         if not counts.any():
             raise ValueError("No sample with weight was added. Call add before solve.")
         if not ridge:

@@ -19,15 +19,14 @@ from jaxreg._core.chunks import chunk_rows, count_lanes, map_rows, side_by_side
 from jaxreg._core.platform import settings
 from jaxreg._solve.problem import Problem, Solution
 
-Solver = Callable[[Problem], Solution]
-
-
 _SMALL_PROBLEM = 2**16  # samples
 # A CPU gains little from batched products, and more from a block that stays in its nearest caches.
 _CPU_BLOCK_SHARE = 1 / 4
 
 
-def solve_batchable(solver: Solver, floats: int, problem: Problem) -> Solution:
+def solve_batchable(
+    solver: Callable[[Problem], Solution], floats: int, problem: Problem
+) -> Solution:
     """``solver(problem)``, where one problem needs ``floats`` of working space."""
 
     @jax.custom_batching.custom_vmap
@@ -59,7 +58,7 @@ def solve_batchable(solver: Solver, floats: int, problem: Problem) -> Solution:
     return jax.tree.map(lambda a: a[0], solve_stack(jax.tree.map(lambda a: a[None], problem)))
 
 
-def _solve_stack(solver: Solver, floats: int, stack: Problem) -> Solution:
+def _solve_stack(solver: Callable[[Problem], Solution], floats: int, stack: Problem) -> Solution:
     """Solve problems stacked along a first axis; an array of length 1 there is shared."""
     own = {name: a for name, a in stack._asdict().items() if a is not None and len(a) != 1}
     shared = Problem(*(None if a is None or len(a) != 1 else a[0] for a in stack))  # type: ignore[arg-type]
@@ -77,10 +76,12 @@ def _solve_stack(solver: Solver, floats: int, stack: Problem) -> Solution:
         return map_rows(partial(side_by_side, one), flat, chunk_rows(floats / share, minimum=1))
 
     # On a mesh, small problems are dealt out whole, so that devices need not agree on routes.
-    first, mesh = next(iter(own.values())), jax.typeof(stack.y).sharding.mesh
+    first = next(iter(own.values()))
+    mesh = jax.typeof(stack.y).sharding.mesh
     on_mesh = not mesh.empty and count_lanes(first) == mesh.size > 1
     if on_mesh and stack.x.shape[1] <= _SMALL_PROBLEM:
-        spread, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+        spread = PartitionSpec(mesh.axis_names)
+        whole = PartitionSpec()
         options: dict[str, Any] = {"in_specs": (spread, whole), "out_specs": spread}
         # JAX refuses while vmap holds an explicit mesh axis; devices then share their route flags.
         with contextlib.suppress(ValueError):

@@ -1,4 +1,7 @@
-"""Designs: the matrix R of the terms at n samples, as an operator."""
+"""Designs: the matrix R of the terms at n samples, as an operator.
+
+All can `apply` it and its `adjoint`. QR and the leverages need its rows, and so a `Dense` one.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -22,7 +25,7 @@ class Design(Protocol):
 
 
 class Dense(NamedTuple):
-    """R written out, as QR and the leverages need it."""
+    """R written out."""
 
     terms: AnyArray  # R^T, (K, n): samples lie along the last axis, where vector units want them
 

@@ -70,7 +70,8 @@ class Triangular(NamedTuple):
         identity's before inverting: a solver may work on whole blocks, where one overflow spoils
         every entry.
         """
-        xp, lower = namespace(self.lower), self.lower
+        xp = namespace(self.lower)
+        lower = self.lower
         norms = running_max(xp.linalg.norm(xp.tril(lower), axis=1))
         negligible = ~(xp.abs(xp.diagonal(lower)) > rank_cutoff(lower.dtype) * norms)
         lost = running_max(negligible.astype(np.int32)) > 0

@@ -63,7 +63,8 @@ class Sequential(NamedTuple, Generic[C]):
     """Chunks that are read one after another, by number.
 
     Their count may be traced, as for the samples in a window; reverse mode cannot pass through
-    that. A Python number makes the loop a Python one, for NumPy arrays on the host.
+    that. A Python number makes the loop a Python one, for NumPy arrays on the host;
+    it must be at least 1.
     """
 
     chunks: Array | int

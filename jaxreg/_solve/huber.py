@@ -59,7 +59,8 @@ def _weighted_residuals(problem: Problem, coefficients: Array, *, indices: Index
 
 def _middle(residuals: Array, used: Array) -> Array:
     """The two samples, often one twice, whose mean absolute residual is the median."""
-    order, count = jnp.argsort(jnp.where(used, jnp.abs(residuals), jnp.inf)), used.sum()
+    order = jnp.argsort(jnp.where(used, jnp.abs(residuals), jnp.inf))
+    count = used.sum()
     return order[jnp.stack([(count - 1) // 2, count // 2])]
 
 
@@ -121,7 +122,8 @@ def _base_and_pull(
     ``base`` fits the inliers, and ``pull = G^-1 R^T sqrt(W) signs``. The first is found as a
     correction of ``start``, which thus stays in any direction that the inliers leave open.
     """
-    weights, zero = _weights(problem), jnp.zeros_like(start)
+    weights = _weights(problem)
+    zero = jnp.zeros_like(start)
     inliers = with_points(problem._replace(w=jnp.where(signs == 0, weights, 0)), constraints)
     outliers = problem._replace(y=signs[:, None], w=jnp.abs(signs) * safe_sqrt(weights))
     forces = [
@@ -141,7 +143,8 @@ def solve_huber(
 ) -> tuple[Solution, Robust]:
     """The estimate for one column of y, from the least-squares solver ``solve``."""
     found = _reweight(*lax.stop_gradient((problem, constraints)), indices=indices, solve=solve)
-    used, rounding = _weights(problem) > 0, _rounding(problem, found.solution)
+    used = _weights(problem) > 0
+    rounding = _rounding(problem, found.solution)
     clipped = jnp.abs(found.residuals) > _threshold(found.residuals, used, rounding)
     signs = jnp.where(clipped, jnp.sign(found.residuals), 0)
     both = _base_and_pull(indices, solve, problem, constraints, signs, found.solution.coefficients)

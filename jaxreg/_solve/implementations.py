@@ -22,7 +22,7 @@ from jaxreg._solve.problem import Chunked, Problem, factored_fold, read_chunk
 from jaxreg._solve.refine import misfit
 from jaxreg._space.index_set import IndexSet
 
-# These limits were measured, with `bench/waiting.py` and `bench/batches.py`.
+# These limits are empirical. `bench/waiting.py` and `bench/batches.py` show their effect.
 _SMALL_TERMS = 128
 _SMALL_ENTRIES = 2**19
 # Unrolled code grows with the square of the terms, and with the number of sums in one pass.

@@ -169,7 +169,8 @@ def solve(
     plan = run.plan
     classes = [(way, working_space(plan, source, way.size, way.gridded)) for way in _routes(plan)]
     solved, numbers = run.keep_books(_unsolved, source, tree)
-    boxes, shared = indices(plan.boxes, namespace(numbers)), (source, tree, rhs)
+    boxes = indices(plan.boxes, namespace(numbers))
+    shared = (source, tree, rhs)
     return run.by_class(_solve_leaf, _store, solved, boxes, numbers, classes, *shared, rows=rows)
 
 
