@@ -163,7 +163,7 @@ class Tiny(General):
         read = partial(read_chunk, self.indices, partial(unrolled.BatchDesign, self.indices))
         chunk = jax.vmap(read)(problem.box, problem[:3])
         gram = chunk.design.gram(chunk.w)
-        finite = jnp.isfinite(gram[0]).all(axis=0)
+        finite = jnp.isfinite(sum(gram[k, k] for k in range(len(gram))))
         ridge = problem.ridge[None, None]
         gram += jnp.eye(len(gram), dtype=gram.dtype)[..., None] * ridge
         return Equations(gram, None, finite, Whole(chunk), ridge)
