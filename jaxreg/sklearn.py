@@ -32,22 +32,6 @@ def _double_precision() -> AbstractContextManager[None]:
     return jax.enable_x64(default_device().platform != "tpu")
 
 
-def _merge_equal_rows(
-    x: np.ndarray, y: np.ndarray, weights: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Equal rows as one sample with the sum of their weights, in a fixed order.
-
-    scikit-learn equates repeats with weights. And repeats from resampling, as in bagging, would
-    make the data look free of noise.
-    """
-    weights = np.ones(len(x)) if weights is None else np.ma.filled(weights.astype(np.float64), 0)
-    if weights.shape != (len(x),) or not (weights >= 0).all():
-        return x, y, weights  # for the fit to read or refuse
-    table = np.column_stack([x, y])
-    _, first, group = np.unique(table, return_index=True, return_inverse=True, axis=0)
-    return x[first], y[first], np.bincount(group.ravel(), weights)
-
-
 def _unmasked(value: Any) -> Any:
     """``value`` with 0 under any mask. scikit-learn drops masks, and would refuse a hidden NaN."""
     mask = mask_of(value)
@@ -74,7 +58,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     outside: Outside = "extend"  # for pickles from before this parameter
 
     def _read(
-        self, X: ArrayLike, y: ArrayLike, weights: ArrayLike | None, *, learning: bool
+        self, X: ArrayLike, y: ArrayLike, weights: ArrayLike | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         check_outside(self.outside)
         x, values = validate_data(
@@ -85,7 +69,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if _is_masked(X, y, weights):
             weights = _weights_from_masks(_masked_like(x, X), _masked_like(values, y), weights)
         weights = None if weights is None else np.asanyarray(weights)
-        return _merge_equal_rows(x, values, weights) if learning else (x, values, weights)
+        return x, values, weights
 
     def _read_points(self, X: ArrayLike) -> np.ndarray:
         """The rows to predict at, with NaN where they are masked."""
@@ -158,7 +142,7 @@ class PolynomialRegressor(_Regressor):
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``."""
-        x, values, weights = self._read(X, y, sample_weight, learning=isinstance(self.degree, str))
+        x, values, weights = self._read(X, y, sample_weight)
         options = {name: getattr(self, name) for name in ("p", "ridge", "domain", "solver")}
         with _double_precision():
             self.polynomial_ = fit(x, values, self.degree, weights=weights, **options)
@@ -204,7 +188,7 @@ class BayesianPolynomialRegressor(_Regressor):
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``."""
-        x, values, weights = self._read(X, y, sample_weight, learning=True)
+        x, values, weights = self._read(X, y, sample_weight)
         with _double_precision():
             self.polynomial_, self.posterior_ = fit_bayesian(
                 x, values, self.degree, p=self.p, weights=weights, domain=self.domain, full=True
@@ -216,17 +200,19 @@ class BayesianPolynomialRegressor(_Regressor):
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The values at the rows of ``X`` and, with ``return_std``, their standard deviations.
 
-        As in ``BayesianRidge``, these are of a new measurement: they include the noise.
-        ``posterior_.std`` leaves it out. Beyond the domain, a tamer ``outside`` does not make the
-        samples know more: the deviation is then the posterior's rms distance from the value given,
-        which grows as fast as with ``"extend"`` and may be infinite. With ``"nan"`` it is NaN.
+        As in ``BayesianRidge``, these are of a new measurement: they include the noise, at the
+        geometric mean of the sample weights. ``posterior_.std`` leaves it out.
+
+        Beyond the domain, a tamer ``outside`` does not make the samples know more: the deviation is
+        then the posterior's rms distance from the value given, which grows as fast as with
+        ``"extend"`` and may be infinite. With ``"nan"`` it is NaN.
         """
         x = self._read_points(X)
         values = self._extended(x) if self.outside == "extend" else self._evaluate(x)
         if not return_std:
             return values
         with _double_precision():
-            spread = np.hypot(self.posterior_.std(x), self.posterior_.noise)
+            spread = np.hypot(self.posterior_.std(x), self.posterior_._typical_noise)
         if self.outside == "extend":
             return values, spread
         with np.errstate(over="ignore", invalid="ignore"):

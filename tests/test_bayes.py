@@ -76,9 +76,9 @@ def test_the_ridge_factor_is_orthonormal_at_any_scale(size, rng):
     close(factor.basis.T @ factor.basis + factor.inverse.T @ factor.inverse, np.eye(8), 1e-12)
 
 
-def test_evenly_spread_inputs_get_legendre_polynomials():
+def test_a_given_domain_gets_its_legendre_polynomials():
     t = np.linspace(-1, 1, 50)[:, None]
-    samples = data.standardise(t, t[:, 0], np.ones(50), 1e-16, True)
+    samples = data.standardise(t, t[:, 0], np.ones(50), 1e-16, False)
     found = basis.design(
         basis.orthonormal_basis(samples, 9), basis.factors_of(np.arange(10)[:, None]), t
     )

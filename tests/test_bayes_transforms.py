@@ -36,6 +36,7 @@ jitted = jax.jit(results)
 def test_jit_agrees_with_the_plain_call_and_flags_bad_data(count):
     x, y, w = samples(count)
     x[0], y[1], w[:2] = np.nan, np.inf, 0
+    x[3:5], y[3:5] = x[5], y[5]  # copies
     with jax.debug_nans(True):
         found = jitted(x, y, w)
     for traced, plain in zip(found, results(x[2:], y[2:], w[2:]), strict=True):

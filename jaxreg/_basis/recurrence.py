@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._core.control import scan
+from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import einsum
 
 _UPWARD = {"allow_negative_indices": False}
@@ -42,13 +44,14 @@ def tabulate(recurrence: Recurrence, t: Array) -> Array:
         slope, offset, lag = terms[..., None]
         return (pair[1], (slope * t - offset) * pair[1] - lag * pair[0]), pair[1]
 
-    return lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), _steps(recurrence, t.dtype))[1]
+    steps = jnp.asarray(_steps(recurrence, t.dtype))
+    return lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), steps)[1]
 
 
-def _steps(recurrence: Recurrence, dtype: np.dtype) -> Array:
+def _steps(recurrence: Recurrence, dtype: np.dtype) -> np.ndarray:
     """The terms as ``(degree + 1, 3, dim)``; the last step's result is not used."""
     terms = np.stack(np.broadcast_arrays(*recurrence), axis=1)
-    return jnp.asarray(np.pad(terms, [(0, 1), (0, 0), (0, 0)]), dtype)
+    return np.pad(terms, [(0, 1), (0, 0), (0, 0)]).astype(dtype)
 
 
 def _chebyshev(degree: int, t: Array) -> Array:
@@ -107,19 +110,23 @@ def expand(source: str, target: str, degree: int, scale: Array, shift: Array) ->
     Column k holds ``source[k](scale * u + shift)`` in the ``target`` basis of ``u``, which is
     Chebyshev or monomial. ``scale`` and ``shift`` have shape ``(dim,)``.
     """
+    xp = namespace(scale, shift)
+    steps = xp.asarray(_steps(classical(source, degree), scale.dtype))
+    first_row = np.arange(degree + 1)[:, None] == 0
 
     def times_u(series: Array) -> Array:
-        up = jnp.pad(series[:-1], [(1, 0), (0, 0)])
+        up = xp.pad(series[:-1], [(1, 0), (0, 0)])
         if target == "monomial":
             return up
-        down = jnp.pad(series[1:], [(0, 1), (0, 0)])
-        return (jnp.where(np.arange(degree + 1)[:, None] == 1, 2 * up, up) + down) / 2
+        down = xp.pad(series[1:], [(0, 1), (0, 0)])
+        return (xp.where(np.arange(degree + 1)[:, None] == 1, 2 * up, up) + down) / 2
 
-    def step(pair: tuple[Array, Array], terms: Array) -> tuple[tuple[Array, Array], Array]:
-        slope, offset, lag = terms[:, None]
-        times_t = scale[None] * times_u(pair[1]) + shift[None] * pair[1]
-        return (pair[1], slope * times_t - offset * pair[1] - lag * pair[0]), pair[1]
+    def step(state: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array, Array], Array]:
+        k, before, last = state
+        slope, offset, lag = steps[k][:, None]
+        times_t = scale[None] * times_u(last) + shift[None] * last
+        return (k + 1, last, slope * times_t - offset * last - lag * before), last
 
-    zero = jnp.zeros_like(scale, shape=(degree + 1, len(scale)))
-    steps = _steps(classical(source, degree), scale.dtype)
-    return lax.scan(step, (zero, zero.at[0].set(1)), steps)[1].transpose(2, 1, 0)
+    zero = xp.zeros_like(scale, shape=(degree + 1, len(scale)))
+    start = xp.zeros((), np.int32), zero, xp.where(first_row, 1, zero)
+    return xp.transpose(scan(step, start, degree + 1), (2, 1, 0))

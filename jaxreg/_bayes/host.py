@@ -10,6 +10,7 @@ from jaxreg._bayes.basis import factors_of, multiply_out
 from jaxreg._bayes.data import Data, standardise
 from jaxreg._core.convert import AnyArray
 from jaxreg._core.linalg import to_columns
+from jaxreg._input.copies import merge_copies
 from jaxreg._input.task import Task
 from jaxreg._space import domain
 from jaxreg._space.grid import Grid
@@ -55,11 +56,13 @@ class Columns(NamedTuple):
         return np.flatnonzero(self.weights.any(axis=0)).tolist()
 
     def data(self, column: int) -> Data:
-        """The samples that have weight in one column."""
+        """The samples that have weight in one column, with copies merged into their originals."""
         used = self.weights[:, column] > 0
+        t = to_reference(self.x[used], self.box)
         y, weights = (a[used, column].astype(np.float64) for a in (self.y, self.weights))
-        eps = float(np.finfo(self.box.dtype).eps)
-        return standardise(to_reference(self.x[used], self.box), y, weights, eps, self.unbounded)
+        weights = np.asarray(merge_copies(t, y[:, None], weights))
+        eps, kept = float(np.finfo(self.box.dtype).eps), weights > 0
+        return standardise(t[kept], y[kept], weights[kept], eps, self.unbounded)
 
 
 def read_columns(task: Task) -> Columns:

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxreg._bayes import prior
+from jaxreg._bayes.amplitude import bound_amplitudes
 from jaxreg._bayes.basis import factors_of, to_chebyshev
 from jaxreg._bayes.data import Data
 from jaxreg._bayes.evidence import deviations
@@ -25,9 +26,13 @@ def _fit_column(data: Data, given: IndexSet | None) -> tuple[IndexSet, np.ndarra
         model = search(data)
     else:
         model = learn_prior(data, given.exponents[1:], prior.first_guesses(given.exponents))
-    spreads = deviations(sparsify(model.rows, model.log_variances))
+    bounded = bound_amplitudes(data, model.rows, model.exponents, model.log_variances)
+    log_variances, effective_terms = sparsify(model.rows, bounded)
+    spreads = deviations(log_variances)
     doubt = prior.features(model.exponents) @ model.doubt
-    found = estimate(data, model.rows, model.basis, factors_of(model.exponents), spreads, doubt)
+    found = estimate(
+        data, model.rows, model.basis, factors_of(model.exponents), spreads, doubt, effective_terms
+    )
     resolved = np.square(found.covariance.upper).sum(axis=1) > _UNRESOLVED
     indices = given or from_sorted(downward_closure(model.exponents[resolved]))
     place = sets.Lookup(indices.exponents)(model.exponents)
@@ -50,7 +55,9 @@ def _stack(parts: dict[int, Covariance], count: int) -> Covariance:
             result[column, ...][tuple(map(slice, array.shape))] = array
         return result
 
-    return jax.tree.map(stack, *parts.values())
+    stacked = jax.tree.map(stack, *parts.values())
+    # Without hidden terms, a posterior has the leaves that checkpoints of earlier releases expect.
+    return stacked if stacked.hidden[:, 0, 0].any() else stacked._replace(hidden=None)
 
 
 def fit_columns(

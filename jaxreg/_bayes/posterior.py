@@ -15,12 +15,15 @@ from jaxreg._bayes.backend import matmul
 from jaxreg._bayes.basis import design
 from jaxreg._bayes.data import Data
 from jaxreg._bayes.evidence import Rows, condition
+from jaxreg._bayes.levels import hidden_terms, hidden_values
 from jaxreg._core import padding
 from jaxreg._core.chunks import chunk_rows, map_rows
 from jaxreg._core.containers import Names
+from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import norm
+from jaxreg._core.ragged import pick
 from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_points
 from jaxreg._model.batch import Immutable, over_batch
@@ -29,6 +32,8 @@ from jaxreg._space.domain import to_reference
 from jaxreg._space.grid import Grid, as_rows, shape_of
 
 _HOST_CHUNK = 1024
+# Empirical: with this many degrees of freedom, residuals are as likely signal as noise.
+_FREEDOM_TO_TELL_NOISE = 5
 
 
 class Covariance(NamedTuple):
@@ -42,8 +47,9 @@ class Covariance(NamedTuple):
     lower: AnyArray  # (M, M): the two blocks of Q in a `RidgeFactor`
     sway: AnyArray  # (K, P): how the doubt in the prior's parameters pulls on the mean
     constant_variance: AnyArray
-    unit: AnyArray  # the noise of a sample of typical weight, in the user's units
-    noise: AnyArray  # the same at weight 1
+    unit: AnyArray  # the noise of a new sample of typical weight, in the user's units
+    noise: AnyArray  # the estimated noise at weight 1
+    hidden: AnyArray | None = None  # from `levels.hidden_terms`
 
     def std(self, t: AnyArray) -> AnyArray:
         """The standard deviation at points ``(N, dim)`` of the reference box.
@@ -57,7 +63,9 @@ class Covariance(NamedTuple):
         z = self.deviations[:, None] * terms
         seen = matmul(self.upper.T, z)
         unseen = z - matmul(self.upper, seen)
-        parts = unseen, matmul(self.lower, seen), matmul(self.sway.T, unseen)
+        parts = [unseen, matmul(self.lower, seen), matmul(self.sway.T, unseen)]
+        if self.hidden is not None:
+            parts.append(hidden_values(self.hidden, t).T)
         variance = self.constant_variance + sum(xp.square(part).sum(axis=0) for part in parts)
         return self.unit * xp.sqrt(variance)
 
@@ -70,6 +78,27 @@ class Estimate(NamedTuple):
     covariance: Covariance
 
 
+def _student_factor(freedom: AnyArray) -> AnyArray:
+    """The noise level is itself estimated, which makes the posterior Student's t.
+
+    Its standard deviation is ``sqrt(n / (n - 2))``. Below 3 degrees of freedom there is none, and
+    that of 3 stands in.
+    """
+    xp = namespace(freedom)
+    n = xp.maximum(freedom, 3)
+    return xp.sqrt(n / (n - 2))
+
+
+def _unresolved_share(rows: Rows, effective_terms: AnyArray) -> AnyArray:
+    """The share of the noise variance that may in truth be a part of the function.
+
+    A few samples of a wavy function look like noise, and the likelihood cannot tell the two apart.
+    The doubt fades with the degrees of freedom that the fit leaves to the residuals.
+    """
+    left = namespace(rows).maximum(rows.freedom - effective_terms, 0)
+    return 1 / (1 + (left / _FREEDOM_TO_TELL_NOISE) ** 2)
+
+
 def estimate(
     data: Data,
     rows: Rows,
@@ -77,6 +106,7 @@ def estimate(
     factors: AnyArray,
     deviations: AnyArray,
     doubt: AnyArray,
+    effective_terms: AnyArray,
 ) -> Estimate:
     """The posterior, for prior standard deviations in units of the noise.
 
@@ -86,7 +116,7 @@ def estimate(
     coefficients = deviations * belief.mean
     constant = rows.value_mean - (rows.term_means * coefficients).sum()
     # One sample says nothing of the noise.
-    unit = xp.where(rows.freedom > 0, data.unit * xp.sqrt(belief.noise_variance), xp.inf)
+    noise = xp.where(rows.freedom > 0, data.unit * xp.sqrt(belief.noise_variance), xp.inf)
     covariance = Covariance(
         basis,
         factors,
@@ -95,9 +125,10 @@ def estimate(
         belief.factor.basis,
         belief.factor.inverse,
         doubt * (belief.mean / xp.sqrt(belief.noise_variance))[:, None],
-        1 / data.weights.sum(),
-        unit,
-        unit * xp.sqrt(data.typical_weight),
+        1 / data.weights.sum() + _unresolved_share(rows, effective_terms),
+        noise * _student_factor(rows.freedom),
+        noise * xp.sqrt(data.typical_weight),
+        hidden_terms(*stop_gradient((data, belief.noise_variance))),
     )
     return Estimate(data.offset + data.unit * constant, data.unit * coefficients, covariance)
 
@@ -152,6 +183,11 @@ class Posterior(Immutable):
         """
         return self._noise
 
+    @property
+    def _typical_noise(self) -> AnyArray:
+        """The spread of a new measurement about the function, if its weight is like the others'."""
+        return by_output(np.asarray(self._columns.unit), self._layout.output_shape)
+
     def std(self, x: ArrayLike | Grid) -> Array:
         """The standard deviation of the function's value at ``x``, shaped like ``poly(x)``.
 
@@ -193,11 +229,12 @@ def _std_on_host(
     """Each fit has its own number of terms, so a plain call would compile for each."""
     t, columns = host.to_reference(host.as_rows(points), box), jax.device_get(columns)
     values = np.empty((len(t), len(columns.unit)))
-    for number, column in enumerate(zip(*columns, strict=True)):
+    for number in range(len(columns.unit)):
+        column = pick(columns, number)
         for start in range(0, len(t), _HOST_CHUNK):
             rows = slice(start, start + _HOST_CHUNK)
             with np.errstate(over="ignore", invalid="ignore"):  # as JAX is, at infinite points
-                values[rows, number] = Covariance(*column).std(t[rows])
+                values[rows, number] = column.std(t[rows])
     values[np.isnan(t).any(axis=1)] = np.nan
     dtype = jax.tree.leaves(points)[0].dtype
     return jax.device_put(

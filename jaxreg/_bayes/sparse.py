@@ -58,12 +58,13 @@ def _matched(belief: Belief, current: AnyArray, prior: AnyArray) -> AnyArray:
 
 class _Round(NamedTuple):
     log_variances: AnyArray
+    resolved: AnyArray
     change: AnyArray
     turn: AnyArray
 
 
-def sparsify(rows: Rows, log_variances: AnyArray) -> AnyArray:
-    """Log variances term by term, from those of the smooth prior."""
+def sparsify(rows: Rows, log_variances: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Log variances term by term, from the smooth prior's, and the effective number of terms."""
     xp = namespace(rows)
     prior = 2 * xp.log(deviations(log_variances))
 
@@ -72,10 +73,10 @@ def sparsify(rows: Rows, log_variances: AnyArray) -> AnyArray:
         move = _DAMPING * (_matched(belief, state.log_variances, prior) - state.log_variances)
         moved = 2 * xp.log(deviations(state.log_variances + move))
         change = (belief.resolved * xp.abs(move)).sum() / xp.maximum(belief.resolved.sum(), 1)
-        return _Round(moved, change, state.turn + 1)
+        return _Round(moved, belief.resolved.sum(), change, state.turn + 1)
 
     def going(state: _Round) -> AnyArray:
         return (state.change > _TOLERANCE) & (state.turn < _MAX_ROUNDS)
 
     zero = xp.zeros_like(rows.rest)
-    return while_loop(going, step, _Round(prior, zero + 1, zero)).log_variances
+    return while_loop(going, step, _Round(prior, zero, zero + 1, zero))[:2]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._bayes import prior
+from jaxreg._bayes.amplitude import bound_amplitudes
 from jaxreg._bayes.basis import design, factors_of, orthonormal_basis, to_chebyshev
 from jaxreg._bayes.data import Data, standardise
 from jaxreg._bayes.evidence import Likelihood, Rows, condition, deviations, learn
@@ -83,11 +84,18 @@ def _learn(data: Data, indices: IndexSet) -> tuple[AnyArray, ...]:
     )
     learnt = learn(likelihood, jnp.asarray(prior.first_guesses(indices.exponents), dtype))
     log_variances, doubt = (matmul(features, jnp.asarray(a)) for a in learnt)
-    return basis, deviations(sparsify(rows, log_variances)), doubt
+    bounded = bound_amplitudes(data, rows, indices.exponents[1:], log_variances)
+    log_variances, effective_terms = sparsify(rows, bounded)
+    return basis, deviations(log_variances), doubt, effective_terms
 
 
 def _solve(
-    data: Data, indices: IndexSet, basis: Array, spreads: Array, doubt: Array
+    data: Data,
+    indices: IndexSet,
+    basis: Array,
+    spreads: Array,
+    doubt: Array,
+    effective_terms: Array,
 ) -> tuple[Array, Covariance]:
     """The Chebyshev coefficients of the posterior mean, and the covariance."""
     if len(data.y) <= len(indices):
@@ -97,7 +105,13 @@ def _solve(
         spreads, doubt = 2**0.5 * spreads, 2 * doubt
         rows = _triangular_rows(data, basis, indices, 1 / spreads)
     found = estimate(
-        data, rows, basis, jnp.asarray(factors_of(indices.exponents[1:])), spreads, doubt
+        data,
+        rows,
+        basis,
+        jnp.asarray(factors_of(indices.exponents[1:])),
+        spreads,
+        doubt,
+        effective_terms,
     )
     series = jnp.concatenate([found.constant[None], found.coefficients])
     return jnp.asarray(to_chebyshev(basis, indices, series)), found.covariance

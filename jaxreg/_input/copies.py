@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxreg._core.control import stop_gradient
-from jaxreg._core.convert import namespace
+from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.ragged import indices, max_by, pick, put, running_sum, sum_by
 
 
-def _hashes(rows: Array) -> Array:
+def _hashes(rows: AnyArray) -> Array:
     """32 bits for each row. Sorting by them is far quicker to compile than by every column."""
     xp = namespace(rows)
     words = xp.where(rows == 0, 0, rows).ravel().view(np.uint32).reshape(len(rows), -1)  # -0 is 0
@@ -25,7 +25,7 @@ def _hashes(rows: Array) -> Array:
     return (words ^ (words >> 15)).sum(axis=1, dtype=np.uint32)
 
 
-def _first_equal(rows: Array, used: Array) -> Array:
+def _first_equal(rows: AnyArray, used: AnyArray) -> Array:
     """For each of the ``used`` rows, the number of the first that equals it; else its own."""
     xp = namespace(rows, used)
     keys = xp.where(used, _hashes(rows) | 1, 0)
@@ -43,7 +43,7 @@ def _recurs(first: Array, counted: Array) -> Array:
     return pick(sum_by(first, counted.astype(np.int32)), first) > 1
 
 
-def merge_copies(x: Array, y: Array, weights: Array) -> Array:
+def merge_copies(x: AnyArray, y: AnyArray, weights: AnyArray) -> Array:
     """Weights ``(N,)`` for points ``(N, dim)`` and real values ``(N, M)``, with 0 for copies.
 
     All weights are then scaled to the sum that the originals had. So weight 1 still means the noise

@@ -1,0 +1,39 @@
+"""What the samples cannot show of an input that takes only two or three values.
+
+The product of ``t - level`` over the levels is 0 at every sample, so the function may hold any
+multiple of it. With more levels, the learnt decay says how small that multiple is. But a decay
+needs two degrees of the same parity, and so four levels. With fewer, the multiple is taken to be
+about as large as the variation of y. That leaves the fit as it is, and widens its error bars
+between the levels.
+"""
+
+import numpy as np
+
+from jaxreg._bayes.data import Data
+from jaxreg._core.convert import AnyArray, namespace
+
+
+def hidden_terms(data: Data, noise_variance: AnyArray) -> AnyArray:
+    """For each axis, three factors ``slope * (t - level) + constant``: ``(3, 3, dim)``.
+
+    Their product is a standard deviation, in units of the noise, and 0 on an axis with more levels.
+    """
+    xp, t, counted = namespace(data.t), data.t, data.originals[:, None]
+    lowest = xp.where(counted, t, np.inf).min(axis=0)
+    highest = xp.where(counted, t, -np.inf).max(axis=0)
+    inner = counted & (t > lowest[None]) & (t < highest[None])
+    middle = xp.where(inner, t, lowest[None]).max(axis=0)
+    few = ~(inner & (t != middle[None])).any(axis=0)
+
+    present = xp.stack([few, highest > lowest, middle > lowest])
+    half_width = xp.where(highest > lowest, (highest - lowest) / 2, 1)
+    sizes = xp.stack([xp.sqrt(data.variance / noise_variance), *xp.ones(2, t.dtype)])[:, None]
+    slopes = xp.where(present, sizes / half_width[None], 0)
+    constants = (~present & few[None]).astype(t.dtype)
+    return xp.stack([slopes, xp.stack([lowest, highest, middle]), constants])
+
+
+def hidden_values(terms: AnyArray, t: AnyArray) -> AnyArray:
+    """The values ``(N, dim)`` of the `hidden_terms` at points ``(N, dim)``."""
+    slopes, levels, constants = terms[:, :, None]
+    return (slopes * (t[None] - levels) + constants).prod(axis=0)
