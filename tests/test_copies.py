@@ -5,7 +5,10 @@ import numpy as np
 import pytest
 from truth import close
 
+import jaxreg
+from jaxreg._fit.auto.degree import choose_degree
 from jaxreg._input.copies import merge_copies
+from jaxreg._input.task import read_task
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -25,3 +28,32 @@ def test_copies_hand_their_weight_to_the_first_of_them(dtype, rng):
 def test_ties_in_discrete_data_are_no_copies(rng):
     x, y = rng.integers(3, size=(2, 200, 1)).astype(float)
     close(merge_copies(x, y, np.ones(200)), np.ones(200), 0)
+
+
+def noisy_curve(rng):
+    x = rng.uniform(-1, 1, 60)
+    return x, np.sin(3 * x) + rng.normal(0, 0.1, 60)
+
+
+@pytest.mark.parametrize("kind", ["three copies", "bootstrap"])
+def test_copies_do_not_hide_the_noise(kind, rng):
+    x, y = noisy_curve(rng)
+    rows = np.r_[:60, :3] if kind == "three copies" else rng.integers(60, size=60)
+    assert 0.07 < jaxreg.fit_bayesian(x[rows], y[rows], full=True)[1].noise < 0.13
+    assert choose_degree(read_task(x[rows], y[rows], None, None, 0.0), 2).degrees[0] <= 7
+
+
+def test_copying_every_row_changes_nothing(rng):
+    x, y = noisy_curve(rng)
+    once, posterior = jaxreg.fit_bayesian(x, y, full=True)
+    thrice, other = jaxreg.fit_bayesian(np.tile(x, 3), np.tile(y, 3), full=True)
+    close(thrice.chebyshev, once.chebyshev, 1e-9)
+    close(other.std(x), posterior.std(x), 1e-9)
+    close(other.noise, posterior.noise, 1e-9)
+
+
+def test_copied_lines_of_a_grid_do_not_hide_the_noise(rng):
+    axis, lines = np.linspace(-1, 1, 8), np.tile(np.arange(8), 3)
+    z = axis[:, None] + rng.normal(0, 0.1, (8, 8))
+    task = read_task(jaxreg.Grid(axis[lines], axis), z[lines], None, None, 0.0)
+    assert len(choose_degree(task, 2)) <= 4

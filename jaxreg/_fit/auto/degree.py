@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreg._bayes import host, search
+from jaxreg._bayes.data import Data
 from jaxreg._core.convert import is_traced
 from jaxreg._core.linalg import to_columns
 from jaxreg._core.warn import warn
@@ -29,9 +30,11 @@ MAX_TERMS = {False: 3_000, True: 500_000}  # with a dense factorisation, and axi
 MAX_WORK = 1e11
 _MAX_OUTPUTS = 8  # that are consulted
 _MAX_TUNED_AXES, _MAX_SWEEPS = 32, 3
-# A fit with twice the terms must have 2% less error.
-_PRICE_OF_TERMS = 0.03
+# A fit with twice the terms must have 5% less error. Empirical: the reference errs too, and fits
+# with spare terms can follow its errors.
+_PRICE_OF_TERMS = 0.07
 _PROGRESS = 0.05  # the fall of the log error that earns another round of tuning
+_ROUNDING = 100  # in eps; empirical
 # With fewer, a fit meets half of the samples, and the median residual says nothing of the noise.
 _SAMPLES_PER_ROBUST_TERM = 3
 
@@ -52,6 +55,7 @@ class _Judge(NamedTuple):
     caps: np.ndarray  # the highest exponent that each axis determines
     max_terms: int
     cost: int  # of a factorisation, over the square of its terms
+    floor: float  # smaller errors are all alike, relative to the size of an output
 
     def _ranked(
         self, chain: Iterable[np.ndarray]
@@ -86,7 +90,7 @@ class _Judge(NamedTuple):
                 sets.Lookup(sets.closed_part(sets.unique(exponents[~repeats])[0]))(exponents) >= 0
             )
             exponents, entries = exponents[kept], entries[kept]
-        errors = np.log([verdict.errors for verdict in verdicts]).mean(axis=0)
+        errors = np.log([np.hypot(verdict.errors, self.floor) for verdict in verdicts]).mean(axis=0)
         losses = errors + _PRICE_OF_TERMS * np.log(sizes)
         best = int(losses.argmin())
         return _Choice(losses[best], links[best], exponents[: sizes[best]])
@@ -156,22 +160,25 @@ def _consulted(columns: host.Columns, pinned: bool) -> list[int]:
     return varying[picks].tolist()
 
 
+def _point_reference(task: Task, columns: host.Columns, column: int, data: Data) -> PointReference:
+    pins = None
+    if task.through is not None:
+        points = host.as_rows(task.through[0])
+        values = np.asarray(to_columns(np.asarray(task.through[1])))  # type: ignore[arg-type]
+        targets = (values[:, column] - data.offset) / data.unit
+        pins = Pins(host.to_reference(points, columns.box), targets)
+    ridge_per_weight = float(task.ridge) / columns.weights[:, column].sum(dtype=float)
+    return PointReference(data, ridge_per_weight * float(data.weights.sum()), pins)
+
+
 def _references(task: Task) -> list[Reference]:
     """A reference for each of the outputs that are consulted."""
-    columns = host.read_columns(task)._replace(unbounded=False)
-
-    def reference(column: int) -> Reference:
-        data, pins = columns.data(column), None
-        if suits_grid(task):
-            return GridReference(data, task.samples.shape)
-        if task.through is not None:
-            points = host.as_rows(task.through[0])
-            values = np.asarray(to_columns(np.asarray(task.through[1])))  # type: ignore[arg-type]
-            targets = (values[:, column] - data.offset) / data.unit
-            pins = Pins(host.to_reference(points, columns.box), targets)
-        return PointReference(data, float(task.ridge), pins)
-
-    return list(map(reference, _consulted(columns, task.through is not None)))
+    columns = host.read_columns(task)
+    outputs = {i: columns.data(i) for i in _consulted(columns, task.through is not None)}
+    # Repeated lines may hold copies, and without those the samples are no grid.
+    if suits_grid(task) and all(len(data.y) == task.samples.count for data in outputs.values()):
+        return [GridReference(data, task.samples.shape) for data in outputs.values()]
+    return [_point_reference(task, columns, *output) for output in outputs.items()]
 
 
 def require_values(task: Task) -> None:
@@ -188,15 +195,19 @@ def choose_degree(task: Task, p: float) -> IndexSet:
     samples, p = task.samples, check_p(p)
     require_values(task)
     faults.check_values(samples)
-    references, count, on_grid = _references(task), faults.fewest_samples(samples), suits_grid(task)
+    references, count = _references(task), faults.fewest_samples(samples)
     if not references:
         return from_sorted(np.zeros((1, samples.dim), int))
+    on_grid = isinstance(references[0], GridReference)
     caps = np.min([reference.caps for reference in references], axis=0)
     affordable = MAX_TERMS[on_grid]
     if not on_grid:
         affordable = min(affordable, max(int((MAX_WORK / count) ** 0.5), 2 * samples.dim + 1))
     supported = count // _SAMPLES_PER_ROBUST_TERM if task.robust else count - 1
-    judge = _Judge(references, p, caps, max(1, min(affordable, supported)), 0 if on_grid else count)
+    # Outputs that are exact but for rounding must not deny the others their degrees.
+    floor = _ROUNDING * float(np.finfo(samples.dtype).eps) * (len(references) > 1)
+    max_terms = max(1, min(affordable, supported))
+    judge = _Judge(references, p, caps, max_terms, 0 if on_grid else count, floor)
     best = _search(judge, _wanted_terms(references, caps), task.constraints)
     seen = affordable if on_grid else min(affordable, search.MAX_TERMS)
     if best.degrees.max() >= MAX_DEGREE - 1 or len(best.exponents) > max(

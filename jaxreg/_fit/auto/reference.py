@@ -4,7 +4,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from jaxreg._bayes import host
 from jaxreg._bayes.backend import invert_upper
@@ -13,9 +12,10 @@ from jaxreg._bayes.data import Data
 from jaxreg._bayes.evidence import Belief, deviations
 from jaxreg._bayes.rows import triangularise, upper_factor
 from jaxreg._bayes.search import search
+from jaxreg._fit.auto.probes import draw_probes
 from jaxreg._solve.condition import rank_cutoff
 
-_PROBES, _PROBE_CHUNKS, _NEIGHBOURS = 8192, 8, 16
+_PROBE_CHUNKS = 8
 _ROUNDING_DRAWS = 2
 
 
@@ -62,24 +62,6 @@ def leading_conditions(upper: np.ndarray, eps: float) -> np.ndarray:
     return np.where(singular | np.isnan(conditions), np.inf, conditions)
 
 
-def _probes(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points where new samples might fall, and the sample that each lies near.
-
-    Each is on the line through two neighbouring samples. So they fill gaps and reach into corners,
-    but stay on any curve or cluster that the samples keep to. Neighbours are found by rank, so that
-    the lines of a lattice are equally near on every axis.
-    """
-    rng = np.random.default_rng(0)
-    pool = rng.permutation(len(t))[:_PROBES]
-    ranks = np.stack([np.unique(column, return_inverse=True)[1] for column in t[pool].T], axis=1)
-    near = KDTree(ranks).query(ranks, range(1, 1 + min(_NEIGHBOURS, len(pool))))[1]
-    own = np.arange(_PROBES) % len(pool)
-    start, end = t[pool[own]], t[pool[near[own, rng.integers(near.shape[1], size=_PROBES)]]]
-    points = start + rng.uniform(-1, 1, (_PROBES, 1)) * (end - start) * (ranks.max(axis=0) > 1)
-    lower, upper = t.min(axis=0), t.max(axis=0)
-    return 2 * np.clip(points, lower, upper) - points, pool[own]  # mirrored back into the box
-
-
 def _meet(
     pins: Pins, exponents: np.ndarray, upper: np.ndarray, rotated: np.ndarray, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -102,13 +84,13 @@ class PointReference:
 
     def __init__(self, data: Data, ridge: float, pins: Pins | None) -> None:
         self._pins = pins
-        self._data, self._ridge = data, ridge / float(data.typical_weight)
+        self._data, self._ridge = data, ridge
         self._known: dict[bytes, int] = {}  # the column of each term in the largest factor
         self._largest = np.empty((0, 0))
         self.caps = np.array([len(np.unique(column)) - 1 for column in data.t.T])
         self.caps[self._dependent_columns()] = 0
         t = np.where(self.caps > 0, data.t, 0)
-        self._probes, origins = _probes(t)
+        self._probes, origins, chances = draw_probes(data._replace(t=t))
 
         # Weights may tell of the noise, or of where the fit matters. The evidence says which.
         readings = [data._replace(t=t)]
@@ -119,11 +101,11 @@ class PointReference:
         shifts = [np.log(reading.weights).sum() / 2 for reading in readings]
         best = int(np.argmin(np.subtract([belief.surprise for belief in beliefs], shifts)))
         model, belief = models[best], beliefs[best]
-        importance = (data.weights / readings[best].weights)[origins]
+        importance = chances * (data.weights / readings[best].weights)[origins]
         self._importance = importance / importance.sum()
 
         coefficients = np.asarray(deviations(model.log_variances) * belief.mean)
-        factors, chunks = factors_of(model.exponents), np.split(self._probes, _PROBE_CHUNKS)
+        factors, chunks = factors_of(model.exponents), np.array_split(self._probes, _PROBE_CHUNKS)
         values = np.concatenate([coefficients @ design(model.basis, factors, t) for t in chunks])
         self._values = values + model.rows.value_mean - coefficients @ model.rows.term_means
         self._least = least_error(belief, readings[best])

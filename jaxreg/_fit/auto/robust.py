@@ -4,23 +4,58 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxreg._fit.auto.degree import choose_degree
+from jaxreg._bayes import host
+from jaxreg._fit.auto.degree import choose_degree, require_values
+from jaxreg._fit.auto.probes import nearest_samples
 from jaxreg._fit.run import run_program
+from jaxreg._input import faults
 from jaxreg._input.task import Task
 from jaxreg._space.index_set import IndexSet
 
 # Huber's weight falls to this at 2.7 scales from the fit, beyond 99% of normal noise.
 _OUTLYING = 0.5
+# The same distance in median absolute residuals, of which a scale has 1 / 0.6745.
+_OUTLYING_MEDIANS = 4
+_NEIGHBOURS = 9  # Their median withstands four outliers in a row.
 _MAX_ROUNDS = 6
+
+
+def _unlike_their_neighbours(task: Task) -> np.ndarray:
+    """Which values of y lie far from the median of those around them.
+
+    Unlike the residuals of a fit, this sees an outlier at the edge, through which a high degree
+    would pass.
+    """
+    columns = host.read_columns(task)
+    outlying = np.zeros(columns.y.shape, bool)
+    near, last_used = np.empty(0, int), np.empty(0, bool)
+    for column in columns.weighted:
+        used = columns.weights[:, column] > 0
+        if not np.array_equal(used, last_used):
+            near, last_used = nearest_samples(columns.x[used], _NEIGHBOURS, slack=1), used
+        y = columns.y[used, column]
+        distances = np.abs(y - np.median(y[near], axis=1)) * np.sqrt(columns.weights[used, column])
+        # Where y is monotonic, most values are their own median, and tell nothing of the scale.
+        if distances.any():
+            typical = np.median(distances[distances > 0])
+            outlying[used, column] = distances > _OUTLYING_MEDIANS * typical
+    return outlying.reshape(task.samples.y.shape)
+
+
+def _choose_without(outlying: np.ndarray, task: Task, p: float) -> IndexSet:
+    samples = task.samples.with_own_weights()
+    weights = np.where(outlying, 0, samples.weights)
+    return choose_degree(replace(task, samples=replace(samples, weights=weights)), p)
 
 
 def choose_robust_degree(task: Task, p: float) -> IndexSet:
     """Choose, fit, and choose again without that fit's outliers, until a choice repeats."""
-    tried, samples = [choose_degree(task, p)], task.samples.with_own_weights()
+    require_values(task)
+    faults.check_values(task.samples)
+    tried = [_choose_without(_unlike_their_neighbours(task), task, p)]
     for _ in range(_MAX_ROUNDS):
         info = run_program(task, indices=tried[-1], method="auto", full=False)[1]
-        weights = np.where(np.asarray(info.robust_weights) < _OUTLYING, 0, samples.weights)
-        indices = choose_degree(replace(task, samples=replace(samples, weights=weights)), p)
+        indices = _choose_without(np.asarray(info.robust_weights) < _OUTLYING, task, p)
         if indices in tried:
             break
         tried.append(indices)

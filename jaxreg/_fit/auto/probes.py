@@ -1,0 +1,78 @@
+"""Points where new samples from the same source might fall. Fits are compared there."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxreg._bayes.data import Data
+from jaxreg._bayes.reach import find_ends
+
+_PROBES = 8192
+_NEIGHBOURS = 16
+# Derived: beyond random samples, the density of new ones falls by e with each mean gap. It is
+# followed for this many.
+_MEAN_GAPS = 10
+# Empirical: tails are followed less far than by the prior. That tames a fit out there at little
+# cost, but least squares can be tamed only by giving up degrees everywhere.
+_MORE_SAMPLES = 30
+
+
+class Probes(NamedTuple):
+    """Stand-ins for new samples."""
+
+    t: np.ndarray  # (n, dim)
+    origins: np.ndarray  # (n,): the sample that each lies near
+    chances: np.ndarray  # (n,), up to a common factor
+
+
+def nearest_samples(points: np.ndarray, count: int, slack: float = 0) -> np.ndarray:
+    """The rows ``(N, at most count)`` nearest to each point, itself included.
+
+    Distances are between ranks, so that the lines of a lattice are equally near on every axis.
+    With ``slack``, they may be longer than the shortest by that share, which is far quicker.
+    """
+    ranks = np.stack([np.unique(column, return_inverse=True)[1] for column in points.T], axis=1)
+    return KDTree(ranks).query(ranks, range(1, 1 + min(count, len(points))), eps=slack)[1]
+
+
+def _on_lines(t: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Points on the lines through neighbouring samples, and the sample that each starts from.
+
+    They fill gaps and reach into corners, but stay on any curve or cluster that the samples keep
+    to. A column of two values is a category, with nothing in between.
+    """
+    pool = np.lexsort(t.T)[rng.permutation(len(t))[:_PROBES]]  # whatever the order of the rows
+    own = np.arange(_PROBES) % len(pool)
+    near = nearest_samples(t[pool], _NEIGHBOURS)
+    start = t[pool[own]]
+    end = t[pool[near[own, rng.integers(near.shape[1], size=_PROBES)]]]
+    continuous = np.array([len(np.unique(column)) > 2 for column in t[pool].T])
+    return start + rng.uniform(-1, 1, (_PROBES, 1)) * (end - start) * continuous, pool[own]
+
+
+def draw_probes(data: Data) -> Probes:
+    """Probes among the samples and, unless a domain bounds them, beyond the outermost.
+
+    Points that leave the box of the samples are mirrored back into it. Their twins go on outwards,
+    with the chance that a new sample has of passing one of the ends: 1 / (N + 1) for each.
+    """
+    rng, t = np.random.default_rng(0), np.asarray(data.t)
+    points, origins = _on_lines(t, rng)
+    on_faces = np.clip(points, t.min(axis=0), t.max(axis=0))
+    inner = Probes(2 * on_faces - points, origins, np.full(_PROBES, 1 / _PROBES))
+    leaving = (points != on_faces).any(axis=1)
+    if not (data.unbounded and leaving.any()):
+        return inner
+
+    points, on_faces = points[leaving], on_faces[leaving]
+    ends = find_ends(data)
+    gap = np.minimum(_MEAN_GAPS * ends.mean_gap, ends.next_gap)
+    lower, upper = np.asarray(ends.box(gap + ends.tail_growth(_MORE_SAMPLES)))
+    farthest = np.select([points < on_faces, points > on_faces], [lower, upper], on_faces)
+    shares = rng.uniform(size=len(points))
+    density = np.exp(-_MEAN_GAPS * shares)
+    passed = (points < on_faces).any(axis=0).sum() + (points > on_faces).any(axis=0).sum()
+    chances = passed / (len(t) + 1) * density / density.sum()
+    outer = Probes(on_faces + shares[:, None] * (farthest - on_faces), origins[leaving], chances)
+    return Probes(*map(np.concatenate, zip(inner, outer, strict=True)))
