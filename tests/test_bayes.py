@@ -9,8 +9,9 @@ from truth import close
 
 import jaxreg
 from jaxreg import fit_bayesian
-from jaxreg._bayes import backend, basis, data, evidence, prior, terms
+from jaxreg._bayes import basis, data, evidence, prior, terms, traced
 from jaxreg._bayes.rows import reduce_rows
+from jaxreg._solve.ridge import factor_ridge
 
 
 def ishigami(x):
@@ -72,7 +73,7 @@ def test_the_likelihood_and_its_gradient_against_a_dense_gaussian(count, rng):
 
 @pytest.mark.parametrize("size", [1, 1e14])
 def test_the_ridge_factor_is_orthonormal_at_any_scale(size, rng):
-    factor = backend.factor_ridge(size * rng.normal(size=(30, 3)) @ rng.normal(size=(3, 8)))
+    factor = factor_ridge(size * rng.normal(size=(30, 3)) @ rng.normal(size=(3, 8)))
     close(factor.basis.T @ factor.basis + factor.inverse.T @ factor.inverse, np.eye(8), 1e-12)
 
 
@@ -283,3 +284,24 @@ def test_many_samples_average_the_noise_away(rng):
     poly, posterior = fit_bayesian(x, smooth(x) + rng.normal(0, 0.1, 100_000), full=True)
     assert error(poly, smooth, new) < 3e-3
     assert float(posterior.noise) == pytest.approx(0.1, rel=0.01)
+
+
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_heavy_samples_do_not_drown_the_others(is_traced, rng):
+    """The last term is all but switched off, by a penalty that is heavier still."""
+    t, truth = rng.uniform(-1, 1, (40, 1)), np.array([1, -2, 3, 0])
+    y = np.polynomial.chebyshev.chebval(t[:, 0], np.r_[0, truth])
+    samples = data.standardise(t, y, np.r_[np.ones(38), 1e26, 3e26], 1e-16, False)
+    chebyshev, indices = np.eye(5)[None], jaxreg.index_set(1, 4)
+
+    @jax.jit
+    def rows_when_traced(t, y, weights):
+        arrays = samples._replace(t=t, y=y, weights=weights)
+        penalty = np.array([0, 0, 0, 1e18])
+        return traced._triangular_rows(arrays, chebyshev, indices, penalty, weighted=True)
+
+    if is_traced:
+        rows = rows_when_traced(samples.t, samples.y, samples.weights)
+    else:
+        rows = reduce_rows(samples, chebyshev, indices.exponents[1:])
+    close(np.linalg.solve(rows.terms.T, rows.values) * samples.unit, truth, 1e-12)

@@ -11,7 +11,8 @@ from jax import Array
 from jaxreg._basis.products import best_split
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, map_rows
-from jaxreg._core.linalg import einsum, take
+from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._core.linalg import contract_first, take
 from jaxreg._space.domain import to_reference
 from jaxreg._space.grid import Grid, as_rows, shape_of
 from jaxreg._space.index_set import IndexSet
@@ -64,8 +65,8 @@ def from_dense(exponents: np.ndarray, dense: Array) -> Array:
     return take(dense.reshape(-1, dense.shape[-1]), position.astype(np.int32))
 
 
-def contract_axes(matrices: Sequence[Array], tensor: Array) -> Array:
+def contract_axes(matrices: Sequence[AnyArray], tensor: AnyArray) -> Array:
     """Multiply ``tensor`` along its axis i by ``matrices[i]``; its last axis is left alone."""
-    for matrix in matrices:  # Each product consumes the first axis and appends its image.
-        tensor = einsum("j...,ij->...i", tensor, matrix)
-    return jnp.moveaxis(tensor, 0, -1)
+    for matrix in matrices:
+        tensor = contract_first(tensor, matrix)
+    return namespace(tensor).moveaxis(tensor, 0, -1)

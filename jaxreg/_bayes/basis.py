@@ -6,12 +6,13 @@ past the samples, but a model is stored as a Chebyshev series on its own, smalle
 
 import numpy as np
 
+from jaxreg._basis import recurrence
 from jaxreg._basis.fibres import along_axes
 from jaxreg._basis.recurrence import expand
-from jaxreg._bayes.backend import chebyshev, matmul
 from jaxreg._bayes.data import Data
 from jaxreg._bayes.reach import support
 from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._core.linalg import matmul
 from jaxreg._space.exponents import Lookup, lowered
 from jaxreg._space.index_set import IndexSet
 
@@ -37,6 +38,13 @@ def orthonormal_basis(data: Data, degree: int) -> AnyArray:
     legendre = expand("legendre", "chebyshev", degree, 2 / width, -(lower + upper) / width)
     norms = np.sqrt(2 * np.arange(degree + 1) + 1).astype(legendre.dtype)
     return _without_unstable(legendre * norms[None, None], xp.maximum(-lower, upper), data.eps)
+
+
+def chebyshev(degree: int, t: AnyArray) -> AnyArray:
+    """``T[0..degree]`` at points ``(N, dim)``, as ``(dim, degree + 1, N)``."""
+    if namespace(t) is np:
+        return np.polynomial.chebyshev.chebvander(t.T, degree).swapaxes(1, 2)
+    return recurrence.chebyshev(degree, t.T).swapaxes(0, 1)
 
 
 def factors_of(exponents: np.ndarray) -> np.ndarray:

@@ -6,15 +6,15 @@ With coefficients ``c ~ N(0, noise V)``, the values have covariance ``noise C``,
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 
-from jaxreg._bayes import backend
-from jaxreg._bayes.backend import RidgeFactor, matmul
-from jaxreg._core.control import while_loop
+from jaxreg._core.control import either, while_loop
 from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._core.linalg import matmul
+from jaxreg._solve.ridge import RidgeFactor, factor_ridge
 
 _MAX_STEPS, _FIRST_DAMPING = 46, 0.3
 _TOLERANCE = 0.05  # of the log likelihood
@@ -33,7 +33,17 @@ class Rows(NamedTuple):
     value_mean: AnyArray
 
 
-class Belief(NamedTuple):
+class Projector(Protocol):
+    """What learning the prior needs of a `RidgeFactor`. A grid has it without the matrices."""
+
+    def project(self, columns: AnyArray) -> AnyArray:
+        """``C^-1/2 A V^1/2 columns``, from ``(K, P)`` to ``(M, P)``."""
+
+
+F = TypeVar("F", bound=Projector, covariant=True)
+
+
+class Belief(NamedTuple, Generic[F]):
     """A posterior. Each coefficient is measured in its prior standard deviation at unit noise."""
 
     surprise: AnyArray  # minus the log marginal likelihood, up to a constant
@@ -41,7 +51,7 @@ class Belief(NamedTuple):
     mean: AnyArray  # (K,)
     resolved: AnyArray  # (K,): the share of each prior variance that the samples remove
     whitened: AnyArray  # (M,): C^-1/2 y
-    factor: RidgeFactor  # of V^1/2 A^T
+    factor: F  # of V^1/2 A^T
 
 
 def deviations(log_variances: AnyArray) -> AnyArray:
@@ -51,10 +61,10 @@ def deviations(log_variances: AnyArray) -> AnyArray:
     return xp.exp(xp.clip(log_variances / 2, -2 * limit, limit))
 
 
-def condition(rows: Rows, prior_deviations: AnyArray) -> Belief:
+def condition(rows: Rows, prior_deviations: AnyArray) -> Belief[RidgeFactor]:
     """The posterior, for independent coefficients of these standard deviations."""
     xp = namespace(rows)
-    factor = backend.factor_ridge(prior_deviations[:, None] * rows.terms)
+    factor = factor_ridge(prior_deviations[:, None] * rows.terms)
     whitened = matmul(rows.values, factor.inverse)
     misfit = xp.square(whitened).sum() + rows.rest
     return Belief(
@@ -101,7 +111,7 @@ class Likelihood(NamedTuple):
         mean, whitened = belief.mean / noise, belief.whitened / noise
         distance = (parameters - centre) / spread
         gradient = matmul(belief.resolved - mean * mean, self.features) / 2 + distance / spread
-        moves = matmul(belief.factor.basis.T, self.features * mean[:, None]) / 2**0.5
+        moves = belief.factor.project(self.features * mean[:, None]) / 2**0.5
         # The noise level follows the parameters, which takes away the direction of y itself.
         along = matmul(whitened, moves)[None] / xp.maximum(self.freedom, 1)
         left = xp.sqrt(xp.maximum(self.freedom - xp.square(whitened).sum(), 0))
@@ -115,7 +125,7 @@ class Likelihood(NamedTuple):
         shares = point.resolved / xp.maximum(point.resolved.sum(), 1)
         penalty = xp.sqrt(damping * shares / 2)[:, None] * self.features
         free = xp.where((point.parameters >= most) & (point.gradient < 0), 0, spread)
-        inverse = backend.factor_ridge(xp.concatenate([point.jacobian, penalty]) * free[None])[1]
+        inverse = factor_ridge(xp.concatenate([point.jacobian, penalty]) * free[None])[1]
         half = matmul(free * point.gradient, inverse)
         step = -free * matmul(inverse, half)
         unseen = xp.maximum(_VISIBLE - xp.log(point.resolved + xp.finfo(step.dtype).tiny), 0)
@@ -136,7 +146,7 @@ def learn(likelihood: Likelihood, guesses: AnyArray) -> tuple[AnyArray, AnyArray
         fall, expected = old.loss - new.loss, -(old.gradient * search.step).sum() / 2
         eased = xp.where(fall > expected / 2, search.damping / 3, search.damping)
         damping = xp.where(fall > 0, eased, xp.maximum(6 * search.damping, 1))
-        point = backend.select(fall <= 0, old, new)
+        point = either(fall <= 0, old, new)
         return likelihood.propose(point, xp.where(guessing, search.damping, damping), search.turn)
 
     def going(search: _Search) -> AnyArray:
@@ -149,5 +159,5 @@ def learn(likelihood: Likelihood, guesses: AnyArray) -> tuple[AnyArray, AnyArray
         nowhere = jax.tree.map(xp.zeros_like, shapes)._replace(loss=nowhere.loss)
     start = _Search(nowhere, zeros[0] + _FIRST_DAMPING, zeros, zeros[0], xp.zeros((), np.int32))
     point, spread = while_loop(going, improve, start).point, likelihood.hyperprior[1]
-    root = spread[:, None] * backend.factor_ridge(point.jacobian * spread[None]).inverse
+    root = spread[:, None] * factor_ridge(point.jacobian * spread[None]).inverse
     return point.parameters, root

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreg._bayes.backend import chebyshev
-from jaxreg._bayes.basis import factors_of, multiply_out
+from jaxreg._bayes.basis import chebyshev, factors_of, multiply_out
 from jaxreg._bayes.data import Data, standardise
 from jaxreg._core.convert import AnyArray
 from jaxreg._core.linalg import to_columns

@@ -11,7 +11,6 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._bayes import host
-from jaxreg._bayes.backend import matmul
 from jaxreg._bayes.basis import design
 from jaxreg._bayes.data import Data
 from jaxreg._bayes.evidence import Rows, condition
@@ -22,7 +21,7 @@ from jaxreg._core.containers import Names
 from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.kernel import per_platform
-from jaxreg._core.linalg import norm
+from jaxreg._core.linalg import matmul, norm
 from jaxreg._core.ragged import pick
 from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_points

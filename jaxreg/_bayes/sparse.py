@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreg._bayes.backend import matmul
 from jaxreg._bayes.evidence import Belief, Rows, condition, deviations
 from jaxreg._core.control import while_loop
 from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._core.linalg import matmul
 
 _MAX_ROUNDS = 12
 _DAMPING = 0.8  # all terms move at once, so each goes only part of its way

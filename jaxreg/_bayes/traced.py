@@ -22,11 +22,11 @@ from jaxreg._bayes.sparse import sparsify
 from jaxreg._core.chunks import chunk_rows, map_rows, side_by_side
 from jaxreg._core.convert import AnyArray
 from jaxreg._core.kernel import per_platform
-from jaxreg._core.lapack import qr_triangle
 from jaxreg._core.linalg import matmul, nan_unless, safe_sqrt
 from jaxreg._core.sharding import compiled
 from jaxreg._input.samples import valid_weights
 from jaxreg._input.task import Task
+from jaxreg._solve import qr
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
 
@@ -49,11 +49,20 @@ def _centred_rows(data: Data, basis: AnyArray, indices: IndexSet) -> Rows:
     return Rows(centred[:-1], centred[-1], data.rounding, data.freedom, means[:-1], means[-1])
 
 
-def _triangular_rows(data: Data, basis: AnyArray, indices: IndexSet, penalty: Array) -> Rows:
-    """The rows of many samples, by QR a chunk at a time, with a ``penalty`` row for each term."""
-    size, count = len(indices) + 1, len(data.y)
+def _triangular_rows(
+    data: Data, basis: AnyArray, indices: IndexSet, penalty: Array, *, weighted: bool
+) -> Rows:
+    """The rows of many samples, by QR a chunk at a time, with a ``penalty`` row for each term.
+
+    QR has no derivative where rank is lost. So each chunk joins a triangle that has full rank from
+    the start, in y too, which therefore counts as its last column.
+    """
+    size = len(indices) + 1
+    count = len(data.y)
     steps = -(-count // chunk_rows(size, minimum=max(4 * size, 1024)))
     length = -(-count // steps)
+    # Pivots as small as rounding keep the constant and y from being singular.
+    pivots = jnp.pad(penalty, 1, constant_values=data.eps)
 
     def split(array: AnyArray) -> Array:
         padded = jnp.pad(array, [(0, steps * length - count)] + [(0, 0)] * (array.ndim - 1))
@@ -63,20 +72,22 @@ def _triangular_rows(data: Data, basis: AnyArray, indices: IndexSet, penalty: Ar
     def absorb(triangle: Array, chunk: list[Array]) -> tuple[Array, None]:
         t, y, weights = chunk
         columns = jnp.vstack([design(basis, factors_of(indices.exponents), t), y])
-        return qr_triangle(jnp.vstack([triangle, (columns * safe_sqrt(weights)[None]).T])), None
+        rows = jnp.vstack([triangle, (columns * safe_sqrt(weights)[None]).T])
+        return qr.triangularise(qr.as_rows(rows, rows[:, :0]), weighted=weighted).matrix, None
 
-    # Pivots as small as rounding keep the constant and y from being singular.
-    start = jnp.diag(jnp.pad(penalty, 1, constant_values=data.eps))
-    return rows_of(lax.scan(absorb, start, [split(a) for a in data[:3]])[0], data)
+    chunks = [split(array) for array in (data.t, data.y, data.weights)]
+    both = lax.scan(absorb, jnp.diag(pivots), chunks)[0]
+    return rows_of(qr.Triangle(both[:-1, :-1], both[:-1, -1:], both[-1, -1:]), data)
 
 
-def _learn(data: Data, indices: IndexSet) -> tuple[AnyArray, ...]:
+def _learn(data: Data, indices: IndexSet, *, weighted: bool) -> tuple[AnyArray, ...]:
     """The basis, the prior standard deviations and their doubt, as `estimate` takes them."""
     dtype, basis = data.y.dtype, orthonormal_basis(data, max(indices.degrees))
     if len(data.y) <= len(indices):
         rows = _centred_rows(data, basis, indices)
     else:
-        rows = _triangular_rows(data, basis, indices, jnp.zeros(len(indices) - 1, dtype))
+        no_penalty = jnp.zeros(len(indices) - 1, dtype)
+        rows = _triangular_rows(data, basis, indices, no_penalty, weighted=weighted)
     tables = prior.features(indices.exponents[1:]), prior.hyperprior(indices.dim)
     features, hyperprior = (jnp.asarray(table, dtype) for table in tables)
     likelihood = Likelihood(
@@ -96,14 +107,20 @@ def _solve(
     spreads: Array,
     doubt: Array,
     effective_terms: Array,
+    *,
+    weighted: bool,
 ) -> tuple[Array, Covariance]:
     """The Chebyshev coefficients of the posterior mean, and the covariance."""
     if len(data.y) <= len(indices):
         rows = _centred_rows(data, basis, indices)
     else:
-        # QR has no derivative where rank is lost, so half of the penalty goes in with the samples.
-        spreads, doubt = 2**0.5 * spreads, 2 * doubt
-        rows = _triangular_rows(data, basis, indices, 1 / spreads)
+        # The rows need a penalty for their derivative. So the prior's precision 1 / v is dealt
+        # in halves: one goes in with the samples, and `estimate` gets a prior of variance 2 v.
+        spreads = 2**0.5 * spreads
+        rows = _triangular_rows(data, basis, indices, 1 / spreads, weighted=weighted)
+        # A change of log v moves the mean in proportion to the precision. `estimate` sees only
+        # its own half move, so it must be told of twice the change.
+        doubt = 2 * doubt
     found = estimate(
         data,
         rows,
@@ -118,15 +135,18 @@ def _solve(
 
 
 def _over_columns(f: Callable[..., Any], task: Task, indices: IndexSet, *extras: Array) -> Any:
-    """Stack ``f(data, indices, *extras)`` over the real columns of y."""
-    (x, values, weights), box = task.samples.grouped(), task.box()
+    """Stack ``f(data, indices, *extras, weighted=...)`` over the real columns of y."""
+    x, values, weights = task.samples.grouped()
+    box = task.box()
+    weighted = weights is not None
     weights = jnp.ones_like(values) if weights is None else weights[..., None]
     y, weights = (
         jnp.broadcast_to(a, values.shape).reshape(len(x), -1).T for a in (values, weights)
     )
 
     def one(column: tuple[Array, ...]) -> Any:
-        return f(_read(x, column[0], column[1], box, task.domain is None), indices, *column[2:])
+        data = _read(x, column[0], column[1], box, task.domain is None)
+        return f(data, indices, *column[2:], weighted=weighted)
 
     floats = 8 * len(indices) * min(len(x), 4 * len(indices) + 1024)
     size = chunk_rows(floats, minimum=1)

@@ -7,6 +7,7 @@ functions are Python loops, and compile nothing. Given JAX arrays, they are thos
 from collections.abc import Callable
 from typing import TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,6 +20,13 @@ State = TypeVar("State")
 def stop_gradient(value: State) -> State:
     """``value``, without a derivative."""
     return value if namespace(value) is np else lax.stop_gradient(value)
+
+
+def either(condition: AnyArray, chosen: State, other: State) -> State:
+    """``chosen if condition else other``, for pytrees. Only on the host may their shapes differ."""
+    if namespace(condition) is np:
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def while_loop(

@@ -5,6 +5,7 @@ Products and norms of NumPy arrays stay in NumPy, and compile nothing.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -17,6 +18,7 @@ from jaxreg._core.convert import AnyArray, namespace
 
 # Accelerators round float32 operands to TF32 or bfloat16 unless each product opts out.
 _PRECISION = lax.Precision.HIGHEST
+einsum = partial(jnp.einsum, precision=_PRECISION)
 
 Index: TypeAlias = jax.typing.ArrayLike | tuple[jax.typing.ArrayLike, ...]
 # In a signature: the result is NumPy's or JAX's, as the argument is.
@@ -30,11 +32,11 @@ def matmul(left: AnyArray, right: AnyArray) -> Any:
     return jnp.matmul(left, right, precision=_PRECISION)
 
 
-def einsum(subscripts: str, *operands: AnyArray) -> Any:
-    """Einstein summation. It is a JAX array if any operand is."""
-    if namespace(operands) is np:
-        return np.einsum(subscripts, *operands, optimize=True)
-    return jnp.einsum(subscripts, *operands, precision=_PRECISION)
+def contract_first(tensor: AnyArray, matrix: AnyArray) -> Any:
+    """Multiply the first axis of ``tensor`` by a matrix, and make its image the last axis."""
+    if namespace(tensor, matrix) is np:
+        return np.tensordot(tensor, matrix, (0, 1))
+    return einsum("j...,ij->...i", tensor, matrix)
 
 
 def running_max(values: Like) -> Like:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxreg._basis.transform import basis_values
 from jaxreg._core.control import stop_gradient
-from jaxreg._core.convert import namespace
+from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.lapack import solve_symmetric, svd
 from jaxreg._core.linalg import matmul, nan_unless
 from jaxreg._solve.condition import rank_cutoff
@@ -46,7 +46,9 @@ def with_points(problem: Problem, constraints: Constraints | None) -> Problem:
     )
 
 
-def enforce(matrix: Array, targets: Array, inverse_gram: Linear, coefficients: Array) -> Array:
+def enforce(
+    matrix: AnyArray, targets: AnyArray, inverse_gram: Linear, coefficients: AnyArray
+) -> Array:
     """Correct a least-squares fit so that ``matrix @ c = targets``; NaN if that cannot be."""
     xp = namespace(matrix, targets, coefficients)
     # Equivalent constraints with orthonormal rows; those that repeat others become 0 = 0.
@@ -56,7 +58,7 @@ def enforce(matrix: Array, targets: Array, inverse_gram: Linear, coefficients: A
     rows = matmul(whiten, matrix)
     directions = inverse_gram(rows.T)
     schur = matmul(rows, directions)
-    met = coefficients
+    met = xp.asarray(coefficients)
     for _ in range(2):  # The second pass removes the rounding of the first.
         miss = matmul(whiten, targets - matmul(matrix, met))
         met = met + matmul(directions, solve_symmetric(schur, miss))

@@ -16,14 +16,16 @@ from jaxreg._solve.factor import Factor
 def truncated(z: AnyArray, members: AnyArray) -> Array:
     """The orthonormal coefficients ``(K, F, M)`` of F fits, from those ``(K, M)`` of all terms.
 
-    Each column of ``members``, ``(K, F)``, marks the terms of one fit: a leading block.
+    Each column of ``members``, ``(K, F)``, marks the terms of one fit: a leading block. On a grid,
+    a box of terms stands for K.
     """
     return namespace(z, members).where(members[..., None], z[..., None, :], 0)
 
 
-def series_of(factor: Factor, fits: Array) -> Array:
+def series_of(factor: Factor, fits: AnyArray) -> Array:
     """From orthonormal coefficients ``(K, F, M)`` to those of the terms, in one solve."""
-    return factor.backward(fits.reshape(*fits.shape[:-2], -1)).reshape(fits.shape)
+    columns = namespace(fits).reshape(fits, (*fits.shape[:-2], -1))
+    return factor.backward(columns).reshape(fits.shape)
 
 
 def leverages(

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxreg._core.chunks import chunk_rows, count_lanes, largest, side_by_side
 from jaxreg._core.control import stop_gradient
-from jaxreg._core.convert import namespace
+from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.lapack import qr, qr_triangle, svd
 from jaxreg._core.linalg import magnitude, matmul, norm, safe_sqrt, take
 from jaxreg._core.platform import settings
@@ -46,14 +46,16 @@ class Triangle(NamedTuple):
         return Triangular(self.matrix.T)
 
 
-def _as_rows(matrix: Array, rhs: Array) -> Triangle:
-    return Triangle(matrix, rhs, namespace(rhs).zeros_like(rhs, shape=rhs.shape[1:]))
+def as_rows(matrix: AnyArray, rhs: AnyArray) -> Triangle:
+    """The problem ``|matrix c - rhs|``, with nothing left over yet."""
+    xp = namespace(matrix, rhs)
+    return Triangle(xp.asarray(matrix), xp.asarray(rhs), xp.zeros_like(rhs, shape=rhs.shape[1:]))
 
 
 def weighted_rows(chunk: Chunk) -> Triangle:
     """The rows of a chunk with a `Dense` design, times the roots of their weights."""
     root = 1 if chunk.w is None else safe_sqrt(chunk.w)[:, None]
-    return _as_rows(root * chunk.design.terms.T, root * chunk.y)  # type: ignore[arg-type]
+    return as_rows(root * chunk.design.terms.T, root * chunk.y)
 
 
 def _heaviest_first(rows: Triangle) -> Triangle:
@@ -126,7 +128,7 @@ def _in_blocks(chunk: Chunk) -> Triangle:
         return padded.reshape(blocks, length, array.shape[1])
 
     def one(block: tuple[Array, Array]) -> Triangle:
-        return triangularise(_as_rows(*block), weighted=weighted)
+        return triangularise(as_rows(*block), weighted=weighted)
 
     # On several CPU devices a batch would count as sharded, and could deadlock; see `lapack.py`.
     over_blocks = side_by_side if blocks == 1 or settings().accelerator else lax.map
@@ -150,12 +152,12 @@ def _add_slopes(indices: IndexSet, problem: Problem, triangle: Triangle) -> Tria
     return _merge_stack(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), triangle, slopes))
 
 
-def add_ridge(triangle: Triangle, ridge: Array, centre: Array | None = None) -> Triangle:
+def add_ridge(triangle: Triangle, ridge: AnyArray, centre: AnyArray | None = None) -> Triangle:
     """The triangle with the rows of the penalty ``ridge * |c - centre|^2``; by default about 0."""
     xp = namespace(triangle, ridge)
     root = safe_sqrt(ridge)
     rhs = xp.zeros_like(triangle.rhs) if centre is None else root * centre
-    penalty = _as_rows(root * xp.eye(len(rhs), dtype=ridge.dtype), rhs)
+    penalty = as_rows(root * xp.eye(len(rhs), dtype=ridge.dtype), rhs)
     if xp is np:
         return merge(triangle, penalty) if ridge > 0 else triangle
     needed = largest((ridge > 0).astype(jnp.int32)) > 0

@@ -6,14 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreg._bayes import host
-from jaxreg._bayes.backend import invert_upper
 from jaxreg._bayes.basis import design, factors_of
 from jaxreg._bayes.data import Data
 from jaxreg._bayes.evidence import Belief, deviations
-from jaxreg._bayes.rows import triangularise, upper_factor
 from jaxreg._bayes.search import search
+from jaxreg._core.convert import AnyArray
 from jaxreg._fit.auto.probes import draw_probes
+from jaxreg._solve import nested, qr
 from jaxreg._solve.condition import rank_cutoff
+from jaxreg._solve.constraints import enforce
+from jaxreg._solve.factor import Triangular
+from jaxreg._solve.on_host import reduce_samples
 
 _PROBE_CHUNKS = 8
 _ROUNDING_DRAWS = 2
@@ -52,31 +55,32 @@ def max_condition(eps: float) -> float:
     return 1 / rank_cutoff(np.dtype(np.float32 if eps > 1e-10 else np.float64))
 
 
-def leading_conditions(upper: np.ndarray, eps: float) -> np.ndarray:
-    """The condition number of each leading block of a triangle, erring high."""
-    singular = np.cumsum(np.abs(np.diagonal(upper)) <= eps * np.abs(upper[0, 0])) > 0
-    with np.errstate(over="ignore", invalid="ignore"):
-        inverse = invert_upper(np.where(singular, np.eye(len(upper)), upper))
-        squares = np.cumsum(np.square(inverse).sum(axis=0))
-        conditions = np.sqrt(squares * np.maximum.accumulate(np.square(upper).sum(axis=0)))
-    return np.where(singular | np.isnan(conditions), np.inf, conditions)
+def count_usable(conditions: AnyArray, eps: float) -> int:
+    """How many leading terms a fit in the precision of ``eps`` is sure to keep.
 
-
-def _meet(
-    pins: Pins, exponents: np.ndarray, upper: np.ndarray, rotated: np.ndarray, sizes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fits ``z = U c`` moved to pass through the pins, and which have the terms to do so.
-
-    The residual grows by the squared change of z, so that change is the shortest one that serves.
+    The ``conditions`` must be bounds from above, since the fit judges its rank by the true ones.
     """
-    design = host.chebyshev_terms(factors_of(exponents), pins.t).T
-    rows, moved = design @ invert_upper(upper), rotated.copy()
+    return int((np.maximum.accumulate(conditions) < max_condition(eps)).sum())
+
+
+def _pass_through(
+    pins: Pins, exponents: np.ndarray, factor: Triangular, fits: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nested fits ``(K, F, M)`` moved to pass through the pins, and which have the terms to do so.
+
+    They are given by their orthonormal coefficients, whose Gram matrix is the identity.
+    """
+    terms = host.chebyshev_terms(factors_of(exponents), pins.t)
+    matrix = factor.forward(terms).T
     targets = np.pad(pins.y[:, None], [(0, 0), (0, _ROUNDING_DRAWS)])
-    for fit, size in enumerate(sizes):
-        miss = targets - rows @ rotated[:, fit]
-        moved[:size, fit] += np.linalg.lstsq(rows[:, :size], miss, rcond=None)[0]
-    ranks = np.array([np.linalg.matrix_rank(design[:, :size]) for size in sizes])
-    return moved, (ranks == len(np.unique(pins.t, axis=0))) & (sizes >= len(pins.t))
+    ranks = np.array([np.linalg.matrix_rank(terms[:size]) for size in sizes])
+    able = (ranks == len(np.unique(pins.t, axis=0))) & (sizes >= len(pins.t))
+    moved = fits.copy()
+    for fit in np.flatnonzero(able & (sizes <= len(fits))):
+        size = sizes[fit]
+        moved[:size, fit] = enforce(matrix[:, :size], targets, lambda z: z, fits[:size, fit])
+    # Pins that contradict each other give NaN. The final fit will say so.
+    return np.where(np.isnan(moved), fits, moved), able
 
 
 class PointReference:
@@ -86,7 +90,7 @@ class PointReference:
         self._pins = pins
         self._data, self._ridge = data, ridge
         self._known: dict[bytes, int] = {}  # the column of each term in the largest factor
-        self._largest = np.empty((0, 0))
+        self._largest = qr.as_rows(np.empty((0, 0)), np.empty((0, 1)))
         self.caps = np.array([len(np.unique(column)) - 1 for column in data.t.T])
         self.caps[self._dependent_columns()] = 0
         t = np.where(self.caps > 0, data.t, 0)
@@ -119,52 +123,52 @@ class PointReference:
         linear = np.pad(np.eye(len(self.caps), dtype=np.int32)[varying], [(1, 0), (0, 0)])
         return varying[self._repeats(self._triangle(linear))[1:]]
 
-    def _triangle(self, exponents: np.ndarray) -> np.ndarray:
-        """The factor ``(K, K + 1)`` of these Chebyshev terms and y.
+    def _triangle(self, exponents: np.ndarray) -> qr.Triangle:
+        """The triangle of these Chebyshev terms.
 
-        Where the largest factor so far has all the terms, it stands in for the samples.
+        Where the largest triangle so far has all the terms, it stands in for the samples.
         """
-        size, place = len(exponents), [self._known.get(bytes(row), -1) for row in exponents]
+        place = [self._known.get(bytes(row), -1) for row in exponents]
         if min(place) >= 0:
-            return upper_factor(self._largest[:, [*place, -1]])[:size]
-        terms = partial(host.chebyshev_terms, factors_of(exponents))
-        triangle = triangularise(self._data, terms, size)[:size]
-        if size > len(self._known) and not self._repeats(triangle).any():
+            rows = self._largest._replace(matrix=self._largest.matrix[:, place])
+            return qr.triangularise(rows, weighted=False)  # Its heavy rows are on top already.
+        data = self._data
+        terms_at = partial(host.chebyshev_terms, factors_of(exponents))
+        triangle = reduce_samples(terms_at, len(exponents), data.t, data.y[:, None], data.weights)
+        if len(exponents) > len(self._known) and not self._repeats(triangle).any():
             self._known = {bytes(row): column for column, row in enumerate(exponents)}
             self._largest = triangle
         return triangle
 
-    def _repeats(self, triangle: np.ndarray) -> np.ndarray:
+    def _repeats(self, triangle: qr.Triangle) -> np.ndarray:
         """Pivots that vanish all at once; high degrees lose theirs little by little."""
-        pivots, most = np.abs(np.diagonal(triangle) / triangle[0, 0]), max_condition(self._data.eps)
-        vanishing = pivots * most < 8
-        return vanishing & (np.minimum.accumulate(np.where(vanishing, 1, pivots)) ** 2 * most > 1)
+        cutoff = 1 / max_condition(self._data.eps)
+        vanishing = np.asarray(triangle.factor.repeats(cutoff))
+        pivots = np.abs(np.diagonal(triangle.matrix) / triangle.matrix[0, 0])
+        least_so_far = np.minimum.accumulate(np.where(vanishing, 1, pivots))
+        return vanishing & (least_so_far**2 > cutoff)
 
-    def _with_ridge(self, triangle: np.ndarray) -> np.ndarray:
-        size = len(triangle)
-        penalty = np.eye(size, size + 1)
-        penalty[0, -1] = -self._data.offset / self._data.unit  # It shrinks the user's constant.
-        return upper_factor(np.vstack([triangle, self._ridge**0.5 * penalty]))[:size]
+    def _with_ridge(self, triangle: qr.Triangle) -> qr.Triangle:
+        # The ridge shrinks the user's constant, which is 0 where that of `Data` is this.
+        centre = -self._data.offset / self._data.unit * np.eye(len(triangle.rhs), 1)
+        return qr.add_ridge(triangle, np.asarray(self._ridge), centre)
 
     def judge(self, exponents: np.ndarray, sizes: np.ndarray) -> Verdict:
         """Compare the fits on the first ``sizes`` terms with the reference, at the probes."""
-        triangle, eps = self._triangle(exponents), self._data.eps
-        if self._ridge > 0:
-            triangle = self._with_ridge(triangle)
-        usable = (leading_conditions(triangle[:, :-1], eps) < max_condition(eps)).sum()
+        eps = self._data.eps
+        triangle = self._with_ridge(self._triangle(exponents))
+        usable = count_usable(triangle.factor.leading_conditions().high, eps)
+        factor = Triangular(triangle.factor.lower[:usable, :usable])
         # The final fit rounds differently, so fits to random errors of that size count as well.
         rounding = eps * np.random.default_rng(0).standard_normal((usable, _ROUNDING_DRAWS))
-        held = np.arange(usable)[:, None, None] < sizes[:, None]
-        rotated = np.where(held, np.c_[triangle[:usable, -1], rounding][:, None], 0)
+        z = np.hstack([triangle.rhs[:usable], rounding])
+        fits = np.asarray(nested.truncated(z, np.arange(usable)[:, None] < sizes[None]))
         determined = sizes <= usable
         if self._pins is not None:
-            upper, terms = triangle[:usable, :usable], exponents[:usable]
-            rotated, met = _meet(self._pins, terms, upper, rotated, sizes)
-            determined &= met
-        series = np.linalg.solve(triangle[:usable, :usable], rotated.reshape(usable, -1))
-        gaps = host.evaluate(exponents[:usable], series, self._probes).reshape(
-            -1, *rotated.shape[1:]
-        )
+            fits, able = _pass_through(self._pins, exponents[:usable], factor, fits, sizes)
+            determined &= able
+        series = np.reshape(nested.series_of(factor, fits), (usable, -1))
+        gaps = host.evaluate(exponents[:usable], series, self._probes).reshape(-1, *fits.shape[1:])
         gaps[..., 0] -= self._values[:, None]
         errors = np.sqrt(self._importance @ np.square(gaps).sum(axis=2) + self._least)
         return Verdict(np.where(determined, errors, np.inf), self._repeats(triangle))

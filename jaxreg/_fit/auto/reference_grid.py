@@ -7,26 +7,27 @@ small SVD per axis diagonalises it. That affords every term of a box of degrees.
 import math
 from collections.abc import Sequence
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 from numpy.polynomial.legendre import legvander
-from scipy.sparse.linalg import LinearOperator
 
+from jaxreg._basis.evaluate import contract_axes
 from jaxreg._bayes import prior
-from jaxreg._bayes.backend import RidgeFactor
 from jaxreg._bayes.data import Data
 from jaxreg._bayes.evidence import Belief, Likelihood, learn
 from jaxreg._bayes.terms import degree_caps
 from jaxreg._core.convert import AnyArray
+from jaxreg._core.lapack import qr, qr_triangle, svd
 from jaxreg._fit.auto.reference import (
     Verdict,
-    leading_conditions,
+    count_usable,
     least_error,
-    max_condition,
     significant_terms,
 )
 from jaxreg._input.task import Task
+from jaxreg._solve.factor import Kronecker, Triangular, kronecker_conditions
 
 _FIRST_DEGREE, _FIRST_TERMS, _MAX_TERMS = 32, 2**14, 2**19
 _MAX_DIM, _MAX_LINES = 6, 50_000
@@ -38,41 +39,47 @@ def suits_grid(task: Task) -> bool:
     return task.is_plain_grid and 1 < samples.dim <= _MAX_DIM and max(samples.shape) <= _MAX_LINES
 
 
-def _contract(matrices: Sequence[np.ndarray], tensor: np.ndarray) -> np.ndarray:
-    """Multiply along each leading axis i by ``matrices[i]``; further axes end up first."""
-    for matrix in matrices:
-        tensor = np.tensordot(tensor, matrix, (0, 1))
-    return tensor
+def _contract(matrices: Sequence[np.ndarray], box: np.ndarray) -> np.ndarray:
+    """`contract_axes` for a single output."""
+    return np.asarray(contract_axes(matrices, box[..., None]))[..., 0]
 
 
-def _outer(vectors: Sequence[np.ndarray]) -> np.ndarray:
-    return reduce(np.multiply.outer, vectors)
+class _Projector(NamedTuple):
+    """An `evidence.Projector`. For ``A V^1/2 = U S Z^T``, it is ``S (S^2 + I)^-1/2 Z^T``."""
+
+    gain: np.ndarray  # the diagonal factor, over the box
+    vts: Sequence[np.ndarray]  # Z^T, axis by axis
+
+    def project(self, columns: AnyArray) -> np.ndarray:
+        box = columns.reshape(*(vt.shape[1] for vt in self.vts), -1)
+        rotated = np.asarray(contract_axes(self.vts, box))
+        return (self.gain[..., None] * rotated).reshape(self.gain.size, -1)
 
 
 def _posterior(
     triangles: Sequence[np.ndarray], values: np.ndarray, rest: float, count: int, logs: AnyArray
-) -> Belief:
-    """As `evidence.condition`, for the design that is the Kronecker product of ``triangles``."""
+) -> Belief[_Projector]:
+    """The posterior of `evidence.condition`, where A is the Kronecker product of ``triangles``.
+
+    The SVD of ``A V^1/2`` is the product of those of the axes, and makes C diagonal: ``S^2 + I``.
+    """
     box = np.reshape(logs, [triangle.shape[1] for triangle in triangles])
+    # The log variances are a sum over the axes, so the edges of the box tell them all.
     edges = [np.moveaxis(box, i, 0).reshape(n, -1)[:, 0] for i, n in enumerate(box.shape)]
     scaled = [r * np.exp((edge - logs[0]) / 2) for r, edge in zip(triangles, edges, strict=True)]
-    us, singular, vts = zip(*(np.linalg.svd(a, full_matrices=False) for a in scaled), strict=True)
-    signal = np.exp(logs[0] / 2) * _outer(singular)
+    us, singular, vts = zip(*map(svd, scaled), strict=True)
+    signal = np.exp(logs[0] / 2) * reduce(np.multiply.outer, singular)
     total = np.hypot(signal, 1)
-    gain, whitened = signal / total, _contract([u.T for u in us], values) / total
-    misfit, log_determinant = np.square(whitened).sum() + rest, np.log(total).sum()
-
-    def project(columns: np.ndarray) -> np.ndarray:
-        return (gain * _contract(vts, columns.reshape(*box.shape, -1))).reshape(-1, gain.size).T
-
-    basis = LinearOperator((gain.size, box.size), project, matmat=project, dtype=float).T
+    gain = signal / total
+    whitened = _contract([u.T for u in us], values) / total
+    misfit = np.square(whitened).sum() + rest
     return Belief(
-        log_determinant + count * np.log(misfit) / 2,
+        np.log(total).sum() + count * np.log(misfit) / 2,
         misfit / count,
         _contract([vt.T for vt in vts], gain * whitened).ravel(),
         _contract([np.square(vt.T) for vt in vts], np.square(gain)).ravel(),
         whitened.ravel(),
-        RidgeFactor(basis, np.empty(0), log_determinant),
+        _Projector(gain, vts),
     )
 
 
@@ -111,7 +118,7 @@ class GridReference:
             * np.sqrt(np.arange(1, 2 * n + 2, 2))
             for t, n in zip(self._lines, degrees, strict=True)
         ]
-        qs, self._triangles = zip(*map(np.linalg.qr, tables), strict=True)
+        qs, self._triangles = zip(*map(qr, tables), strict=True)
         self._rotated = _contract([q.T for q in qs], self._y)
         rest = float(np.square(self._y - _contract(qs, self._rotated)).sum() + self._data.rounding)
         posterior = partial(_posterior, self._triangles, self._rotated, rest, count)
@@ -130,20 +137,19 @@ class GridReference:
 
     def judge(self, exponents: np.ndarray, sizes: np.ndarray) -> Verdict:
         """Compare the fits on the first ``sizes`` terms with the reference, over the box."""
-        eps, lengths = self._data.eps, exponents.max(axis=0) + 1
-        conditions = np.ones(len(exponents))
-        for t, length, powers in zip(self._lines, lengths, exponents.T, strict=True):
-            upper = np.linalg.qr(chebvander(t, length - 1)).R
-            conditions *= leading_conditions(upper, eps)[powers]
-        usable = (np.maximum.accumulate(conditions) < max_condition(eps)).sum()
+        # The fit is made in the Chebyshev basis, so its rank depends on the conditions there.
+        tables = map(chebvander, self._lines, exponents.max(axis=0))
+        axes = [Triangular(qr_triangle(table).T).leading_conditions().high for table in tables]
+        usable = count_usable(kronecker_conditions(axes, list(exponents.T)), self._data.eps)
         errors = np.full(len(sizes), np.inf)
         for link in np.flatnonzero(sizes <= usable):
             terms = tuple(exponents[: sizes[link]].T)
-            series = np.zeros([powers.max() + 1 for powers in terms])
-            series[terms] = self._rotated[terms]
-            blocks = (r[:n, :n] for r, n in zip(self._triangles, series.shape, strict=True))
-            inverses = [np.linalg.inv(r) for r in blocks]
+            z = np.zeros([powers.max() + 1 for powers in terms])
+            z[terms] = self._rotated[terms]
+            blocks = zip(self._triangles, z.shape, strict=True)
+            factor = Kronecker([Triangular(r[:n, :n].T).inverted() for r, n in blocks])
+            # The basis is orthonormal over the box, so the gap is that of the coefficients.
             gap = self._series.copy()
-            gap[tuple(map(slice, series.shape))] -= _contract(inverses, series)
+            gap[tuple(map(slice, z.shape))] -= factor.backward(z[..., None])[..., 0]
             errors[link] = np.sqrt(np.square(gap).sum() + self._least)
         return Verdict(errors, np.zeros(len(exponents), bool))
