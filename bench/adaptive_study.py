@@ -42,14 +42,29 @@ SETTINGS = [
 ]
 
 
-def all_cases():
+def large_cases():
+    """Enough scattered samples to converge with many terms, where the size classes matter."""
+    families = cases.product_peak, cases.gaussian, cases.front, cases.kinks_on_faces, cases.spike
+    return [(cases.draw(family, "uniform", 2, 10_000), 1e-6) for family in families]
+
+
+def small_cases(settings=SETTINGS):
     """Pairs of a case and its tolerance: each family clean with one, and noisy without."""
-    for design, dim, count, tol in SETTINGS:
+    for design, dim, count, tol in settings:
         for number, family in enumerate(cases.FAMILIES):
             yield cases.draw(family, design, dim, count), tol
             if dim <= 2 or number % 2:
                 noise = (0.03, 0.1, 0.3)[(number + count // 100) % 3]
                 yield cases.draw(family, design, dim, count, noise), None
+
+
+def fewer_cases():
+    """Every other case of each setting and kind, since each is fitted once for each rule."""
+    for number, setting in enumerate(SETTINGS):
+        for with_tol in True, False:
+            chosen = [pair for pair in small_cases([setting]) if (pair[1] is not None) == with_tol]
+            yield from chosen[(number + with_tol) % 2 :: 2]
+    yield from large_cases()
 
 
 def evaluate(tree, pool, x):
@@ -105,7 +120,7 @@ def measure(case, tol):
 
 
 def run():
-    return {case.name: measure(case, tol) for case, tol in all_cases()}
+    return {case.name: measure(case, tol) for case, tol in [*small_cases(), *large_cases()]}
 
 
 def run_without(names):
@@ -114,7 +129,7 @@ def run_without(names):
 
     records = {name: {} for name in ["", *names]}
     with Switchboard() as board:
-        for case, tol in all_cases():
+        for case, tol in fewer_cases():
             print(case.name, file=sys.stderr)
             board.forget()
             for name in records:

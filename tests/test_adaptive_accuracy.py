@@ -90,16 +90,11 @@ def smooth_functions(dim, rng):
     ]
 
 
-@pytest.mark.parametrize("scattered", [False, pytest.param(True, marks=pytest.mark.study)])
-@pytest.mark.parametrize(
-    ("dim", "side", "tols"),
-    [(1, 2000, [1e-3, 1e-6, 1e-9]), (2, 120, [1e-3, 1e-6]), (3, 26, [5e-3]), (4, 11, [1e-2])],
-)
-def test_converged_means_a_true_error_within_five_times_tol(dim, side, tols, scattered, rng):
-    x = rng.uniform(-1, 1, (side**dim, dim)) if scattered else equispaced((side,) * dim)
-    points, converged = x if scattered else np.asarray(x.points), []
-    options = {"max_degree": {3: 10, 4: 5}.get(dim)} if scattered else {}
-    for f in smooth_functions(dim, rng)[:: 2 if scattered and dim > 2 else 1]:  # those are slow
+def check_the_promise(x, functions, tols, **options):
+    """Most fits converge, just the others warn, and none converges beyond five times its tol."""
+    points = np.asarray(x.points) if isinstance(x, jaxreg.Grid) else x
+    converged = []
+    for f in functions:
         for tol in tols:
             with warnings.catch_warnings(record=True, action="always") as caught:
                 model = jaxreg.fit_adaptive(x, f(points), tol, **options)
@@ -107,6 +102,30 @@ def test_converged_means_a_true_error_within_five_times_tol(dim, side, tols, sca
             assert converged[-1] != any(w.category is jaxreg.FitWarning for w in caught)
             assert not converged[-1] or true_error(model, f, 20_000) <= 5 * tol
     assert np.mean(converged) > 0.5
+
+
+SIZES = [(1, 2000, [1e-3, 1e-6, 1e-9]), (2, 120, [1e-3, 1e-6]), (3, 26, [5e-3]), (4, 11, [1e-2])]
+
+
+@pytest.mark.parametrize(("dim", "side", "tols"), SIZES)
+def test_converged_means_a_true_error_within_five_times_tol(dim, side, tols, rng):
+    check_the_promise(equispaced((side,) * dim), smooth_functions(dim, rng), tols)
+
+
+@pytest.mark.parametrize(
+    ("dim", "side", "tols", "max_degree"),
+    [
+        (*SIZES[0], None),
+        (2, 70, [1e-2], 8),  # the shape of test_adaptive.py
+        pytest.param(*SIZES[1], None, marks=pytest.mark.study),
+        pytest.param(*SIZES[2], 10, marks=pytest.mark.study),
+        pytest.param(*SIZES[3], 5, marks=pytest.mark.study),
+    ],
+)
+def test_the_same_promise_on_scattered_points(dim, side, tols, max_degree, rng):
+    x = rng.uniform(-1, 1, (side**dim, dim))
+    functions = smooth_functions(dim, rng)[:: 2 if dim > 2 else 1]  # those are slow
+    check_the_promise(x, functions, tols, max_degree=max_degree)
 
 
 @pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")

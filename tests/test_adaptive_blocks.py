@@ -88,3 +88,27 @@ def test_the_accelerators_blocks_give_the_same_model(rng):
         close(model(t), expected(t), 1e-10)
     assert np.array_equal(model.degrees, expected.degrees)
     assert model.num_leaves > 2
+
+
+@pytest.mark.slow
+@pytest.mark.spare_threads
+def test_the_accelerators_ladders_and_pieces_in_two_and_three_dimensions():
+    """One dimension has neither a degree for each axis nor a CPU's way to evaluate on a grid."""
+
+    def kinked(x):
+        return np.abs(x[..., 0]) * (1 + x[..., 1] ** 2) + x[..., -1] ** 3 + 1e-3 * np.sin(x[..., 1])
+
+    axis = np.linspace(-1, 1, 16)
+    for x, points in (X, X), (cube := jaxreg.Grid(axis, axis, axis), np.asarray(cube.points)):
+        grid = jaxreg.Grid(*[np.linspace(-0.9, 0.9, 24)] * points.shape[-1])
+        new = np.asarray(grid.points)
+        expected = jaxreg.fit_adaptive(x, kinked(points), 1e-5, max_degree=6, max_depth=1)
+        with emulating_accelerator():
+            model = jaxreg.fit_adaptive(x, kinked(points), 1e-5, max_degree=6, max_depth=1)
+            on_grid, at_points = model(grid), model(new)
+        assert model.num_leaves > 1
+        assert np.array_equal(model.boxes, expected.boxes)
+        assert np.array_equal(model.axis_degrees, expected.axis_degrees)
+        close(on_grid, expected(grid), 1e-11)
+        close(at_points, on_grid, 1e-12)
+        assert np.abs(at_points - kinked(new)).max() <= 5e-5

@@ -45,11 +45,14 @@ def _causes(plan: Plan, outcome: Outcome, tol: float, failed: AnyArray) -> Itera
         failed = failed & (tree.error > 30 * outcome.finest)
     if exhausted:
         yield f"the search ran out of its room for {plan.boxes:,} boxes: raise tol"
-    shares = np.diff(tree.bounds, axis=1)[:, 0] / np.diff(tree.bounds[0], axis=0)
+    shares = np.diff(tree.bounds, axis=1)[:, 0] / np.diff(tree.bounds[0], axis=0)  # of each axis
+    # Each failed leaf is thin, or else fails on a face, or else is rough, or among the rest.
     thin = failed & ((fits.own <= LOOKAHEAD * plan.dim + 1) | ~outcome.whole)
     on_face = failed & ~thin & (on_faces > tol)
-    rough, rest = (failed & ~thin & ~on_face & mask for mask in (fits.rough, ~fits.rough))
-    if (failed & ~thin & (shares.min(axis=1) < 1.5 * 0.5**plan.max_depth)).any():
+    rough = failed & ~thin & ~on_face & fits.rough
+    rest = failed & ~thin & ~on_face & ~fits.rough
+    at_max_depth = shares.min(axis=1) < 1.5 * 0.5**plan.max_depth
+    if (failed & ~thin & at_max_depth).any():
         yield f"boxes reached max_depth={plan.max_depth}: raise it, or max_degree={plan.max_degree}"
     if shares[rough].prod(axis=1).sum() > 0.25:
         yield (

@@ -20,9 +20,10 @@ from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.linalg import matmul
 from jaxreg._space.domain import from_reference, to_reference
 
+# All are empirical.
 _ON_FACES = 0.06  # the share of each coordinate that is moved onto the lower and the upper face
 _WHOLE_BOX = 64  # points besides the corners that cover the box beyond the hull too
-_TAME_SPANS = 1.5
+_TAME_SPANS = 1.5  # in widths of the samples' range, how far from its middle a value is plausible
 
 
 class Checks(NamedTuple):
@@ -41,7 +42,8 @@ def _shares(nodes: np.ndarray) -> np.ndarray:
 
 def on_grid(plan: Plan, side: int, box: Box) -> Checks:
     """A Chebyshev-Lobatto grid with more lines than the terms of a size class have exponents."""
-    exponents, dtype = gridded.terms(plan, side), box.bounds.dtype
+    exponents = gridded.terms(plan, side)
+    dtype = box.bounds.dtype
     sides = exponents.max(axis=0) + 1
     nodes = np.cos(np.pi * np.minimum(np.arange(side + 1)[:, None] / sides, 1))
     points = from_reference(jnp.asarray(nodes, dtype), to_reference(box.bounds, box.window))

@@ -17,9 +17,10 @@ from jaxreg._model.pieces import in_leaf
 from jaxreg._model.tree import Tree, locate
 from jaxreg._space.domain import from_reference
 
-# The share of a gap that counts as error. A leaf without overlap extrapolates, and takes half.
-# With overlap, the gap need only stay within the factor by which an estimate may be too low.
-_BARE_SHARE, _OVERLAP_SHARE = 1 / 2, 1 / 5
+# Derived. The share of a gap that counts as error. A leaf without overlap extrapolates, and takes
+# half. With overlap, the gap need only stay within the 5 times tol that `converged` promises.
+_BARE_SHARE = 1 / 2
+_OVERLAP_SHARE = 1 / 5
 
 
 def _spots(dim: int) -> np.ndarray:
@@ -31,18 +32,18 @@ def _spots(dim: int) -> np.ndarray:
 
 def face_errors(tree: Tree, pool: Array, hull: Array | None, chosen: Array, *, plan: Plan) -> Array:
     """For the ``chosen`` leaves, the error that their gaps to their neighbours show."""
-    columns, spots = pool.reshape(len(pool), -1), _spots(plan.dim).astype(pool.dtype)
+    columns = pool.reshape(len(pool), -1)
+    spots = _spots(plan.dim).astype(pool.dtype)
     values_in = jax.vmap(partial(in_leaf, plan.extent, ((0,) * plan.dim,), tree, columns))
 
     def error(leaf: Array) -> Array:
-        bounds, bare = take(tree.bounds, leaf), take(tree.bare, leaf)
-        on, beyond = from_reference(jnp.asarray(spots), bounds)
+        on, beyond = from_reference(jnp.asarray(spots), take(tree.bounds, leaf))
         other = locate(tree, plan.extent.depth, beyond)
         values = values_in(jnp.r_[jnp.full(len(on), leaf), other], jnp.r_[on, on][:, None])
         gaps = jnp.abs(values[: len(on)] - values[len(on) :]).max(axis=(1, 2, 3))
         claimed = in_hull(hull, tree.bounds[0], on) & ~take(tree.outside, other)
         gap = jnp.where(claimed, gaps, 0).max()
-        return jnp.where(bare, _BARE_SHARE * gap, _OVERLAP_SHARE * gap)
+        return jnp.where(take(tree.bare, leaf), _BARE_SHARE * gap, _OVERLAP_SHARE * gap)
 
     size = most_per_block(spots.size * plan.extent.terms * columns.shape[1], plan.extent.leaves)
     return in_blocks(partial(side_by_side, error), put, jnp.zeros_like(tree.error), chosen, size)

@@ -9,14 +9,16 @@ from jaxreg._core.convert import namespace
 from jaxreg._core.ragged import count, select
 from jaxreg._model.tree import open_ended
 
-# In mean spacings, the overlap of scattered samples up to 2-D. Above, where each spacing adds
-# far more volume, it falls as 1 / dim^2.
+# Empirical. In mean spacings, the overlap of scattered samples up to 2-D. Above, where each spacing
+# adds far more volume, it falls as 1 / dim^2. It is at most half the width of the box.
 _SPACINGS = 2.5
-# In widths of a box: the most overlap, and what a bare box keeps for samples rounded off a face.
-_MAX_OVERLAP, _BARE_OVERLAP = 0.5, 1e-5
+_MAX_OVERLAP = 0.5
+# Allowances for rounding. In widths of a box, what a bare one keeps for samples just off a face.
+_BARE_OVERLAP = 1e-5
 # In grid spacings: how near a face counts as on it, and how far a window reaches past its last
 # line, so that the line stays inside when a refit moves it a little.
-_ON_FACE, _CLEARANCE = 1e-3, 1 / 32
+_ON_FACE = 1e-3
+_CLEARANCE = 1 / 32
 
 
 def _grid_overlap(source: Source, bounds: Array) -> Array:
@@ -27,13 +29,15 @@ def _grid_overlap(source: Source, bounds: Array) -> Array:
     """
     xp = namespace(bounds)
     last = xp.broadcast_to(count(source.axes < np.inf, axis=1) - 1, bounds.shape)
+    # Each face lies between the lines with the numbers ``after - 1`` and ``after``.
     after = xp.clip(search_axes(source.axes, bounds), xp.minimum(1, last), last)
-    below, above = along(source.axes, xp.maximum(after - 1, 0)), along(source.axes, after)
+    below = along(source.axes, xp.maximum(after - 1, 0))
+    above = along(source.axes, after)
     spacing = above - below
-    first = xp.where(above - bounds <= _ON_FACE * spacing, after, after - 1) - 1
-    final = xp.where(bounds - below <= _ON_FACE * spacing, after - 1, after) + 1
-    lower = along(source.axes, xp.clip(first, 0, last)) - _CLEARANCE * spacing
-    upper = along(source.axes, xp.clip(final, 0, last)) + _CLEARANCE * spacing
+    on_or_below = xp.where(above - bounds <= _ON_FACE * spacing, after, after - 1)
+    on_or_above = xp.where(bounds - below <= _ON_FACE * spacing, after - 1, after)
+    lower = along(source.axes, xp.clip(on_or_below - 1, 0, last)) - _CLEARANCE * spacing
+    upper = along(source.axes, xp.clip(on_or_above + 1, 0, last)) + _CLEARANCE * spacing
     return xp.stack([lower[:, 0], upper[:, 1]], axis=1)
 
 
@@ -46,7 +50,10 @@ def _widened(bounds: Array, share: Array) -> Array:
 def windows(
     plan: Plan, source: Source, bounds: Array, own: Array, overlap: Array, within: Array
 ) -> Array:
-    """Windows for boxes with about ``own`` samples; at the domain's faces, as far as ``within``."""
+    """Windows for boxes with about ``own`` samples, bare unless they are to ``overlap``.
+
+    None leaves ``within``, its parent's window. At the domain's faces, each reaches that far.
+    """
     xp = namespace(bounds)
     if plan.grid:
         wide = _grid_overlap(source, bounds)
@@ -58,4 +65,5 @@ def windows(
     wanted = select(overlap, wide, bare)
     lower, upper = open_ended(bounds, source.domain)
     lower = xp.maximum(xp.minimum(wanted[:, 0], lower), within[:, 0])
-    return xp.stack([lower, xp.minimum(xp.maximum(wanted[:, 1], upper), within[:, 1])], axis=1)
+    upper = xp.minimum(xp.maximum(wanted[:, 1], upper), within[:, 1])
+    return xp.stack([lower, upper], axis=1)

@@ -112,10 +112,10 @@ def advance(state: State, source: Source, goal: Goal, *, plan: Plan) -> State:
     boxes = deeper.boxes
 
     waiting = other_terms | bare | children
-    parents = pick(fits, boxes.parent)
-    own = xp.where(children, parents.own // plan.fanout, fits.own)  # for a child, a guess
+    parent_own, parent_window = pick((fits.own, fits.window), boxes.parent)
+    own = xp.where(children, parent_own // plan.fanout, fits.own)  # for a child, a guess
     window = overlap.windows(
-        plan, source, boxes.bounds, own, overlap=goal.validated & ~bare, within=parents.window
+        plan, source, boxes.bounds, own, overlap=goal.validated & ~bare, within=parent_window
     )
     state = deeper._replace(
         boxes=boxes._replace(window=select(waiting, window, boxes.window)),

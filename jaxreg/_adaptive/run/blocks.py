@@ -79,7 +79,7 @@ def from_host(
     size: int,
     span: Span,
 ) -> Carry:
-    """`in_blocks` in NumPy, around a compiled ``f``. Many blocks start before it waits for one."""
+    """`in_blocks` in NumPy. Many blocks of a compiled ``f`` start before it waits for one."""
     first, steps = span
     waiting = np.flatnonzero(chosen).astype(np.int32)[first:][: steps * size]
     for start in range(0, len(waiting), _LARGEST_BLOCK):

@@ -1,7 +1,15 @@
 """Outputs with the same weights form a group. Groups are fitted side by side, and decide together.
 
-Sums over the groups do what ``lax.psum`` does over a named axis of ``vmap``. That itself fails
-inside ``shard_map``, which takes every name for an axis of its mesh.
+Each group has its own least-squares problem, but all share one tree. So the code that fits a box
+is written for one group, and `over_groups` maps it over all. Wherever it takes a decision, it
+first pools the evidence with `sum_groups` or `max_groups`, which give every group the same value:
+
+    over_groups(lambda source: sum_groups(source.w.sum()), source)  # G copies of the total weight
+
+With one group, as is usual, these two are the identity, and a reader may skip them.
+
+They do what ``lax.psum`` and ``lax.pmax`` do over a named axis of ``vmap``. Those fail inside
+``shard_map``, which takes every name for an axis of its mesh.
 """
 
 from collections.abc import Callable
@@ -31,7 +39,8 @@ def over_groups(f: Callable[..., T], source: Source, *args: Array) -> T:
         finally:
             _group.reset(token)
 
-    arrays, groups = (source.y, source.w, *args), source.y.shape[1]
+    arrays = source.y, source.w, *args
+    groups = source.y.shape[1]
     if groups > 1:
         return jax.vmap(one, (0, *[1] * len(arrays)))(indices(groups), *arrays)
     # A single group skips the batch axis, which slows products on a CPU.
@@ -39,14 +48,19 @@ def over_groups(f: Callable[..., T], source: Source, *args: Array) -> T:
 
 
 def _across_groups(reduce: Callable[[Array], Array]) -> Callable[[T], T]:
-    """Inside `over_groups`, the function that applies ``reduce`` to the stack of a value."""
+    """Inside `over_groups`, the function that applies ``reduce`` to the stack of a value.
+
+    A ``vmap`` rule sees the whole stack. Several ``vmap``s may enclose it, and that of the groups
+    is the one that maps the number of the group.
+    """
     reduced = jax.custom_batching.custom_vmap(lambda value, group: value)
 
     @reduced.def_vmap
     def _(size: int, batched: list[bool], value: Array, group: Array) -> tuple[Array, bool]:
-        if not batched[1]:  # some other vmap, within that of the groups
+        maps_value, maps_group = batched
+        if not maps_group:  # some other vmap, within that of the groups
             return reduced(value, group), True
-        return reduce(value if batched[0] else jnp.stack([value] * size)), False
+        return reduce(value if maps_value else jnp.stack([value] * size)), False
 
     def apply(values: T) -> T:
         group = _group.get()

@@ -11,18 +11,22 @@ from jaxreg._core import limits, padding
 from jaxreg._model.tree import Extent
 from jaxreg._space import lp_ball
 
-# A fit is checked against one whose degrees are higher by this much.
+# Derived. A fit is checked against one whose degrees are higher by this much: an even or odd
+# function has only every other term.
 LOOKAHEAD = 2
-# A box is halved only if its children get this many samples on average, for each axis.
-MIN_SAMPLES = 4
+# Derived. A box is halved only if its children get this many samples on average, for each axis:
+# those that a line and its lookahead take.
+MIN_SAMPLES = 2 + LOOKAHEAD
 
-# What keeps a default fit quick, with a dense factorisation (False) and axis by axis (True).
-_DEFAULT_DEGREE = {False: 32, True: 60}
-_DEFAULT_TERMS = {False: 2_400, True: 16_000}
+# The rest are empirical. These keep a default fit quick, with a dense factorisation and on a grid.
+_DENSE_DEGREE = 32
+_DENSE_TERMS = 2_400
+_GRID_DEGREE = 60
+_GRID_TERMS = 16_000
 _DEFAULT_CHECK_POINTS = 2**18
 _MAX_CHECK_ENTRIES = 2**27
 # Each size class is compiled separately, so they are few and far apart.
-CLASS_RATIO = 4
+_CLASS_RATIO = 4
 _SMALLEST_CLASS = 48
 _SHORT_SIDE = 16
 
@@ -42,7 +46,7 @@ class Plan:
     boxes: int  # room for boxes, inner ones included
     pool: int  # room for coefficients
     extent: Extent  # of the resulting tree
-    literal: bool = False
+    literal: bool = False  # whether solver="lstsq"
     refit: bool = False
     shrunk: bool = True  # whether leaves may have priors
 
@@ -58,10 +62,12 @@ class Plan:
 
     @property
     def shares(self) -> np.ndarray:
+        """The table that says which terms a ball of given degrees holds."""
         return ball_shares(self.top, self.p)
 
     @property
     def fanout(self) -> int:
+        """The children of one box."""
         return 2**self.dim if self.isotropic else 2
 
     @property
@@ -86,7 +92,7 @@ class Plan:
 
 def size_classes(terms: int) -> tuple[int, ...]:
     """Numbers of terms up to ``terms``, ascending."""
-    smaller = terms // CLASS_RATIO
+    smaller = terms // _CLASS_RATIO
     return (*size_classes(smaller), terms) if smaller >= _SMALLEST_CLASS else (terms,)
 
 
@@ -124,10 +130,14 @@ def _default_degree(dim: int, p: float, grid: tuple[int, ...] | None) -> int:
     """The highest degree that is affordable in each box."""
 
     def affordable(top: int) -> bool:
-        small = grid and _check_points(grid, top) <= _DEFAULT_CHECK_POINTS
-        return not grid or bool(small and len(grid_terms(grid, top, p)) <= _DEFAULT_TERMS[True])
+        if not grid:
+            return True
+        if _check_points(grid, top) > _DEFAULT_CHECK_POINTS:
+            return False
+        return len(grid_terms(grid, top, p)) <= _GRID_TERMS
 
-    degree, highest = 1, _DEFAULT_DEGREE[bool(grid) and dim > 1]
+    highest = _GRID_DEGREE if grid and dim > 1 else _DENSE_DEGREE
+    degree = 1
     while degree < highest and affordable(degree + 1 + LOOKAHEAD):
         degree += 1
     return degree
@@ -135,7 +145,8 @@ def _default_degree(dim: int, p: float, grid: tuple[int, ...] | None) -> int:
 
 def _check_degree(dim: int, max_degree: int, grid: tuple[int, ...] | None) -> None:
     """Refuse a ``max_degree`` at which one box would not fit in memory."""
-    top, remedy = max_degree + LOOKAHEAD, "Lower max_degree; boxes are split to make up for it."
+    top = max_degree + LOOKAHEAD
+    remedy = "Lower max_degree; boxes are split to make up for it."
     what = f"max_degree={max_degree} in {dim} dimensions needs {{}} values to check one box"
     points = _check_points(grid, top) if grid else (top + 2) ** min(dim, 2)
     limits.check_size(what, (top + 1) * points, _MAX_CHECK_ENTRIES, remedy)
@@ -155,6 +166,21 @@ def _within_samples(terms: int, samples: int) -> int:
     return next((size for size in size_classes(terms) if size >= samples), terms)
 
 
+def _room_for_tree(samples: int, dim: int, max_depth: int, isotropic: bool) -> tuple[int, int, int]:
+    """The most levels, boxes and leaves that a search may make."""
+    fanout = 2**dim if isotropic else 2
+    levels_per_halving = 1 if isotropic else dim  # of every axis
+    levels = levels_per_halving * max_depth
+    # As many levels again may close in on bunched samples; see `split.bunched_axes`.
+    spare_levels = levels_per_halving * min(max_depth, limits.MAX_DEPTH - max_depth)
+    by_depth = (fanout ** (levels + 1) - 1) // (fanout - 1) + fanout * spare_levels
+    # Evenly spread samples run out after so many boxes. A few chains of boxes may go deeper.
+    smallest = MIN_SAMPLES * levels_per_halving
+    by_samples = samples * fanout // (smallest * (fanout - 1)) + 4 * fanout * levels + 1
+    boxes = min(by_depth, by_samples, limits.MAX_BOXES)
+    return levels + spare_levels, boxes, boxes - (boxes - 1) // fanout
+
+
 def plan_search(
     shape: tuple[int, ...],
     dim: int,
@@ -167,7 +193,8 @@ def plan_search(
     literal: bool,
 ) -> Plan:
     """Reserve room for the deepest search that evenly spread samples of that ``shape`` allow."""
-    grid, samples = (shape if separable else None), math.prod(shape)
+    grid = shape if separable else None
+    samples = math.prod(shape)
     # A plain call is padded and a traced one is not, yet both must get the same default.
     padded = grid and padding.roomy_shape(grid)
     degree = _default_degree(dim, p, padded) if max_degree is None else max_degree
@@ -177,23 +204,27 @@ def plan_search(
         what = f"max_degree={max_degree} needs a dense factorisation for {{}} coefficients"
         limits.check_size(what, terms, limits.MAX_DENSE_COEFFICIENTS, "Lower max_degree.")
     elif max_degree is None or terms > limits.MAX_DENSE_COEFFICIENTS:
-        terms = min(terms, _DEFAULT_TERMS[False])
+        terms = min(terms, _DENSE_TERMS)
     terms = _within_samples(terms, samples)
     leaf_terms = len(grid_terms(grid, degree, p)) if grid else min(terms, ball_size(dim, degree, p))
     leaf_terms = max(leaf_terms, _shrunk_terms(dim, degree, p))
 
-    fanout, levels = (2**dim, max_depth) if isotropic else (2, dim * max_depth)
-    full_tree = (fanout ** (levels + 1) - 1) // (fanout - 1)
-    smallest = MIN_SAMPLES * (1 if isotropic else dim)
-    crowded = samples * fanout // (smallest * (fanout - 1)) + 4 * fanout * levels
-    # As many levels again may close in on bunched samples; see `split.bunched_axes`.
-    spare_levels = min(levels, limits.MAX_DEPTH * levels // max(max_depth, 1) - levels)
-    boxes = min(full_tree + fanout * spare_levels, crowded + 1, limits.MAX_BOXES)
-    leaves = boxes - (boxes - 1) // fanout
-    pool = min(leaves * leaf_terms, 12 * samples + leaf_terms + boxes, 2**30 // dim)
-    extent = Extent(degree, leaf_terms, levels + spare_levels, leaves)
-    sizes = samples, terms, boxes, pool
-    return Plan(dim, p, degree, max_depth, isotropic, grid, *sizes, extent, literal)
+    levels, boxes, leaves = _room_for_tree(samples, dim, max_depth, isotropic)
+    return Plan(
+        dim=dim,
+        p=p,
+        max_degree=degree,
+        max_depth=max_depth,
+        isotropic=isotropic,
+        grid=grid,
+        samples=samples,
+        terms=terms,
+        boxes=boxes,
+        # With overlap and priors a leaf may have more terms than samples, but not many times more.
+        pool=min(leaves * leaf_terms, 12 * samples + leaf_terms + boxes, 2**30 // dim),
+        extent=Extent(degree, leaf_terms, levels, leaves),
+        literal=literal,
+    )
 
 
 def plan_refit(
@@ -208,15 +239,27 @@ def plan_refit(
     shrunk: bool,
 ) -> Plan:
     """The plan for new samples in a tree with ``room`` for so many boxes and coefficients."""
-    grid, samples = (shape if separable else None), math.prod(shape)
+    grid = shape if separable else None
+    samples = math.prod(shape)
     _check_degree(dim, extent.degree, grid)
     terms = min(_working_terms(dim, p, extent.degree), (1 + LOOKAHEAD * dim) * extent.terms)
     if not grid:
         what = "Refitting scattered samples needs a dense factorisation for {} coefficients"
         remedy = "Refit on a Grid without weights, or lower max_degree."
         limits.check_size(what, extent.terms, limits.MAX_DENSE_COEFFICIENTS, remedy)
-    terms = _within_samples(min(terms, limits.MAX_DENSE_COEFFICIENTS), samples)
-    sizes = samples, terms, *room
+    boxes, pool = room
     return Plan(
-        dim, p, extent.degree, extent.depth, isotropic, grid, *sizes, extent, False, True, shrunk
+        dim=dim,
+        p=p,
+        max_degree=extent.degree,
+        max_depth=extent.depth,
+        isotropic=isotropic,
+        grid=grid,
+        samples=samples,
+        terms=_within_samples(min(terms, limits.MAX_DENSE_COEFFICIENTS), samples),
+        boxes=boxes,
+        pool=pool,
+        extent=extent,
+        refit=True,
+        shrunk=shrunk,
     )

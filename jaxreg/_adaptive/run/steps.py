@@ -161,13 +161,14 @@ class Host(Runner):
 
     def keep_books(self, step: Callable[..., T], *args: Any) -> T:
         with np.errstate(all="ignore"):  # Unused rows hold anything.
-            return step(*jax.device_get(args), plan=self.plan)
+            return step(*jax.tree.map(np.asarray, args), plan=self.plan)
 
     def call(self, step: Callable[..., T], *args: Any, **options: Hashable) -> T:
         return quickly_compiled(step, "plan", *options)(*args, plan=self.plan, **options)
 
     def on_device(self, arrays: T) -> T:
-        return jax.device_put(arrays)
+        there = all(isinstance(array, Array) for array in jax.tree.leaves(arrays))
+        return arrays if there else jax.device_put(arrays)
 
     def needs(self, mask: Array) -> bool:
         return bool(np.asarray(mask).any())

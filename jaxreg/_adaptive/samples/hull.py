@@ -17,10 +17,12 @@ from jaxreg._core.linalg import matmul
 from jaxreg._core.ragged import indices, pick
 from jaxreg._space.domain import from_reference, to_reference
 
-_PROBES = 2048
-# A plane counts if it cuts off so much that the gap is no accident of sampling.
-_MISSING_SAMPLES, _LEAST_SHARE = 30, 0.002
-# Samples that stay this far from a face, in half-widths, do not fill the domain in any sense.
+_PROBES = 2048  # points that measure the share of the domain beyond each plane
+# Derived. A plane counts if so many samples are missing beyond it, which by accident has the chance
+# exp(-30), and if the probes can measure its share: that is 4 of them.
+_MISSING_SAMPLES = 30
+_LEAST_SHARE = 0.002
+# Empirical. Samples that stay this far from a face, in half-widths, do not fill the domain.
 _NEAR_FACE = 0.2
 
 
@@ -37,10 +39,6 @@ def _normals(dim: int, dtype: np.dtype) -> np.ndarray:
     return scipy.special.ndtri(lattice(512, dim)).T.astype(dtype)
 
 
-def _heights(points: Array, directions: np.ndarray) -> Array:
-    return matmul(points, directions) if isinstance(points, Array) else points @ directions
-
-
 def _support(t: Array, used: Array, directions: np.ndarray) -> Array:
     """How far the ``used`` points reach in each direction."""
     xp = namespace(t)
@@ -48,7 +46,7 @@ def _support(t: Array, used: Array, directions: np.ndarray) -> Array:
 
     def add_chunk(number: Array, furthest: Array) -> Array:
         rows = xp.minimum(number * size + indices(size, xp), len(t) - 1)
-        heights = _heights(pick(t, rows), directions)
+        heights = matmul(pick(t, rows), directions)
         return xp.maximum(
             furthest, xp.where(pick(used, rows)[:, None], heights, -np.inf).max(axis=0)
         )
@@ -59,12 +57,13 @@ def _support(t: Array, used: Array, directions: np.ndarray) -> Array:
 
 def find_hull(x: Array, used: Array, domain: Array) -> Array:
     """The offset of each plane; infinite where it does not count."""
-    xp, normals = namespace(x), _normals(x.shape[1], x.dtype)
+    xp = namespace(x)
+    normals = _normals(x.shape[1], x.dtype)
     directions = np.c_[normals, np.eye(len(normals)), -np.eye(len(normals))].astype(x.dtype)
     heights = _support(to_reference(x, domain), used, directions)
     offsets, faces = xp.split(heights, [normals.shape[1]])
     probes = xp.asarray(2 * lattice(_PROBES, x.shape[1]) - 1, x.dtype)
-    share = (_heights(probes, normals) > offsets[None]).mean(axis=0, dtype=x.dtype)
+    share = (matmul(probes, normals) > offsets[None]).mean(axis=0, dtype=x.dtype)
     empty = (share > _LEAST_SHARE) & (share * used.sum(dtype=x.dtype) > _MISSING_SAMPLES)
     return xp.where(empty & (faces > 1 - _NEAR_FACE).all(), offsets, np.inf)
 
@@ -89,8 +88,10 @@ def pull_inside(hull: Array | None, domain: Array, points: Array, centre: Array)
     """Move the points that lie beyond the hull towards ``centre``, until they are on it."""
     if hull is None:
         return points
-    normals, start = _normals(domain.shape[1], hull.dtype), to_reference(centre, domain)
+    normals = _normals(domain.shape[1], hull.dtype)
+    start = to_reference(centre, domain)
     rays = to_reference(points, domain) - start[None]
-    room, rise = jnp.maximum(hull - matmul(start, normals), 0)[None], matmul(rays, normals)
+    room = jnp.maximum(hull - matmul(start, normals), 0)[None]  # from the centre to each plane
+    rise = matmul(rays, normals)
     reach = jnp.where(rise > room, room / jnp.where(rise > room, rise, 1), 1).min(axis=1)[:, None]
     return jnp.where(reach < 1, from_reference(start[None] + reach * rays, domain), points)
