@@ -67,22 +67,6 @@ def fewer_cases():
     yield from large_cases()
 
 
-def evaluate(tree, pool, x):
-    """A model's values, in NumPy: its own evaluation would be compiled for each size of tree."""
-    lower, upper = tree.bounds[0]
-    nearest = np.clip(x, lower, np.nextafter(upper, lower))
-    values = np.zeros(len(x))
-    for leaf in np.flatnonzero(tree.child == 0):
-        rows = ((nearest >= tree.bounds[leaf, 0]) & (nearest < tree.bounds[leaf, 1])).all(axis=1)
-        terms = slice(tree.offset[leaf], tree.offset[leaf] + tree.size[leaf])
-        start, end = tree.window[leaf]
-        t = 2 * (x[rows] - start) / (end - start) - 1
-        table = np.polynomial.chebyshev.chebvander(t, tree.exponents[terms].max())
-        design = table[:, np.arange(x.shape[1]), tree.exponents[terms]].prod(axis=2)
-        values[rows] = design @ pool[terms]
-    return values
-
-
 def measure(case, tol):
     """The record of one fit. It has no time if anything had to be traced or compiled."""
     x, y = case.x, case.y
@@ -103,7 +87,7 @@ def measure(case, tol):
 
     tree, pool = jax.device_get((model._tree, model._pool))
     leaves = tree.child == 0
-    errors = evaluate(tree, pool, case.new) - case.f(case.new)
+    errors = cases.piecewise_values(tree, pool, case.new) - case.f(case.new)
     in_domain = ((case.new >= tree.bounds[0, 0]) & (case.new <= tree.bounds[0, 1])).all(axis=1)
     partition = tree.bounds[leaves].tobytes() + tree.degrees[leaves].tobytes()
     return {
@@ -164,6 +148,7 @@ HEADER = [
     "Error, tol missed",
     "Error on noise",
     "Likewise, in the domain",
+    "Coefficients on noise",
 ]
 
 
@@ -179,6 +164,7 @@ def compare(records, reference):
         describe(ratios(records, missed, "rms in domain", True)),
         describe(ratios(records, reference, "rms", False)),
         describe(ratios(records, reference, "rms in domain", False)),
+        describe(ratios(records, reference, "coefficients", False)),
     ]
 
 

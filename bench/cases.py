@@ -135,3 +135,19 @@ def draw(family, design, dim, count, noise=0.0, seed=0):
     deviation = noise * f(x).std()
     y = f(x) + deviation * rng.normal(size=len(x))
     return Case(name, f, axes, x, y, deviation, source(4000))
+
+
+def piecewise_values(tree, pool, x):
+    """An adaptive model's values, in NumPy: its own would be compiled for each size of tree."""
+    lower, upper = tree.bounds[0]
+    nearest = np.clip(x, lower, np.nextafter(upper, lower))
+    values = np.zeros(len(x))
+    for leaf in np.flatnonzero(tree.child == 0):
+        rows = ((nearest >= tree.bounds[leaf, 0]) & (nearest < tree.bounds[leaf, 1])).all(axis=1)
+        terms = slice(tree.offset[leaf], tree.offset[leaf] + tree.size[leaf])
+        start, end = tree.window[leaf]
+        t = 2 * (x[rows] - start) / (end - start) - 1
+        table = np.polynomial.chebyshev.chebvander(t, tree.exponents[terms].max())
+        design = table[:, np.arange(x.shape[1]), tree.exponents[terms]].prod(axis=2)
+        values[rows] = design @ pool[terms]
+    return values

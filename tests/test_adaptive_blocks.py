@@ -48,8 +48,7 @@ def test_a_plain_call_fits_only_the_boxes_that_wait(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("criterion", ["residual", "validated"])
-def test_the_fast_route_gives_the_partition_and_values_of_lstsq(criterion, monkeypatch):
+def test_the_fast_route_gives_the_partition_and_values_of_lstsq(monkeypatch):
     batches, lstsq = [], jnp.linalg.lstsq
 
     @jax.custom_batching.custom_vmap
@@ -62,15 +61,16 @@ def test_the_fast_route_gives_the_partition_and_values_of_lstsq(criterion, monke
         return matrix, True
 
     monkeypatch.setattr(jnp.linalg, "lstsq", lambda a, b, rcond: lstsq(watched(a), b, rcond))
-    options = {"split": "all", "criterion": criterion, "max_degree": 5, "max_depth": 3}
-    fast = jaxreg.fit_adaptive(X, PEAK, 3e-3, **options)
-    literal = jaxreg.fit_adaptive(X, PEAK, 3e-3, solver="lstsq", **options)
-    assert set(batches) == ({4} if criterion == "residual" else set())  # then it is compiled
-    assert literal.converged
-    assert literal.num_leaves > 4
-    assert np.array_equal(fast.boxes, literal.boxes)
-    assert np.array_equal(fast.degrees, literal.degrees)
-    close(fast(X), literal(X), 1e-11)
+    for criterion in "residual", "validated":
+        options = {"split": "all", "criterion": criterion, "max_degree": 5, "max_depth": 3}
+        fast = jaxreg.fit_adaptive(X, PEAK, 3e-3, **options)
+        literal = jaxreg.fit_adaptive(X, PEAK, 3e-3, solver="lstsq", **options)
+        assert literal.converged
+        assert literal.num_leaves > 4
+        assert np.array_equal(fast.boxes, literal.boxes)
+        assert np.array_equal(fast.degrees, literal.degrees)
+        close(fast(X), literal(X), 1e-11)
+    assert set(batches) == {4}
 
 
 @pytest.mark.slow

@@ -3,19 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from truth import adapt_in_shared_shape as adapt
 from truth import close
 
 import jaxreg
 
 pytestmark = pytest.mark.slow
-
-
-def adapt(x, y, weights=None, **options):
-    """The fit among rows of weight 0, in a shape that `test_adaptive_noise.py` compiles too."""
-    extra = 2000 - len(x)
-    weights = np.ones(len(x)) if weights is None else weights
-    x, y, weights = (np.concatenate([a, np.zeros((extra, *a.shape[1:]))]) for a in (x, y, weights))
-    return jaxreg.fit_adaptive(x, y, weights=weights, **options)
 
 
 def rms(errors):
@@ -64,7 +57,7 @@ def test_copies_count_as_weights_and_replicates_as_samples(rng):
     y = np.sin(6 * x) + rng.normal(0, 0.1, len(x))
     rows = rng.integers(len(x), size=1500)  # a bootstrap sample
     copied = adapt(x[rows], y[rows])
-    weighted = adapt(x, y, np.bincount(rows, minlength=len(x)))
+    weighted = adapt(x, y, weights=np.bincount(rows, minlength=len(x)))
     close(copied(x), weighted(x), 1e-3)
     assert copied.error_estimate == pytest.approx(0.1, rel=0.1)
     replicated = adapt(x[rows], np.sin(6 * x[rows]) + rng.normal(0, 0.1, len(rows)))

@@ -13,30 +13,25 @@ from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
 from jaxreg._core.convert import namespace
 from jaxreg._core.ragged import pick
 
-_MAX_ATTEMPTS = 5
-_NEW_PROPORTIONS = 1.5
 # Empirical. Overlap did harm if giving it up divides the error or the terms by this much.
 _LESS_ERROR = 10
 _FEWER_TERMS = 2
 
 
 def has_room_for_more_terms(plan: Plan, state: State) -> Array:
-    """Scattered boxes begin in a small size class, and their samples may support a larger one."""
+    """Scattered boxes begin in a small size class, and their samples may support a larger one.
+
+    More terms help a rough fit little, so it gets them only if they would fill that class well.
+    """
     xp = namespace(state)
     fits = state.fits
     room = xp.where(fits.rough, split.affordable(plan, fits.samples), supported_terms(fits.samples))
     return xp.minimum(room, plan.terms) > state.boxes.terms
 
 
-def tried_wrong_proportions(plan: Plan, state: State) -> Array:
-    boxes, fits = state.boxes, state.fits
-    growth = (split.next_aim(plan, fits) + 1) / (boxes.aim + 1)
-    changed = growth.max(axis=1) > _NEW_PROPORTIONS * growth.min(axis=1)
-    return changed & (~fits.rough | (boxes.depth == 0))
-
-
 def had_too_little_overlap(plan: Plan, state: State, goal: Goal) -> Array:
     """The overlap was sized for an even share of the parent's samples, and it got far fewer."""
+    # The factor is empirical.
     sparse = 3 * plan.fanout * state.fits.own < pick(state.fits.own, state.boxes.parent)
     return sparse & (state.attempt == 0) & goal.validated
 
@@ -60,19 +55,15 @@ def overlap_did_harm(overlapping: Fit, bare: Fit) -> Array:
 
 
 def retries(plan: Plan, state: State, goal: Goal) -> tuple[Array, Array]:
-    """The boxes to fit again with other terms, and those to fit again without overlap."""
+    """The boxes to fit again with new terms and a new window, and those to fit without overlap."""
     xp = namespace(state)
     fits = state.fits
     # Nothing fits noise, and the attempt without overlap is a box's last.
     hopeful = ~fits.passed & ~fits.white & ~state.boxes.bare & (fits.samples > 0)
     if plan.grid:  # Its first fit has tried all terms.
         other_terms = xp.zeros_like(hopeful)
-    else:
-        other_terms = (
-            has_room_for_more_terms(plan, state)
-            | tried_wrong_proportions(plan, state)
-            | had_too_little_overlap(plan, state, goal)
-        )
-        other_terms &= hopeful & (state.attempt < _MAX_ATTEMPTS)
+    else:  # This ends, since every attempt after the first gains a size class.
+        may_pass = has_room_for_more_terms(plan, state) | had_too_little_overlap(plan, state, goal)
+        other_terms = hopeful & may_pass
     bare = hopeful & ~other_terms & may_have_kink_on_face(plan, state, goal)
     return other_terms, bare

@@ -93,7 +93,10 @@ def tail_factor(squares: Array, squares_ahead: Array) -> Array:
 
 
 def unconfirmed_overshoot(seen: WindowStats, values: Array, change: Array) -> Array:
-    """A fit may leave the range of its samples only as far as higher degrees confirm it."""
+    """A fit may leave the range of its samples only as far as higher degrees confirm it.
+
+    With ``criterion="residual"``, nothing else keeps a fit from swinging between its samples.
+    """
     return jnp.minimum(overshoot(seen, values), jnp.abs(change).max(axis=(1, 2)))
 
 

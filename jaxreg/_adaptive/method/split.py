@@ -25,30 +25,22 @@ _BUNCHED = 1 / 16
 # Whether to halve
 
 
-def _family_terms(state: State, level: Array) -> Array:
-    """The terms of a box and its siblings. One that failed counts as much as their parent."""
-    xp = namespace(state)
-    parent = state.boxes.parent
-    fits = state.fits
-    sizes = xp.where(fits.passed, fits.size, pick(fits.size, parent))
-    return pick(sum_by(parent, xp.where(level, sizes, 0)), parent)
-
-
 def _was_in_vain(state: State, level: Array) -> Array:
-    """Whether a box's parent passed, with no more terms than its children take together."""
-    passed, size = pick((state.fits.passed, state.fits.size), state.boxes.parent)
-    return (state.boxes.depth > 0) & passed & (_family_terms(state, level) >= size)
-
-
-def next_axis_may_pay(plan: Plan, state: State, level: Array) -> Array:
-    """Halving one axis may pay only together with the next, so a near miss gets one trial."""
-    parent_size = pick(state.fits.size, state.boxes.parent)
-    near_miss = _family_terms(state, level) < parent_size + parent_size // 4
-    return near_miss & (state.boxes.trials == 0) & (not plan.isotropic and plan.dim > 1)
+    """The paper's oracle: a box's parent passed, with no more terms than its children together."""
+    xp = namespace(state)
+    boxes, fits = state.boxes, state.fits
+    parent_passed, parent_size = pick((fits.passed, fits.size), boxes.parent)
+    # A child that failed counts as much as its parent.
+    sizes = xp.where(fits.passed, fits.size, parent_size)
+    of_siblings = pick(sum_by(boxes.parent, xp.where(level, sizes, 0)), boxes.parent)
+    return (boxes.depth > 0) & parent_passed & (of_siblings >= parent_size)
 
 
 def noise_may_hide_a_feature(plan: Plan, state: State) -> Array:
-    """A small feature stands out only in a small box, so the first noisy boxes get trials."""
+    """A small feature stands out only in a small box, so noisy boxes are halved on trial.
+
+    That ends after two trials in a row, or one that halves all axes. The numbers are empirical.
+    """
     return state.boxes.trials < (1 if plan.isotropic else 2)
 
 
@@ -57,19 +49,17 @@ def _fewest_samples(plan: Plan) -> int:
 
 
 def too_small_to_predict(plan: Plan, goal: Goal, state: State) -> Array:
-    """Tiny boxes may help to meet a tolerance, but not to predict."""
+    """Tiny boxes may help to meet a tolerance, but not to predict. The factor is empirical."""
     return goal.predictive & (state.fits.own < 3 * _fewest_samples(plan)) & (plan.dim > 1)
 
 
-def _worth_halving(plan: Plan, goal: Goal, state: State, level: Array) -> tuple[Array, Array]:
-    xp = namespace(state)
+def _worth_halving(plan: Plan, goal: Goal, state: State, level: Array) -> Array:
+    """Whether the children of a box may pass where it failed, or pass with fewer terms."""
     fits = state.fits
-    in_vain = _was_in_vain(state, level)
-    pays = ~in_vain | next_axis_may_pay(plan, state, level)
-    patient = ~fits.white | noise_may_hide_a_feature(plan, state)
-    could_gain = xp.where(fits.passed, fits.size > plan.fanout, patient)
-    enough = (fits.own >= _fewest_samples(plan)) & ~too_small_to_predict(plan, goal, state)
-    return level & pays & could_gain & enough, in_vain | fits.white
+    may_save_terms = fits.passed & (fits.size > plan.fanout)  # Each child takes one at least.
+    may_fit_better = ~fits.passed & (~fits.white | noise_may_hide_a_feature(plan, state))
+    has_samples = (fits.own >= _fewest_samples(plan)) & ~too_small_to_predict(plan, goal, state)
+    return level & (may_save_terms | may_fit_better) & has_samples & ~_was_in_vain(state, level)
 
 
 # Along which axis
@@ -101,16 +91,6 @@ def bunched_axes(plan: Plan, source: Source, state: State) -> Array:
     return bunched & ~fits.passed[:, None]
 
 
-def favour_unfilled_sides(need: Array, filled: Array, divisible: Array) -> Array:
-    """Where the samples span little of a side, halving it leaves them together in a tighter box."""
-    return namespace(need).where(divisible & (filled < 0.5), (need + 1) / (filled + 0.01), need)
-
-
-def axes_that_matter(need: Array) -> Array:
-    """Where the axis that matters cannot be halved, halving one that hardly does is no help."""
-    return 2 * need >= need.max(axis=1, keepdims=True)
-
-
 def _within_depth(plan: Plan, state: State) -> Array:
     """The axes that ``max_depth`` allows to be halved."""
     boxes = state.boxes
@@ -128,10 +108,10 @@ def _axes_to_halve(plan: Plan, source: Source, state: State, bunched: Array) -> 
     _, _, distinct = ranges(source, lower, upper)
     divisible &= distinct > 1
     tie_break = 1 / (2 + boxes.halvings.astype(lower.dtype))
-    need = favour_unfilled_sides(fits.needed + tie_break, fits.filled, divisible)
+    need = fits.needed + tie_break
     need = xp.where(bunched & divisible, need + need.max(axis=1, keepdims=True), need)
     axis = xp.argmax(xp.where(divisible, need, 0), axis=1).astype(np.int32)
-    return (indices(plan.dim, xp)[None] == axis[:, None]) & divisible & axes_that_matter(need)
+    return (indices(plan.dim, xp)[None] == axis[:, None]) & divisible
 
 
 def stopped_by_depth(plan: Plan, source: Source, state: State) -> Array:
@@ -151,7 +131,10 @@ def next_aim(plan: Plan, fits: Fit) -> Array:
 
 
 def affordable(plan: Plan, samples: Array) -> Array:
-    """The terms to make room for. Splitting is cheaper than a class that would be nearly empty."""
+    """The terms to make room for. Splitting is cheaper than a class that would be nearly empty.
+
+    The share is empirical.
+    """
     terms = supported_terms(samples)
     return terms if plan.isotropic else terms - terms // 4
 
@@ -211,9 +194,10 @@ def next_level(
     plan: Plan, source: Source, goal: Goal, state: State, level: Array
 ) -> tuple[State, Array]:
     """Halve the boxes of a ``level`` that are worth it. The second result marks the children."""
-    worth, on_trial = _worth_halving(plan, goal, state, level)
+    worth = _worth_halving(plan, goal, state, level)
     bunched = bunched_axes(plan, source, state)
     halved = _axes_to_halve(plan, source, state, bunched) & worth[:, None]
     closing_in = (halved & bunched).any(axis=1)
     counted = halved & ~(closing_in & goal.predictive)[:, None]
-    return _with_children(plan, state, halved, counted, on_trial & ~closing_in)
+    on_trial = state.fits.white & ~closing_in
+    return _with_children(plan, state, halved, counted, on_trial)

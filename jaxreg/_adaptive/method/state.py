@@ -26,7 +26,7 @@ class Box(NamedTuple):
     halved: Array  # (dim,): along which axes the children divide it
     halvings: Array  # (dim,): how many of each axis's halvings above it count towards max_depth
     depth: Array
-    trials: Array  # how many ancestors in a row were halved only on trial
+    trials: Array  # how many ancestors in a row looked like noise, and were halved on trial
 
 
 class Fit(NamedTuple):
@@ -48,7 +48,7 @@ class Fit(NamedTuple):
     weight: Array  # of the own samples
     filled: Array  # (dim,): the share of each side that the samples span
     outside: Array  # whether the box lies beyond the convex hull of the samples
-    needed: Array  # (dim,): the degrees that the tolerance is forecast to need
+    needed: Array  # (dim,): the degrees that passed, or else those that fit the samples best
     size_with_lookahead: Array  # how many terms it takes to check this polynomial
     rough: Array  # whether errors hardly fall with the degree
     white: Array  # whether it failed, with residuals that look like pure noise

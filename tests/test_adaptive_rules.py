@@ -1,0 +1,117 @@
+"""For each rule in `bench/adaptive_rules.py`, a case that fails without it.
+
+Three have theirs in `test_adaptive_designs.py`: `bunched_axes`, `past_the_ends` and
+`ends_in_long_tail`. That of `runs_wild` is the test of clusters in `test_adaptive.py`, and that of
+`unconfirmed_overshoot` is the test of the paper's partition in `test_adaptive_accuracy.py`.
+"""
+
+import jax
+import numpy as np
+import pytest
+from truth import adapt_in_shared_shape
+
+from bench import cases
+from jaxreg._adaptive.method import search
+from jaxreg._adaptive.run.steps import Host
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:fit_adaptive did not reach")]
+
+
+def fit(case, tol=None):
+    """The model's tree, and its errors at the case's new points within the domain."""
+    model = adapt_in_shared_shape(case.x, case.y, tol)
+    tree, pool = jax.device_get((model._tree, model._pool))
+    new = case.new[((case.new >= tree.bounds[0, 0]) & (case.new <= tree.bounds[0, 1])).all(axis=1)]
+    return tree, np.abs(cases.piecewise_values(tree, pool, new) - case.f(new))
+
+
+def noisy(f, noise, seed=0):
+    rng = np.random.default_rng(seed)
+    x, new = rng.random((2, 2000, 1))
+    return cases.Case("", f, None, x, f(x) + rng.normal(0, noise, len(x)), noise, new)
+
+
+def bump(width):
+    return lambda x: np.exp(-np.square((x[:, 0] - 0.3) / width))
+
+
+def test_has_room_for_more_terms():
+    tree, errors = fit(cases.draw(cases.product_peak, "uniform", 2, 10_000), 1e-6)
+    assert errors.max() < 1e-6
+    assert tree.size.sum() < 1200
+
+
+def test_had_too_little_overlap():
+    _, errors = fit(cases.draw(cases.oscillatory, "skewed", 1, 500), 1e-4)
+    assert errors.max() < 5e-3
+
+
+def test_may_have_kink_on_face_and_is_rough_and_pilot_energy():
+    tree, errors = fit(cases.draw(cases.kinks_on_faces, "uniform", 2, 10_000), 1e-6)
+    assert errors.max() < 5e-6
+    assert tree.size.sum() < 330
+
+
+def test_overlap_did_harm():
+    """A smooth function has no kink to excuse a leaf that extrapolates."""
+    tree, _ = fit(cases.draw(cases.front, "clusters", 1, 500), 1e-4)
+    assert not tree.bare.any()
+
+
+def test_noise_may_hide_a_feature():
+    _, errors = fit(noisy(bump(0.008), 0.7))
+    assert errors.max() < 0.6
+
+
+def test_none_stand_out():
+    _, errors = fit(noisy(bump(0.001), 0.2))
+    assert errors.max() < 0.6
+
+
+def test_too_small_to_predict_and_affordable(monkeypatch):
+    """Both only save work."""
+    fitted = []
+    call = Host.call
+
+    def counted(run, step, *args, **options):
+        if options.get("f") is search._fit_box:
+            fitted.append(options["kind"])
+        return call(run, step, *args, **options)
+
+    monkeypatch.setattr(Host, "call", counted)
+    fit(cases.draw(cases.kinks, "uniform", 2, 1000))
+    assert len(fitted) < 170  # Tiny boxes would double that.
+    assert sum(size > 200 for size in fitted) <= 50
+
+
+def test_tail_factor():
+    _, errors = fit(cases.draw(cases.front, "uniform", 1, 60), 1e-3)
+    assert errors.max() < 1e-3
+
+
+def test_risk_between_samples():
+    _, errors = fit(cases.draw(cases.root, "uniform", 2, 1000), 1e-3)
+    assert errors.max() < 0.02
+
+
+def test_can_tell_noise():
+    """Few samples beside a jump leave residuals that look white."""
+    tree, _ = fit(cases.draw(cases.jump, "uniform", 1, 500), 1e-6)
+    assert tree.size.sum() < 20
+
+
+def test_leaf_price():
+    tree, errors = fit(cases.draw(cases.kinks_on_faces, "uniform", 1, 500, noise=0.3))
+    assert (tree.child == 0).sum() <= 4
+    assert errors.max() < 0.12
+
+
+def test_widest_degrees():
+    _, errors = fit(cases.draw(cases.front, "clusters", 2, 1000), 1e-2)
+    assert errors.max() < 0.02
+
+
+def test_busy_degrees():
+    tree, errors = fit(cases.draw(cases.corner_peak, "uniform", 2, 1000, noise=0.1))
+    assert tree.size.sum() < 130
+    assert errors.max() < 0.03
