@@ -131,7 +131,11 @@ def refine_until(
         # The first step is the plain solve, whose squares are a difference of large numbers.
         going = largest((worthwhile.any() | (last.steps == 0)).astype(jnp.int32)) > 0
         going &= last.steps < _MAX_WATCHED_STEPS
-        return _Watch(fit._replace(moved=last.fit.moved + fit.moved), length, going, last.steps + 1)
+        # The first solve may be huge, and a sum of steps in c would keep its rounding. Later steps
+        # would correct for that, and so spoil ``moved``, from which nested fits are read.
+        moved = last.fit.moved + fit.moved
+        total = Refined(start + factor.backward(moved), moved, fit.squares)
+        return _Watch(total, length, going, last.steps + 1)
 
     zeros = jnp.zeros_like(start)
     unfitted = Refined(start, zeros, zeros[0])
