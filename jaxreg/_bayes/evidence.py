@@ -16,10 +16,12 @@ from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
 from jaxreg._solve.ridge import RidgeFactor, factor_ridge
 
-_MAX_STEPS, _FIRST_DAMPING = 46, 0.3
+_MAX_STEPS = 46
+_FIRST_DAMPING = 0.3
 _TOLERANCE = 0.05  # of the log likelihood
 # No step raises the log variance of a term by more than this, once the samples begin to see it.
-_MAX_RISE, _VISIBLE = 6, -3
+_MAX_RISE = 6
+_VISIBLE = -3
 
 
 class Rows(NamedTuple):
@@ -105,10 +107,12 @@ class Likelihood(NamedTuple):
 
     def at(self, parameters: AnyArray) -> _Point:
         """The loss and its gradient, with the "average information" of REML as its curvature."""
-        xp, (centre, spread, _) = namespace(parameters), self.hyperprior
+        xp = namespace(parameters)
+        centre, spread, _ = self.hyperprior
         belief = self.posterior(matmul(self.features, parameters))
         noise = xp.sqrt(belief.noise_variance)
-        mean, whitened = belief.mean / noise, belief.whitened / noise
+        mean = belief.mean / noise
+        whitened = belief.whitened / noise
         distance = (parameters - centre) / spread
         gradient = matmul(belief.resolved - mean * mean, self.features) / 2 + distance / spread
         moves = belief.factor.project(self.features * mean[:, None]) / 2**0.5
@@ -121,7 +125,8 @@ class Likelihood(NamedTuple):
 
     def propose(self, point: _Point, damping: AnyArray, turn: AnyArray) -> _Search:
         """A Levenberg-Marquardt step, damped by the change in the variances that matter."""
-        xp, (_, spread, most) = namespace(point), self.hyperprior
+        xp = namespace(point)
+        _, spread, most = self.hyperprior
         shares = point.resolved / xp.maximum(point.resolved.sum(), 1)
         penalty = xp.sqrt(damping * shares / 2)[:, None] * self.features
         free = xp.where((point.parameters >= most) & (point.gradient < 0), 0, spread)
@@ -136,14 +141,17 @@ class Likelihood(NamedTuple):
 
 def learn(likelihood: Likelihood, guesses: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The likeliest parameters near the best of the ``guesses``, and their covariance's root."""
-    xp, last = namespace(guesses), len(guesses) - 1
+    xp = namespace(guesses)
+    last = len(guesses) - 1
 
     # The first turns of the loop try the guesses, so that the likelihood is compiled only once.
     def improve(search: _Search) -> _Search:
-        old, guessing = search.point, search.turn <= last
+        old = search.point
+        guessing = search.turn <= last
         guess = guesses[xp.minimum(search.turn, last)]
         new = likelihood.at(xp.where(guessing, guess, old.parameters + search.step))
-        fall, expected = old.loss - new.loss, -(old.gradient * search.step).sum() / 2
+        fall = old.loss - new.loss
+        expected = -(old.gradient * search.step).sum() / 2
         eased = xp.where(fall > expected / 2, search.damping / 3, search.damping)
         damping = xp.where(fall > 0, eased, xp.maximum(6 * search.damping, 1))
         point = either(fall <= 0, old, new)
@@ -158,6 +166,7 @@ def learn(likelihood: Likelihood, guesses: AnyArray) -> tuple[AnyArray, AnyArray
         shapes = jax.eval_shape(likelihood.at, zeros)
         nowhere = jax.tree.map(xp.zeros_like, shapes)._replace(loss=nowhere.loss)
     start = _Search(nowhere, zeros[0] + _FIRST_DAMPING, zeros, zeros[0], xp.zeros((), np.int32))
-    point, spread = while_loop(going, improve, start).point, likelihood.hyperprior[1]
+    point = while_loop(going, improve, start).point
+    spread = likelihood.hyperprior[1]
     root = spread[:, None] * factor_ridge(point.jacobian * spread[None]).inverse
     return point.parameters, root

@@ -36,7 +36,8 @@ def chebyshev_terms(factors: np.ndarray, t: np.ndarray) -> np.ndarray:
 
 def evaluate(exponents: np.ndarray, series: np.ndarray, t: np.ndarray) -> np.ndarray:
     """The values ``(N, ...)`` of Chebyshev series ``(K, ...)`` at points ``(N, dim)``."""
-    factors, chunks = factors_of(exponents), np.array_split(t, 1 + len(t) // _CHUNK)
+    factors = factors_of(exponents)
+    chunks = np.array_split(t, 1 + len(t) // _CHUNK)
     return np.concatenate([chebyshev_terms(factors, chunk).T @ series for chunk in chunks])
 
 
@@ -60,14 +61,17 @@ class Columns(NamedTuple):
         t = to_reference(self.x[used], self.box)
         y, weights = (a[used, column].astype(np.float64) for a in (self.y, self.weights))
         weights = np.asarray(merge_copies(t, y[:, None], weights))
-        eps, kept = float(np.finfo(self.box.dtype).eps), weights > 0
+        eps = float(np.finfo(self.box.dtype).eps)
+        kept = weights > 0
         return standardise(t[kept], y[kept], weights[kept], eps, self.unbounded)
 
 
 def read_columns(task: Task) -> Columns:
     """Bring a task to the host."""
-    samples, count = task.samples, task.samples.count
-    x, y = as_rows(samples.x), np.asarray(samples.y)
+    samples = task.samples
+    count = task.samples.count
+    x = as_rows(samples.x)
+    y = np.asarray(samples.y)
     y = np.asarray(to_columns(y, len(samples.shape))).reshape(count, -1)  # type: ignore[arg-type]
     given = np.ones((count, 1)) if samples.weights is None else np.asarray(samples.weights)
     given = given.reshape(count, -1, 1)

@@ -4,14 +4,12 @@ import jax
 import numpy as np
 
 from jaxreg._bayes import prior
-from jaxreg._bayes.amplitude import bound_amplitudes
-from jaxreg._bayes.basis import factors_of, to_chebyshev
+from jaxreg._bayes.basis import to_chebyshev
 from jaxreg._bayes.data import Data
-from jaxreg._bayes.evidence import deviations
 from jaxreg._bayes.host import Columns
+from jaxreg._bayes.learning import learn_term_prior
 from jaxreg._bayes.posterior import Covariance, estimate
 from jaxreg._bayes.search import learn_prior, search
-from jaxreg._bayes.sparse import sparsify
 from jaxreg._bayes.terms import downward_closure
 from jaxreg._space import exponents as sets
 from jaxreg._space.index_set import IndexSet, from_sorted
@@ -26,17 +24,13 @@ def _fit_column(data: Data, given: IndexSet | None) -> tuple[IndexSet, np.ndarra
         model = search(data)
     else:
         model = learn_prior(data, given.exponents[1:], prior.first_guesses(given.exponents))
-    bounded = bound_amplitudes(data, model.rows, model.exponents, model.log_variances)
-    log_variances, effective_terms = sparsify(model.rows, bounded)
-    spreads = deviations(log_variances)
-    doubt = prior.features(model.exponents) @ model.doubt
-    found = estimate(
-        data, model.rows, model.basis, factors_of(model.exponents), spreads, doubt, effective_terms
-    )
+    learnt = learn_term_prior(data, model.rows, model.exponents, model.smooth)
+    found = estimate(data, model.rows, model.basis, model.exponents, learnt)
     resolved = np.square(found.covariance.upper).sum(axis=1) > _UNRESOLVED
     indices = given or from_sorted(downward_closure(model.exponents[resolved]))
     place = sets.Lookup(indices.exponents)(model.exponents)
-    series, kept = np.zeros(len(indices)), place >= 0
+    series = np.zeros(len(indices))
+    kept = place >= 0
     series[place[kept]] = found.coefficients[kept]
     series[0] = found.constant + found.covariance.term_means[~kept] @ found.coefficients[~kept]
     return indices, np.asarray(to_chebyshev(model.basis, indices, series)), found.covariance
@@ -64,14 +58,16 @@ def fit_columns(
     columns: Columns, given: IndexSet | None, full: bool
 ) -> tuple[IndexSet, np.ndarray, Covariance | None]:
     """The terms of all columns, their Chebyshev coefficients ``(K, columns)`` and covariances."""
-    fits, covariances = {}, {}
+    fits = {}
+    covariances = {}
     for column in columns.weighted:
         indices, series, covariance = _fit_column(columns.data(column), given)
         fits[column] = indices.exponents, series
         if full:
             covariances[column] = covariance
     union = sets.unique(np.vstack([exponents for exponents, _ in fits.values()]))[0]
-    find, table = sets.Lookup(union), np.full((len(union), columns.y.shape[1]), np.nan)
+    find = sets.Lookup(union)
+    table = np.full((len(union), columns.y.shape[1]), np.nan)
     for column, (exponents, series) in fits.items():
         table[:, column] = 0
         table[find(exponents), column] = series

@@ -11,9 +11,10 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._bayes import host
-from jaxreg._bayes.basis import design
+from jaxreg._bayes.basis import design, factors_of
 from jaxreg._bayes.data import Data
 from jaxreg._bayes.evidence import Rows, condition
+from jaxreg._bayes.learning import TermPrior
 from jaxreg._bayes.levels import hidden_terms, hidden_values
 from jaxreg._core import padding
 from jaxreg._core.chunks import chunk_rows, map_rows
@@ -99,32 +100,24 @@ def _unresolved_share(rows: Rows, effective_terms: AnyArray) -> AnyArray:
 
 
 def estimate(
-    data: Data,
-    rows: Rows,
-    basis: AnyArray,
-    factors: AnyArray,
-    deviations: AnyArray,
-    doubt: AnyArray,
-    effective_terms: AnyArray,
+    data: Data, rows: Rows, basis: AnyArray, exponents: np.ndarray, prior: TermPrior
 ) -> Estimate:
-    """The posterior, for prior standard deviations in units of the noise.
-
-    ``doubt`` (K, P) is a square root of the covariance of the prior's log variances.
-    """
-    xp, belief = namespace(rows), condition(rows, deviations)
-    coefficients = deviations * belief.mean
+    """The posterior, for the terms with these exponents and the constant."""
+    xp = namespace(rows)
+    belief = condition(rows, prior.deviations)
+    coefficients = prior.deviations * belief.mean
     constant = rows.value_mean - (rows.term_means * coefficients).sum()
     # One sample says nothing of the noise.
     noise = xp.where(rows.freedom > 0, data.unit * xp.sqrt(belief.noise_variance), xp.inf)
     covariance = Covariance(
         basis,
-        factors,
+        xp.asarray(factors_of(exponents)),
         rows.term_means,
-        deviations,
+        prior.deviations,
         belief.factor.basis,
         belief.factor.inverse,
-        doubt * (belief.mean / xp.sqrt(belief.noise_variance))[:, None],
-        1 / data.weights.sum() + _unresolved_share(rows, effective_terms),
+        prior.doubt * (belief.mean / xp.sqrt(belief.noise_variance))[:, None],
+        1 / data.weights.sum() + _unresolved_share(rows, prior.effective_terms),
         noise * _student_factor(rows.freedom),
         noise * xp.sqrt(data.typical_weight),
         hidden_terms(*stop_gradient((data, belief.noise_variance))),

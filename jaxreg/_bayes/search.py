@@ -10,12 +10,15 @@ import numpy as np
 from jaxreg._bayes import prior
 from jaxreg._bayes.basis import orthonormal_basis
 from jaxreg._bayes.data import Data
-from jaxreg._bayes.evidence import Belief, Likelihood, Rows, condition, deviations, learn
+from jaxreg._bayes.evidence import Belief, Rows, condition, deviations
+from jaxreg._bayes.learning import SmoothPrior, learn_smooth_prior
 from jaxreg._bayes.rows import reduce_rows
 from jaxreg._bayes.terms import degree_caps, downward_closure, likeliest_terms
 
 MAX_TERMS = 2_000
-_FIRST_TERMS, _TERMS_PER_SAMPLE, _MAX_STAGES = 500, 5, 6
+_FIRST_TERMS = 500
+_TERMS_PER_SAMPLE = 5
+_MAX_STAGES = 6
 # Multiply-adds: of one pass over the samples, and about of a whole search.
 _MAX_WORK, _FACTORISATIONS = 2.5e11, 30  # The second is how many of these a stage takes.
 # A term is not worth having where its variance is below this share of what the samples can see.
@@ -30,8 +33,11 @@ class Model(NamedTuple):
     exponents: np.ndarray  # (K, dim); downward closed, once the constant is added
     basis: np.ndarray
     rows: Rows
-    parameters: np.ndarray
-    doubt: np.ndarray  # (P, P): a square root of the parameters' covariance
+    smooth: SmoothPrior
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return np.asarray(self.smooth.parameters)
 
     @property
     def log_variances(self) -> np.ndarray:
@@ -43,17 +49,10 @@ class Model(NamedTuple):
 
 def learn_prior(data: Data, exponents: np.ndarray, guesses: np.ndarray) -> Model:
     """The likeliest prior on the given terms."""
-    features = prior.features(exponents)
-    order = np.argsort(-features @ guesses[0], kind="stable")
+    by_variance = exponents[np.argsort(-prior.features(exponents) @ guesses[0], kind="stable")]
     basis = np.asarray(orthonormal_basis(data, int(exponents.max(initial=0))))
-    rows = reduce_rows(data, basis, exponents[order])
-    likelihood = Likelihood(
-        lambda log_variances: condition(rows, deviations(log_variances)),
-        rows.freedom,
-        features[order],
-        prior.hyperprior(exponents.shape[1]),
-    )
-    return Model(exponents[order], basis, rows, *map(np.asarray, learn(likelihood, guesses)))
+    rows = reduce_rows(data, basis, by_variance)
+    return Model(by_variance, basis, rows, learn_smooth_prior(rows, by_variance, guesses))
 
 
 def _next_terms(
@@ -89,7 +88,9 @@ def search(data: Data) -> Model:
     count, dim = data.t.shape
     distinct = np.array([len(np.unique(column)) for column in data.t.T])
     caps = degree_caps(distinct)
-    size, seen, work = _FIRST_TERMS, 4 * _FIRST_TERMS, 0.0
+    size = _FIRST_TERMS
+    seen = 4 * _FIRST_TERMS
+    work = 0.0
     shuffled = np.random.default_rng(0).permutation(count)
     # The decay is first learnt on degrees that the samples can tell apart.
     exponents = likeliest_terms(
@@ -99,7 +100,9 @@ def search(data: Data) -> Model:
     for stage in range(1, _MAX_STAGES + 1):
         whole = 2 * seen > count or stage == _MAX_STAGES
         model = learn_prior(data if whole else data.subset(shuffled[:seen]), exponents, guesses)
-        belief, size, seen = model.posterior(), min(most_terms(count), 5 * size // 2), 6 * seen
+        belief = model.posterior()
+        size = min(most_terms(count), 5 * size // 2)
+        seen = 6 * seen
         stable = model.basis.any(axis=1).sum(axis=1)
         caps = np.where(stable < model.basis.shape[1], np.minimum(caps, stable - 1), caps)
         exponents = _next_terms(model, belief, data, caps, size)

@@ -11,14 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._bayes import prior
-from jaxreg._bayes.amplitude import bound_amplitudes
 from jaxreg._bayes.basis import design, factors_of, orthonormal_basis, to_chebyshev
 from jaxreg._bayes.data import Data, standardise
-from jaxreg._bayes.evidence import Likelihood, Rows, condition, deviations, learn
+from jaxreg._bayes.evidence import Rows
+from jaxreg._bayes.learning import TermPrior, learn_smooth_prior, learn_term_prior
 from jaxreg._bayes.posterior import Covariance, estimate
+from jaxreg._bayes.prior import first_guesses
 from jaxreg._bayes.rows import rows_of
-from jaxreg._bayes.sparse import sparsify
 from jaxreg._core.chunks import chunk_rows, map_rows, side_by_side
 from jaxreg._core.convert import AnyArray
 from jaxreg._core.kernel import per_platform
@@ -43,7 +42,8 @@ def _read(x: Array, y: Array, weights: Array, box: Array, unbounded: bool) -> Da
 def _centred_rows(data: Data, basis: AnyArray, indices: IndexSet) -> Rows:
     """The rows of no more samples than terms: the samples themselves, less their means."""
     terms = design(basis, factors_of(indices.exponents[1:]), data.t)
-    columns, root = jnp.vstack([terms, data.y]), safe_sqrt(jnp.asarray(data.weights))
+    columns = jnp.vstack([terms, data.y])
+    root = safe_sqrt(jnp.asarray(data.weights))
     means = matmul(columns, data.weights / data.weights.sum())
     centred = (columns - means[:, None]) * root[None]
     return Rows(centred[:-1], centred[-1], data.rounding, data.freedom, means[:-1], means[-1])
@@ -80,61 +80,48 @@ def _triangular_rows(
     return rows_of(qr.Triangle(both[:-1, :-1], both[:-1, -1:], both[-1, -1:]), data)
 
 
-def _learn(data: Data, indices: IndexSet, *, weighted: bool) -> tuple[AnyArray, ...]:
-    """The basis, the prior standard deviations and their doubt, as `estimate` takes them."""
-    dtype, basis = data.y.dtype, orthonormal_basis(data, max(indices.degrees))
+def _rows(data: Data, basis: AnyArray, indices: IndexSet, *, weighted: bool) -> Rows:
+    """The rows to learn from. They need no derivative."""
     if len(data.y) <= len(indices):
-        rows = _centred_rows(data, basis, indices)
-    else:
-        no_penalty = jnp.zeros(len(indices) - 1, dtype)
-        rows = _triangular_rows(data, basis, indices, no_penalty, weighted=weighted)
-    tables = prior.features(indices.exponents[1:]), prior.hyperprior(indices.dim)
-    features, hyperprior = (jnp.asarray(table, dtype) for table in tables)
-    likelihood = Likelihood(
-        lambda logs: condition(rows, deviations(logs)), rows.freedom, features, hyperprior
-    )
-    learnt = learn(likelihood, jnp.asarray(prior.first_guesses(indices.exponents), dtype))
-    log_variances, doubt = (matmul(features, jnp.asarray(a)) for a in learnt)
-    bounded = bound_amplitudes(data, rows, indices.exponents[1:], log_variances)
-    log_variances, effective_terms = sparsify(rows, bounded)
-    return basis, deviations(log_variances), doubt, effective_terms
+        return _centred_rows(data, basis, indices)
+    no_penalty = jnp.zeros(len(indices) - 1, data.y.dtype)
+    return _triangular_rows(data, basis, indices, no_penalty, weighted=weighted)
+
+
+def _learn(data: Data, indices: IndexSet, *, weighted: bool) -> tuple[AnyArray, TermPrior]:
+    """The orthonormal basis, and the prior of its terms."""
+    basis = orthonormal_basis(data, max(indices.degrees))
+    rows = _rows(data, basis, indices, weighted=weighted)
+    exponents = indices.exponents[1:]
+    smooth = learn_smooth_prior(rows, exponents, first_guesses(indices.exponents))
+    return basis, learn_term_prior(data, rows, exponents, smooth)
+
+
+def _half_of(prior: TermPrior) -> TermPrior:
+    """The prior with half the precision 1 / v, where the other half is among the rows.
+
+    A change of log v moves the mean in proportion to the precision. `estimate` sees only its own
+    half move, so it must be told of twice the change.
+    """
+    return prior._replace(deviations=2**0.5 * prior.deviations, doubt=2 * prior.doubt)
 
 
 def _solve(
-    data: Data,
-    indices: IndexSet,
-    basis: Array,
-    spreads: Array,
-    doubt: Array,
-    effective_terms: Array,
-    *,
-    weighted: bool,
+    data: Data, indices: IndexSet, basis: Array, prior: TermPrior, *, weighted: bool
 ) -> tuple[Array, Covariance]:
     """The Chebyshev coefficients of the posterior mean, and the covariance."""
     if len(data.y) <= len(indices):
         rows = _centred_rows(data, basis, indices)
-    else:
-        # The rows need a penalty for their derivative. So the prior's precision 1 / v is dealt
-        # in halves: one goes in with the samples, and `estimate` gets a prior of variance 2 v.
-        spreads = 2**0.5 * spreads
-        rows = _triangular_rows(data, basis, indices, 1 / spreads, weighted=weighted)
-        # A change of log v moves the mean in proportion to the precision. `estimate` sees only
-        # its own half move, so it must be told of twice the change.
-        doubt = 2 * doubt
-    found = estimate(
-        data,
-        rows,
-        basis,
-        jnp.asarray(factors_of(indices.exponents[1:])),
-        spreads,
-        doubt,
-        effective_terms,
-    )
+    else:  # These rows need a penalty for their derivative, and get half of the prior's.
+        prior = _half_of(prior)
+        penalty = 1 / jnp.asarray(prior.deviations)
+        rows = _triangular_rows(data, basis, indices, penalty, weighted=weighted)
+    found = estimate(data, rows, basis, indices.exponents[1:], prior)
     series = jnp.concatenate([found.constant[None], found.coefficients])
     return jnp.asarray(to_chebyshev(basis, indices, series)), found.covariance
 
 
-def _over_columns(f: Callable[..., Any], task: Task, indices: IndexSet, *extras: Array) -> Any:
+def _over_columns(f: Callable[..., Any], task: Task, indices: IndexSet, *extras: Any) -> Any:
     """Stack ``f(data, indices, *extras, weighted=...)`` over the real columns of y."""
     x, values, weights = task.samples.grouped()
     box = task.box()
@@ -154,18 +141,20 @@ def _over_columns(f: Callable[..., Any], task: Task, indices: IndexSet, *extras:
 
 
 @per_platform
-def _priors(task: Task, *, indices: IndexSet) -> tuple[Array, ...]:
+def _priors(task: Task, *, indices: IndexSet) -> tuple[Array, TermPrior]:
     return _over_columns(_learn, task, indices)
 
 
 @per_platform
-def _posteriors(task: Task, *priors: Array, indices: IndexSet) -> tuple[Array, Covariance]:
-    return _over_columns(_solve, task, indices, *priors)
+def _posteriors(
+    task: Task, bases: Array, priors: TermPrior, *, indices: IndexSet
+) -> tuple[Array, Covariance]:
+    return _over_columns(_solve, task, indices, bases, priors)
 
 
 @compiled("indices")
 def fit_columns(task: Task, *, indices: IndexSet) -> tuple[Array, Covariance, Array]:
     """The Chebyshev coefficients ``(K, columns)``, the covariances and the domain."""
-    priors = _priors(lax.stop_gradient(task), indices=indices)
-    series, covariances = _posteriors(task, *priors, indices=indices)
+    bases, priors = _priors(lax.stop_gradient(task), indices=indices)
+    series, covariances = _posteriors(task, bases, priors, indices=indices)
     return series.T, covariances, task.box()

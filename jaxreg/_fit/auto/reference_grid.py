@@ -29,8 +29,11 @@ from jaxreg._fit.auto.reference import (
 from jaxreg._input.task import Task
 from jaxreg._solve.factor import Kronecker, Triangular, kronecker_conditions
 
-_FIRST_DEGREE, _FIRST_TERMS, _MAX_TERMS = 32, 2**14, 2**19
-_MAX_DIM, _MAX_LINES = 6, 50_000
+_FIRST_DEGREE = 32
+_FIRST_TERMS = 2**14
+_MAX_TERMS = 2**19
+_MAX_DIM = 6
+_MAX_LINES = 50_000
 
 
 def suits_grid(task: Task) -> bool:
@@ -94,13 +97,15 @@ class GridReference:
     """The reference for one output on a grid, in the Legendre basis of the grid's own box."""
 
     def __init__(self, data: Data, shape: tuple[int, ...]) -> None:
-        self._data, self._y = data, np.asarray(data.y).reshape(shape)
+        self._data = data
+        self._y = np.asarray(data.y).reshape(shape)
         points = np.asarray(data.t).reshape(*shape, -1)
         self._lines = [
             np.moveaxis(points[..., i], i, 0).reshape(n, -1)[:, 0] for i, n in enumerate(shape)
         ]
         distinct = np.array([len(np.unique(lines)) for lines in self._lines])
-        caps, guesses = degree_caps(distinct), np.empty(0)
+        caps = degree_caps(distinct)
+        guesses = np.empty(0)
         degrees = _within(np.minimum(distinct - 1, _FIRST_DEGREE), _FIRST_TERMS)
         while True:
             guesses, short = self._learn(degrees, guesses)
@@ -112,7 +117,8 @@ class GridReference:
 
     def _learn(self, degrees: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fit a box of terms. Return the prior's parameters, and the axes that need more."""
-        shape, count = tuple(degrees + 1), self._y.size
+        shape = tuple(degrees + 1)
+        count = self._y.size
         tables = [
             legvander((2 * t - t.min() - t.max()) / (np.ptp(t) or 1), n)
             * np.sqrt(np.arange(1, 2 * n + 2, 2))

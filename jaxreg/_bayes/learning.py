@@ -1,0 +1,53 @@
+"""From the rows of some samples to the prior of each term, on the host or traced."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxreg._bayes import prior
+from jaxreg._bayes.amplitude import bound_amplitudes
+from jaxreg._bayes.data import Data
+from jaxreg._bayes.evidence import Likelihood, Rows, condition, deviations, learn
+from jaxreg._bayes.sparse import sparsify
+from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._core.linalg import matmul
+
+
+class SmoothPrior(NamedTuple):
+    """The P parameters of `prior.py`, as learnt."""
+
+    parameters: AnyArray
+    root: AnyArray  # (P, P): a square root of their covariance
+
+
+class TermPrior(NamedTuple):
+    """The prior of each of K terms other than the constant."""
+
+    deviations: AnyArray  # (K,): standard deviations, in units of the noise
+    doubt: AnyArray  # (K, P): a square root of the covariance of the log variances
+    effective_terms: AnyArray  # how many of them the samples resolve
+
+
+def _like(rows: Rows, table: np.ndarray) -> AnyArray:
+    return namespace(rows).asarray(table, rows.values.dtype)
+
+
+def learn_smooth_prior(rows: Rows, exponents: np.ndarray, guesses: np.ndarray) -> SmoothPrior:
+    """The likeliest parameters near the best of the ``guesses``."""
+    likelihood = Likelihood(
+        lambda log_variances: condition(rows, deviations(log_variances)),
+        rows.freedom,
+        _like(rows, prior.features(exponents)),
+        _like(rows, prior.hyperprior(exponents.shape[1])),
+    )
+    return SmoothPrior(*learn(likelihood, _like(rows, guesses)))
+
+
+def learn_term_prior(
+    data: Data, rows: Rows, exponents: np.ndarray, smooth: SmoothPrior
+) -> TermPrior:
+    """Bound the variances of the smooth prior, and then let single terms depart from them."""
+    features = _like(rows, prior.features(exponents))
+    bounded = bound_amplitudes(data, rows, exponents, matmul(features, smooth.parameters))
+    log_variances, effective_terms = sparsify(rows, bounded)
+    return TermPrior(deviations(log_variances), matmul(features, smooth.root), effective_terms)
