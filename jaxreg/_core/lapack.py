@@ -29,6 +29,7 @@ Triple = tuple[Array, Array, Array]
 
 # NumPy has no triangular solver. Up to this size, its general one does as well as halving further.
 _HOST_BLOCK = 33
+_UPPER = np.tri(_HOST_BLOCK, dtype=bool).T
 
 
 def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
@@ -102,15 +103,23 @@ def _halves(size: int, lower: bool) -> tuple[slice, slice]:
     return (head, tail) if lower else (tail, head)
 
 
+def _as_upper(block: np.ndarray, lower: bool) -> tuple[np.ndarray, slice]:
+    """A small triangle as an upper one, and the order of the unknowns that makes it so.
+
+    On an upper triangle, elimination swaps no rows and is plain substitution.
+    """
+    order = slice(None, None, -1 if lower else 1)
+    return np.where(_UPPER[: len(block), : len(block)], block[order, order], 0), order
+
+
 def _host_solve(
     matrix: np.ndarray, rhs: np.ndarray, *, lower: bool, transpose: bool = False
 ) -> np.ndarray:
     if transpose:
         return _host_solve(matrix.T, rhs, lower=not lower)
     if len(matrix) <= _HOST_BLOCK:
-        # On an upper triangle, elimination swaps no rows and is plain substitution.
-        flip = slice(None, None, -1 if lower else 1)
-        return np.linalg.solve(np.triu(matrix[flip, flip]), rhs[flip])[flip].copy()
+        upper, order = _as_upper(matrix, lower)
+        return np.linalg.solve(upper, rhs[order])[order].copy()
     first, second = _halves(len(matrix), lower)
     z = np.empty(rhs.shape, np.result_type(matrix, rhs))
     z[first] = _host_solve(matrix[first, first], rhs[first], lower=lower)
@@ -138,7 +147,8 @@ def solve_triangular(matrix: Array, rhs: Array, *, lower: bool, transpose: bool 
 def _host_invert(matrix: np.ndarray, *, lower: bool) -> np.ndarray:
     """By halves, which skips the zeros of the identity."""
     if len(matrix) <= _HOST_BLOCK:
-        return _host_solve(matrix, np.eye(len(matrix), dtype=matrix.dtype), lower=lower)
+        upper, order = _as_upper(matrix, lower)
+        return np.linalg.inv(upper)[order, order].copy()
     first, second = _halves(len(matrix), lower)
     inverse = np.zeros(matrix.shape, matrix.dtype)
     for half in (first, second):
