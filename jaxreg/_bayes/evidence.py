@@ -56,6 +56,16 @@ class Belief(NamedTuple, Generic[F]):
     factor: F  # of V^1/2 A^T
 
 
+def unresolved_variance(prior_deviations: AnyArray, belief: Belief) -> AnyArray:
+    """The posterior variance that the terms leave on the support, in units of the noise variance.
+
+    Where the samples resolve a term, ``1 - resolved`` is lost to rounding. Its variance is then
+    about 1 / N, and is left out.
+    """
+    left = prior_deviations**2 * (1 - belief.resolved)
+    return namespace(left).where(belief.resolved < 0.999, left, 0).sum()
+
+
 def deviations(log_variances: AnyArray) -> AnyArray:
     """Standard deviations, within the range that the dtype can resolve beside a noise of 1."""
     xp = namespace(log_variances)

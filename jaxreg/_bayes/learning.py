@@ -46,8 +46,8 @@ def learn_smooth_prior(rows: Rows, exponents: np.ndarray, guesses: np.ndarray) -
 def learn_term_prior(
     data: Data, rows: Rows, exponents: np.ndarray, smooth: SmoothPrior
 ) -> TermPrior:
-    """Bound the variances of the smooth prior, and then let single terms depart from them."""
+    """Let single terms depart from the smooth prior, and then bound them if they run wild."""
     features = _like(rows, prior.features(exponents))
-    bounded = bound_amplitudes(data, rows, exponents, matmul(features, smooth.parameters))
-    log_variances, effective_terms = sparsify(rows, bounded)
+    sparse, effective_terms = sparsify(rows, matmul(features, smooth.parameters))
+    log_variances = bound_amplitudes(data, rows, exponents, sparse)
     return TermPrior(deviations(log_variances), matmul(features, smooth.root), effective_terms)

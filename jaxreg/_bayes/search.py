@@ -10,7 +10,7 @@ import numpy as np
 from jaxreg._bayes import prior
 from jaxreg._bayes.basis import orthonormal_basis
 from jaxreg._bayes.data import Data
-from jaxreg._bayes.evidence import Belief, Rows, condition, deviations
+from jaxreg._bayes.evidence import Belief, Rows, condition, deviations, unresolved_variance
 from jaxreg._bayes.learning import SmoothPrior, learn_smooth_prior
 from jaxreg._bayes.rows import reduce_rows
 from jaxreg._bayes.terms import degree_caps, downward_closure, likeliest_terms
@@ -71,10 +71,9 @@ def _has_settled(model: Model, belief: Belief, following: np.ndarray) -> bool:
     known = set(map(bytes, model.exponents.astype(np.int32)))
     new = following[[bytes(row) not in known for row in following.astype(np.int32)]]
     missing = np.square(deviations(prior.features(new) @ model.parameters)).sum()
-    # Where the samples resolve a term, 1 - resolved is lost to rounding; it is about 1 / (n v).
-    variances = np.square(deviations(model.log_variances))
-    doubt = np.where(belief.resolved < 0.999, variances * (1 - belief.resolved), 0).sum()
-    return bool(missing <= _SETTLED * (doubt + belief.resolved.sum() / (model.rows.freedom + 1)))
+    unresolved = unresolved_variance(deviations(model.log_variances), belief)
+    resolved = belief.resolved.sum() / (model.rows.freedom + 1)
+    return bool(missing <= _SETTLED * (unresolved + resolved))
 
 
 def most_terms(count: int) -> int:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreg._bayes import host
+from jaxreg._bayes.amplitude import bound_amplitudes
 from jaxreg._bayes.basis import design, factors_of
 from jaxreg._bayes.data import Data
-from jaxreg._bayes.evidence import Belief, deviations
+from jaxreg._bayes.evidence import Belief, condition, deviations
 from jaxreg._bayes.search import search
 from jaxreg._core.convert import AnyArray
 from jaxreg._fit.auto.probes import draw_probes
@@ -104,15 +105,18 @@ class PointReference:
         beliefs = [model.posterior() for model in models]
         shifts = [np.log(reading.weights).sum() / 2 for reading in readings]
         best = int(np.argmin(np.subtract([belief.surprise for belief in beliefs], shifts)))
-        model, belief = models[best], beliefs[best]
-        importance = chances * (data.weights / readings[best].weights)[origins]
+        model, reading = models[best], readings[best]
+        importance = chances * (data.weights / reading.weights)[origins]
         self._importance = importance / importance.sum()
 
-        coefficients = np.asarray(deviations(model.log_variances) * belief.mean)
+        log_variances = bound_amplitudes(reading, model.rows, model.exponents, model.log_variances)
+        spreads = deviations(log_variances)
+        belief = condition(model.rows, spreads)
+        coefficients = np.asarray(spreads * belief.mean)
         factors, chunks = factors_of(model.exponents), np.array_split(self._probes, _PROBE_CHUNKS)
         values = np.concatenate([coefficients @ design(model.basis, factors, t) for t in chunks])
         self._values = values + model.rows.value_mean - coefficients @ model.rows.term_means
-        self._least = least_error(belief, readings[best])
+        self._least = least_error(belief, reading)
         self.significant = significant_terms(model.exponents, coefficients, belief)
 
     def _dependent_columns(self) -> np.ndarray:
