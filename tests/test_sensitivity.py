@@ -138,3 +138,39 @@ def test_other_threads_keep_their_warning_filters():
     close(diagnostics.mean(as_model(QUADRATIC, (-1, 2)), inputs=law), 13.5, 1e-11)
     assert seen
     assert all(filters == warnings.filters for filters in seen)
+
+
+def right_or_told(figure, truth):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        value = figure()
+    if caught:
+        assert "tails of inputs beyond the model's domain" in str(caught[0].message)
+    else:
+        close(value, truth, 0.05)
+    return bool(caught)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fit", [jaxreg.fit_bayesian, lambda x, y: jaxreg.fit(x, y, "auto")], ids=["bayesian", "auto"]
+)
+def test_moments_of_a_fit_under_the_law_of_its_samples_are_right_or_told(fit, rng):
+    x, laws = rng.normal(size=(200, 2)), [stats.norm()] * 2
+    poly = fit(x, np.tanh(x[:, 0]) + x[:, 1])
+    right_or_told(lambda: diagnostics.variance(poly, laws), 1.394)
+    right_or_told(lambda: diagnostics.sobol_indices(poly, laws)[0], [0.283, 0.717])
+    logarithm, law = fit(np.exp(x[:, 0] / 2), 1 + x[:, 0] / 2), stats.lognorm(0.5)
+    right_or_told(lambda: diagnostics.mean(logarithm, law), 1)
+    right_or_told(lambda: diagnostics.variance(logarithm, law), 0.25)
+
+
+def test_tails_that_decide_are_told_of_and_tame_ones_are_not():
+    def model(half_width):
+        series = Chebyshev.interpolate(np.tanh, 40, (-half_width, half_width))
+        return jaxreg.Polynomial(
+            series.coef, jaxreg.index_set(1, 40), "chebyshev", domain=series.domain
+        )
+
+    with pytest.warns(jaxreg.FitWarning, match=r"but 0\.394\d with the inputs clipped"):
+        diagnostics.variance(model(3), stats.norm())
+    close(diagnostics.variance(model(10), stats.norm()), 0.3943, 5e-3)

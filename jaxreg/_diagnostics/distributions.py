@@ -195,17 +195,24 @@ def _lanczos(rule: _Rule, centre: float, order: int) -> np.ndarray:
     return terms
 
 
-def recurrence(distribution: Distribution, order: int, name: str) -> np.ndarray:
+def recurrence(
+    distribution: Distribution, order: int, name: str, within: np.ndarray | None = None
+) -> np.ndarray:
     """Rows a and b of ``x P[k] = b[k+1] P[k+1] + a[k] P[k] + b[k] P[k-1]``, to ``k = order // 2``.
 
-    They hold what the moments up to ``order`` determine.
+    They hold what the moments up to ``order`` determine. With an interval ``within``, the
+    mass beyond it is moved onto its ends.
     """
     with np.errstate(all="ignore"):  # Far in the tails. Unlike warning filters, it is per thread.
         law = _read_law(distribution, name)
         if order == 0:
             return np.array([[law.median], [0]])
         rule = _quadrature(law, order)
-        if not _has_moment(law, rule, order):
+        if within is not None:
+            nodes, merged = np.unique(np.clip(rule.nodes, *within), return_inverse=True)
+            log_masses = np.log(np.bincount(merged, np.exp(rule.log_masses)))
+            rule = _Rule(nodes, log_masses).finite()
+        elif not _has_moment(law, rule, order):
             raise ValueError(
                 f"{name} has no moment of order {order}, or tails too long to find it, but this "
                 "polynomial needs it. Truncate the distribution, or lower the degree on its axis."

@@ -4,17 +4,22 @@ In a basis that is orthonormal for the inputs, the first coefficient is the mean
 the others add up to the variance.
 """
 
+import operator
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis.fibres import along_axes
+from jaxreg._core.convert import is_traced
 from jaxreg._core.linalg import einsum, from_columns, magnitude, to_columns
+from jaxreg._core.padding import is_staging
 from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_point
+from jaxreg._core.warn import warn
 from jaxreg._diagnostics.distributions import Distribution, recurrence
 from jaxreg._model.batch import over_batch
 from jaxreg._model.polynomial import Polynomial
@@ -24,6 +29,10 @@ Inputs = Sequence[Distribution | None] | Mapping[str, Distribution | None] | Dis
 # A polynomial that varies by less than this power of eps, against its size, counts as constant. A
 # fit to a constant varies by eps times its condition number.
 _ROUNDING_POWER = 2 / 3
+# The tails decide a figure if they move it by this share of the standard deviation.
+_DECISIVE = 0.02
+# A term is minor if its coefficient is below this share of the largest, the constant's aside.
+_MINOR = 0.1
 
 
 class _Recurrences(NamedTuple):
@@ -58,8 +67,10 @@ def _by_axis(poly: Polynomial, inputs: Inputs) -> dict[str, Distribution | None]
     return {f"inputs[{axis}]": law for axis, law in enumerate(laws)}
 
 
-def _read_inputs(poly: Polynomial, inputs: Inputs, power: int) -> _Recurrences:
-    """What the mean of this ``power`` of the polynomial needs of the distributions."""
+def _read_inputs(
+    poly: Polynomial, inputs: Inputs, power: int, box: np.ndarray | None = None
+) -> _Recurrences:
+    """What the mean of this ``power`` of the polynomial needs of inputs, clipped to any ``box``."""
     if not isinstance(poly, Polynomial):
         raise TypeError(
             f"poly must be a Polynomial, not {type(poly).__name__}. Turn a piecewise model into "
@@ -72,7 +83,8 @@ def _read_inputs(poly: Polynomial, inputs: Inputs, power: int) -> _Recurrences:
         if law is None:
             terms[1, axis] = k / np.sqrt(np.abs(4 * k**2 - 1))  # Legendre's
         else:
-            found = recurrence(law, power * poly.index_set.degrees[axis], name)
+            within = None if box is None else box[:, axis]
+            found = recurrence(law, power * poly.index_set.degrees[axis], name, within)
             terms[:, axis, : found.shape[1]] = found
     return _Recurrences(terms[0], terms[1], np.array([law is not None for law in laws.values()]))
 
@@ -130,13 +142,60 @@ def _sobol_indices(poly: Polynomial, terms: _Recurrences) -> tuple[Array, Array]
     return shares[: poly.dim], shares[poly.dim :]
 
 
+def _minor_part(poly: Polynomial) -> tuple[Polynomial, np.ndarray]:
+    """The minor terms alone, and a bound for their sum within the domain; never negligible."""
+    series = np.array(poly._series)
+    series[0] = 0
+    largest = np.abs(series).max(axis=0)
+    series[np.abs(series) >= _MINOR * largest] = 0
+    bound = np.maximum(np.abs(series).sum(axis=0), _DECISIVE * largest)
+    return poly._with(jax.device_put(series)), bound
+
+
+def _warn_if_tails_decide(
+    poly: Polynomial, inputs: Inputs, terms: _Recurrences, power: int
+) -> None:
+    """Warn if the mean (``power`` 1) or the variance (2) comes from beyond the domain.
+
+    A cubic may be meant to hold there. But terms that are minor within the domain only polish a
+    fit, and nothing holds them down outside. So it warns only if those have outgrown their bound.
+    """
+    if not terms.in_user_units.any() or is_traced(poly) or is_staging():
+        return
+
+    def figure(model: Polynomial, terms: _Recurrences) -> np.ndarray:
+        return np.asarray(_mean(model, terms)) if power == 1 else np.sqrt(_variance(model, terms))
+
+    for index in np.ndindex(poly.batch_shape):
+        model = jax.tree.map(operator.itemgetter(index), poly) if index else poly
+        minor, bound = _minor_part(model)
+        outgrown = ~(np.abs(figure(minor, terms)) <= bound) & np.isfinite(bound)
+        if not outgrown.any():
+            continue
+        clipped = _read_inputs(model, inputs, 2, np.asarray(model._box))
+        whole, inside = figure(model, terms), figure(model, clipped)
+        close = np.abs(whole - inside) <= _DECISIVE * np.sqrt(_variance(model, clipped))
+        for output in np.argwhere(outgrown & ~close)[:1]:
+            with np.errstate(over="ignore"):
+                exact, tame = (a[tuple(output)] ** power for a in (whole, inside))
+            warn(
+                f"The tails of inputs beyond the model's domain decide this result: the "
+                f"{'mean' if power == 1 else 'variance'} is {exact:.4g}, but {tame:.4g} with the "
+                "inputs clipped to the domain. No sample holds the polynomial out there. Truncate "
+                "the distributions to the domain, as with scipy.stats.truncnorm, or fit on a "
+                "domain that covers their tails."
+            )
+            return
+
+
 @entry_point
 def mean(poly: Polynomial, inputs: Inputs = None) -> Array:
     """The mean of each output, for independent inputs.
 
     Args:
         poly: A `Polynomial`. The result is exact for it, wherever the inputs fall: outside its
-            domain it extrapolates.
+            domain it extrapolates. Where that decides the result, and comes from terms that are
+            minor within the domain, a plain call gives a `FitWarning`.
         inputs: For each axis, a SciPy distribution in the user's units, continuous or discrete,
             such as ``norm(1, 2)`` or ``Normal(mu=1, sigma=2)``: in a list, or in a dict by column
             name. ``None``, for one axis or for all, means uniform on the domain.
@@ -152,6 +211,7 @@ def mean(poly: Polynomial, inputs: Inputs = None) -> Array:
         5.0
     """
     terms = _read_inputs(poly, inputs, 1)
+    _warn_if_tails_decide(poly, inputs, terms, 1)
     return _mean(poly, terms)
 
 
@@ -159,6 +219,7 @@ def mean(poly: Polynomial, inputs: Inputs = None) -> Array:
 def variance(poly: Polynomial, inputs: Inputs = None) -> Array:
     """The variance of each output, for ``inputs`` as in `mean`."""
     terms = _read_inputs(poly, inputs, 2)
+    _warn_if_tails_decide(poly, inputs, terms, 2)
     return _variance(poly, terms)
 
 
@@ -176,4 +237,5 @@ def sobol_indices(poly: Polynomial, inputs: Inputs = None) -> tuple[Array, Array
         [0.2, 0.8]
     """
     terms = _read_inputs(poly, inputs, 2)
+    _warn_if_tails_decide(poly, inputs, terms, 2)
     return _sobol_indices(poly, terms)
