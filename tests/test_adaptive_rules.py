@@ -1,8 +1,7 @@
 """For each rule in `bench/adaptive_rules.py`, a case that fails without it.
 
 Three have theirs in `test_adaptive_designs.py`: `bunched_axes`, `past_the_ends` and
-`ends_in_long_tail`. That of `runs_wild` is the test of clusters in `test_adaptive.py`, and that of
-`unconfirmed_overshoot` is the test of the paper's partition in `test_adaptive_accuracy.py`.
+`ends_in_long_tail`. That of `runs_wild` is the test of clusters in `test_adaptive.py`.
 """
 
 import jax
@@ -17,9 +16,9 @@ from jaxreg._adaptive.run.steps import Host
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:fit_adaptive did not reach")]
 
 
-def fit(case, tol=None):
+def fit(case, tol=None, **options):
     """The model's tree, and its errors at the case's new points within the domain."""
-    model = adapt_in_shared_shape(case.x, case.y, tol)
+    model = adapt_in_shared_shape(case.x, case.y, tol, **options)
     tree, pool = jax.device_get((model._tree, model._pool))
     new = case.new[((case.new >= tree.bounds[0, 0]) & (case.new <= tree.bounds[0, 1])).all(axis=1)]
     return tree, np.abs(cases.piecewise_values(tree, pool, new) - case.f(new))
@@ -87,6 +86,11 @@ def test_too_small_to_predict_and_affordable(monkeypatch):
 def test_tail_factor():
     _, errors = fit(cases.draw(cases.front, "uniform", 1, 60), 1e-3)
     assert errors.max() < 1e-3
+
+
+def test_unconfirmed_overshoot():
+    _, errors = fit(cases.draw(cases.front, "skewed", 1, 100), 1e-3, criterion="residual")
+    assert errors.max() < 0.1
 
 
 def test_risk_between_samples():

@@ -84,12 +84,12 @@ def f3(x):
     return np.where((x >= 0).all(axis=-1), np.prod(x ** [1, 2, 3], axis=-1), 0)
 
 
-def adapt_in_shared_shape(x, y, tol=None, weights=None):
+def adapt_in_shared_shape(x, y, tol=None, weights=None, **options):
     """`fit_adaptive` among rows of weight 0, so that many tests share one compiled search."""
     extra = (2000 if np.size(x) == len(x) else 10_000) - len(x)
     weights = np.ones(len(x)) if weights is None else weights
     x, y, weights = (np.concatenate([a, np.zeros((extra, *a.shape[1:]))]) for a in (x, y, weights))
-    return jaxreg.fit_adaptive(x, y, tol, weights=weights)
+    return jaxreg.fit_adaptive(x, y, tol, weights=weights, **options)
 
 
 def true_error(model, f, count=100_000):
