@@ -98,13 +98,14 @@ def test_the_accelerators_ladders_and_pieces_in_two_and_three_dimensions():
     def kinked(x):
         return np.abs(x[..., 0]) * (1 + x[..., 1] ** 2) + x[..., -1] ** 3 + 1e-3 * np.sin(x[..., 1])
 
+    options = {"domain": (-1, 1), "max_degree": 6, "max_depth": 1}  # The kink is on a face.
     axis = np.linspace(-1, 1, 16)
     for x, points in (X, X), (cube := jaxreg.Grid(axis, axis, axis), np.asarray(cube.points)):
         grid = jaxreg.Grid(*[np.linspace(-0.9, 0.9, 24)] * points.shape[-1])
         new = np.asarray(grid.points)
-        expected = jaxreg.fit_adaptive(x, kinked(points), 1e-5, max_degree=6, max_depth=1)
+        expected = jaxreg.fit_adaptive(x, kinked(points), 1e-5, **options)
         with emulating_accelerator():
-            model = jaxreg.fit_adaptive(x, kinked(points), 1e-5, max_degree=6, max_depth=1)
+            model = jaxreg.fit_adaptive(x, kinked(points), 1e-5, **options)
             on_grid, at_points = model(grid), model(new)
         assert model.num_leaves > 1
         assert np.array_equal(model.boxes, expected.boxes)

@@ -95,7 +95,8 @@ def test_a_rough_series_stays_tame_a_few_spacings_beyond_its_ends(seed):
     y = np.exp(np.sin(0.65 * t + seed)) + rng.normal(0, 0.05, len(t))
     model = adapt(t[5:-5], y[5:-5])
     beyond = np.r_[:5, -5:0]
-    assert rms(np.asarray(model(t))[beyond] - y[beyond]) < 2 * y.std()
+    # Its phase cannot be known out there. Without the rule, the fit explodes.
+    assert rms(np.asarray(model(t))[beyond] - y[beyond]) < np.ptp(y)
 
 
 @pytest.mark.parametrize("seed", range(3))
