@@ -39,6 +39,7 @@ RULES = {
     "noise_may_hide_a_feature": (split, never),
     "too_small_to_predict": (split, never),
     "bunched_axes": (split, never),
+    "favour_unfilled_sides": (split, argument(0)),
     "affordable": (split, lambda result, plan, samples: ladder.supported_terms(samples)),
     "pilot_energy": (ladder, lambda result, z, *_: jnp.square(z).sum(axis=1)),
     "none_stand_out": (score, always),

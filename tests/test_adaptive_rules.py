@@ -1,7 +1,8 @@
 """For each rule in `bench/adaptive_rules.py`, a case that fails without it.
 
 Three have theirs in `test_adaptive_designs.py`: `bunched_axes`, `past_the_ends` and
-`ends_in_long_tail`. That of `runs_wild` is the test of clusters in `test_adaptive.py`.
+`ends_in_long_tail`. That of `runs_wild` is the test of clusters in `test_adaptive.py`, and that of
+`favour_unfilled_sides` is the test of a column with few values there.
 """
 
 import jax

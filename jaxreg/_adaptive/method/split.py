@@ -91,6 +91,14 @@ def bunched_axes(plan: Plan, source: Source, state: State) -> Array:
     return bunched & ~fits.passed[:, None]
 
 
+def favour_unfilled_sides(need: Array, filled: Array, divisible: Array) -> Array:
+    """Where the samples span under half of a side, halving it leaves them in a tighter box.
+
+    There a fit has less empty space to run wild in. The emptier the side, the sooner it is halved.
+    """
+    return namespace(need).where(divisible & (filled < 0.5), (need + 1) / (filled + 0.01), need)
+
+
 def _within_depth(plan: Plan, state: State) -> Array:
     """The axes that ``max_depth`` allows to be halved."""
     boxes = state.boxes
@@ -108,7 +116,7 @@ def _axes_to_halve(plan: Plan, source: Source, state: State, bunched: Array) -> 
     _, _, distinct = ranges(source, lower, upper)
     divisible &= distinct > 1
     tie_break = 1 / (2 + boxes.halvings.astype(lower.dtype))
-    need = fits.needed + tie_break
+    need = favour_unfilled_sides(fits.needed + tie_break, fits.filled, divisible)
     need = xp.where(bunched & divisible, need + need.max(axis=1, keepdims=True), need)
     axis = xp.argmax(xp.where(divisible, need, 0), axis=1).astype(np.int32)
     return (indices(plan.dim, xp)[None] == axis[:, None]) & divisible
