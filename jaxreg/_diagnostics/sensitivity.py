@@ -31,7 +31,8 @@ Inputs = Sequence[Distribution | None] | Mapping[str, Distribution | None] | Dis
 _ROUNDING_POWER = 2 / 3
 # The tails decide a figure if they move it by this share of the standard deviation.
 _DECISIVE = 0.02
-# A term is minor if its coefficient is below this share of the largest, the constant's aside.
+# A term is minor if its degree is above 2, and its coefficient is below this share of the largest,
+# the constant's aside.
 _MINOR = 0.1
 
 
@@ -148,6 +149,7 @@ def _minor_part(poly: Polynomial) -> tuple[Polynomial, np.ndarray]:
     series[0] = 0
     largest = np.abs(series).max(axis=0)
     series[np.abs(series) >= _MINOR * largest] = 0
+    series[poly.index_set.exponents.sum(axis=1) <= 2] = 0
     bound = np.maximum(np.abs(series).sum(axis=0), _DECISIVE * largest)
     return poly._with(jax.device_put(series)), bound
 
