@@ -21,7 +21,7 @@ from jaxreg._space.index_set import IndexSet
 _MAX_ROUNDING = 1e4
 
 
-def _without_unstable(basis: AnyArray, far: AnyArray, eps: float) -> AnyArray:
+def without_unstable(basis: AnyArray, far: AnyArray, eps: float) -> AnyArray:
     """Zero in place of the polynomials whose Chebyshev series cancel too much out at ``far``."""
     xp, degrees = namespace(basis), np.arange(basis.shape[1], dtype=basis.dtype)
     growth = xp.arccosh(xp.maximum(far, 1))[:, None, None] * degrees[None, :, None]
@@ -37,7 +37,7 @@ def orthonormal_basis(data: Data, degree: int) -> AnyArray:
     width = upper - lower
     legendre = expand("legendre", "chebyshev", degree, 2 / width, -(lower + upper) / width)
     norms = np.sqrt(2 * np.arange(degree + 1) + 1).astype(legendre.dtype)
-    return _without_unstable(legendre * norms[None, None], xp.maximum(-lower, upper), data.eps)
+    return without_unstable(legendre * norms[None, None], xp.maximum(-lower, upper), data.eps)
 
 
 def chebyshev(degree: int, t: AnyArray) -> AnyArray:

@@ -16,6 +16,7 @@ from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
 from jaxreg._solve.ridge import RidgeFactor, factor_ridge
 
+# All of these are empirical.
 _MAX_STEPS = 46
 _FIRST_DAMPING = 0.3
 _TOLERANCE = 0.05  # of the log likelihood
@@ -107,6 +108,17 @@ class _Search(NamedTuple):
     turn: AnyArray
 
 
+def limit_rise(step: AnyArray, features: AnyArray, resolved: AnyArray) -> AnyArray:
+    """The step, shortened so that no variance leaps from unseen to dominant.
+
+    The quadratic model knows nothing of terms that the samples do not resolve yet.
+    """
+    xp = namespace(step)
+    unseen = xp.maximum(_VISIBLE - xp.log(resolved + xp.finfo(step.dtype).tiny), 0)
+    rise = (matmul(features, step) - unseen).max(initial=_MAX_RISE)
+    return step * (_MAX_RISE / rise)
+
+
 class Likelihood(NamedTuple):
     """The marginal likelihood as a function of the parameters of the prior."""
 
@@ -143,9 +155,8 @@ class Likelihood(NamedTuple):
         inverse = factor_ridge(xp.concatenate([point.jacobian, penalty]) * free[None])[1]
         half = matmul(free * point.gradient, inverse)
         step = -free * matmul(inverse, half)
-        unseen = xp.maximum(_VISIBLE - xp.log(point.resolved + xp.finfo(step.dtype).tiny), 0)
-        rise = (matmul(self.features, step) - unseen).max(initial=_MAX_RISE)
-        step = xp.minimum(step * (_MAX_RISE / rise), most - point.parameters)
+        step = limit_rise(step, self.features, point.resolved)
+        step = xp.minimum(step, most - point.parameters)
         return _Search(point, damping, step, xp.square(half).sum() / 2, turn + 1)
 
 

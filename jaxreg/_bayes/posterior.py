@@ -78,7 +78,7 @@ class Estimate(NamedTuple):
     covariance: Covariance
 
 
-def _student_factor(freedom: AnyArray) -> AnyArray:
+def student_factor(freedom: AnyArray) -> AnyArray:
     """The noise level is itself estimated, which makes the posterior Student's t.
 
     Its standard deviation is ``sqrt(n / (n - 2))``. Below 3 degrees of freedom there is none, and
@@ -89,7 +89,7 @@ def _student_factor(freedom: AnyArray) -> AnyArray:
     return xp.sqrt(n / (n - 2))
 
 
-def _unresolved_share(rows: Rows, effective_terms: AnyArray) -> AnyArray:
+def unresolved_share(rows: Rows, effective_terms: AnyArray) -> AnyArray:
     """The share of the noise variance that may in truth be a part of the function.
 
     A few samples of a wavy function look like noise, and the likelihood cannot tell the two apart.
@@ -117,8 +117,8 @@ def estimate(
         belief.factor.basis,
         belief.factor.inverse,
         prior.doubt * (belief.mean / xp.sqrt(belief.noise_variance))[:, None],
-        1 / data.weights.sum() + _unresolved_share(rows, prior.effective_terms),
-        noise * _student_factor(rows.freedom),
+        1 / data.weights.sum() + unresolved_share(rows, prior.effective_terms),
+        noise * student_factor(rows.freedom),
         noise * xp.sqrt(data.typical_weight),
         hidden_terms(*stop_gradient((data, belief.noise_variance))),
     )

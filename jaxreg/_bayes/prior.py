@@ -12,8 +12,6 @@ from scipy.special import gammaln
 
 # Past this many inputs each keeps its own relevance, but all share their decay and parity.
 MAX_DISTINCT_AXES = 64
-# An input that matters more also decays more slowly, by this share of its log relevance.
-_DECAY_WITH_RELEVANCE = 0.3
 
 
 class Parameter(NamedTuple):
@@ -24,7 +22,8 @@ class Parameter(NamedTuple):
     most: float = np.inf
 
 
-# In the order of the columns of `features`. The bounds keep variances from growing without end.
+# Empirical, and in the order of the columns of `features`.
+# The bounds keep variances from growing without end.
 _SHARED = (
     Parameter(0, 30),  # the level
     Parameter(-2, 3),  # each further input in a term
@@ -65,18 +64,7 @@ def features(exponents: np.ndarray) -> np.ndarray:
     own = [further, further % 2]
     if exponents.shape[1] > MAX_DISTINCT_AXES:
         own = [columns.sum(axis=1) for columns in own]
-    return np.column_stack([*shared, present + _DECAY_WITH_RELEVANCE * further, *own])
-
-
-def priorities(exponents: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """Log variances as if every exponent had the likelier parity.
-
-    A term needs those below it, so the vanishing terms of an even or odd function must not stop a
-    search.
-    """
-    own = _own_axes(exponents.shape[1])
-    bonus = np.broadcast_to(np.maximum(parameters[-own:], 0), exponents.shape[1])
-    return features(exponents)[:, :-own] @ parameters[:-own] + (exponents > 0) @ bonus
+    return np.column_stack([*shared, present, *own])
 
 
 def first_guesses(exponents: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxreg._core.control import while_loop
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
 
+# All of these are empirical.
 _MAX_ROUNDS = 12
 _DAMPING = 0.8  # all terms move at once, so each goes only part of its way
 _TOLERANCE = 0.05  # of the mean change in the log variances of the resolved terms

@@ -30,7 +30,7 @@ def likeliest_terms(
     A term waits for all those just below it, which keeps the set downward closed.
     """
     linear = np.eye(len(caps), dtype=np.int32)[caps > 0]
-    leading = np.argsort(-prior.priorities(linear, parameters), kind="stable")
+    leading = np.argsort(-prior.features(linear) @ parameters, kind="stable")
     axes = np.flatnonzero(caps)[np.sort(leading[: prior.MAX_DISTINCT_AXES])]  # these go further
     tops, places = caps[axes].tolist(), [(MAX_DEGREE + 2) ** i for i in range(len(axes))]
     # How many terms just below a term are taken, by the number whose digits are its exponents.
@@ -53,7 +53,7 @@ def likeliest_terms(
     queue: list[tuple[float, list[int]]] = []
     while newest:
         ready = [following for term in newest for following in unlocked_by(term)]
-        for score, term in zip(prior.priorities(lifted(ready), parameters), ready, strict=True):
+        for score, term in zip(prior.features(lifted(ready)) @ parameters, ready, strict=True):
             if score > least:
                 heapq.heappush(queue, (-round(float(score), 9), term))
         batch = min(len(queue), size - len(taken), 1 + len(taken) // 30)
