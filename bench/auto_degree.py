@@ -1,4 +1,7 @@
-"""How near ``degree="auto"`` comes to the best single degree: ``python -m bench.auto_degree``."""
+"""How near ``degree="auto"`` comes to the best single degree: ``python -m bench.auto_degree``.
+
+Errors are at new points from the same source, some of which lie beyond the samples.
+"""
 
 import itertools
 import warnings
@@ -48,7 +51,6 @@ def cases(seed=0):
             x, rows = jaxreg.Grid(*axes), np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         y = f(rows) + noise * rng.normal(size=rows.shape[:-1])
         rows, new = rows.reshape(-1, dim), draw(kind, dim, 4000, rng)
-        new = new[((new >= rows.min(axis=0)) & (new <= rows.max(axis=0))).all(axis=1)]
         yield (kind, dim, count), x, y, rows, new, f(new)
 
 

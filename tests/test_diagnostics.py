@@ -197,9 +197,12 @@ def test_nist_certified_standard_deviations(name, degree):
 
 
 def best_and_chosen_errors(x, y, f, dim, degrees):
-    """Test errors of the automatic fit, and the least of SciPy's fits of all degrees."""
+    """Test errors of the automatic fit, and the least of SciPy's fits of all degrees.
+
+    They are judged within the box of the samples, so the fit is told that this is its domain.
+    """
     rows = np.reshape(x.points, (-1, dim)) if isinstance(x, jaxreg.Grid) else x
-    poly = jaxreg.fit(x, y, "auto")
+    poly = jaxreg.fit(x, y, "auto", domain=(rows.min(axis=0), rows.max(axis=0)))
     new = np.random.default_rng(5).uniform(*np.asarray(poly.domain), (3000, dim))
     fits = [np.asarray(poly(new))]
     for exponents in (jaxreg.index_set(dim, n).exponents for n in degrees):
