@@ -1,3 +1,4 @@
+import ctypes
 import os
 import subprocess
 import sys
@@ -6,6 +7,8 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+
+from jaxreg._core import platform
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for xdist's workers, which share the cores
 os.environ["NUMBA_DISABLE_JIT"] = "1"  # minterpy would spend a minute compiling tiny problems
@@ -62,3 +65,29 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listener)
     yield events
     jax.monitoring.unregister_event_duration_listener(listener)
+
+
+@pytest.fixture
+def bytes_read(monkeypatch):
+    """A function that gives the bytes which a call reads back, under the accelerator's settings.
+
+    NumPy reads a CPU's array through the buffer protocol, unseen. With that slot of the type
+    emptied, each read goes through `_value`, as it does on an accelerator.
+    """
+    kind = type(jax.device_put(0))
+    tp_as_buffer = ctypes.c_void_p.from_address(id(kind) + 20 * ctypes.sizeof(ctypes.c_void_p))
+    getbuffer = ctypes.c_void_p.from_address(tp_as_buffer.value)
+    original, value, sizes = getbuffer.value, kind._value.fget, []
+    monkeypatch.setattr(kind, "_value", property(lambda a: sizes.append(a.nbytes) or value(a)))
+
+    def count(call):
+        sizes.clear()
+        getbuffer.value = None
+        try:
+            with platform.emulating_accelerator():
+                call()
+        finally:
+            getbuffer.value = original
+        return sum(sizes)
+
+    return count

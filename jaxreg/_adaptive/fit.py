@@ -16,6 +16,7 @@ from jaxreg._adaptive.run import plan as plans
 from jaxreg._core import limits, padding
 from jaxreg._core.convert import AnyArray, as_numeric, check_option, is_traced, static_integer
 from jaxreg._core.linalg import from_columns
+from jaxreg._core.sharding import on_this_host
 from jaxreg._core.transfers import entry_point
 from jaxreg._input import faults
 from jaxreg._input.samples import Samples, read_samples
@@ -190,7 +191,7 @@ def _run(plan: plans.Plan, request: Request, progress: bool = False) -> Outcome:
         with report.progress_bar(plan, progress) as on_round:
             return jax.device_get(on_host(request, plan, on_round))
     outcome = traced(request, plan=plan)
-    at_hand = not is_traced(outcome) and faults.on_this_host(request, outcome)
+    at_hand = not is_traced(outcome) and on_this_host(request, outcome)
     return jax.device_get(outcome) if at_hand else outcome
 
 

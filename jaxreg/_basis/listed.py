@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._core.control import fori_loop
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import matmul, take
-from jaxreg._core.ragged import count, indices, owner, pick, repeat, running_sum
+from jaxreg._core.ragged import count, indices, owner, pick, running_sum
 
 # A term is in the l_p ball with degrees n if ``sum((a / n) ** p) <= 1``. The shares of that sum are
 # whole multiples of 1 / BUDGET, so that every precision and platform finds the same terms.
@@ -60,7 +61,7 @@ def list_ball(shares: np.ndarray, degrees: Array, caps: Array, size: int) -> tup
         return exponents, used, xp.maximum(number, ends[-1])
 
     constant: tuple[Array, ...] = xp.zeros((size, len(degrees)), np.int32), 0 * place, xp.int32(1)
-    exponents, _, number = repeat(len(degrees), extend, constant)
+    exponents, _, number = fori_loop(len(degrees), extend, constant)
     return xp.where((place < number)[:, None], exponents, 0), number
 
 

@@ -11,6 +11,7 @@ from jaxreg._bayes.posterior import Covariance, Layout, Posterior, by_output
 from jaxreg._core import limits
 from jaxreg._core.convert import AnyArray, is_traced
 from jaxreg._core.linalg import from_columns
+from jaxreg._core.sharding import on_this_host
 from jaxreg._core.transfers import entry_point
 from jaxreg._input import faults
 from jaxreg._input.samples import Samples
@@ -97,7 +98,7 @@ def fit_bayesian(
         1.899
     """
     task, names = read_task(x, y, weights, domain, 0.0), variable_names(x)
-    samples, concrete = task.samples, not is_traced(task) and faults.on_this_host(task)
+    samples, concrete = task.samples, not is_traced(task) and on_this_host(task)
     given = _read_degree(degree, samples.dim, p, concrete)
     _check_limits(samples, given, bool(full))
     if concrete:

@@ -1,7 +1,8 @@
 """Pad the arrays of a plain call to one of a few shapes, so that compiled code is reused.
 
-Each compiled shape costs up to a second, and keeps memory until JAX's caches are cleared. Padding
-and trimming are done in NumPy, since on a device they would be compiled for each shape themselves.
+Each compiled shape costs up to a second, and keeps memory until JAX's caches are cleared. In JAX,
+padding and trimming are small programs that are compiled for each shape themselves. So on a CPU,
+whose arrays NumPy reads in place, they are done in NumPy. An accelerator's arrays stay there.
 """
 
 import math
@@ -14,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxreg._core.convert import is_traced
-from jaxreg._core.platform import default_device
+from jaxreg._core.convert import AnyArray, is_traced, namespace
+from jaxreg._core.platform import default_device, settings
 from jaxreg._core.transfers import is_guarded
 
 T = TypeVar("T")
@@ -81,14 +82,24 @@ def is_worthwhile(
     return rounded(shape) != shape and is_plain(*trees) and not is_guarded()
 
 
+def stays_on_device(*trees: Any) -> bool:
+    """Whether these are the arrays of a plain call, and some are in an accelerator's memory."""
+    return settings().accelerator and namespace(trees) is not np and is_plain(trees)
+
+
+def nearby(tree: T) -> T:
+    """Concrete arrays as NumPy's, unless they `stays_on_device`. `namespace` then tells which."""
+    return tree if stays_on_device(tree) else jax.tree.map(np.asarray, tree)
+
+
 def to_host(tree: T, *others: Any) -> T:
-    """``tree`` as NumPy arrays, if they are small and part of a plain call with the ``others``."""
+    """`nearby`, for arrays that are small and part of a plain call with the ``others``."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]
     if not arrays or is_guarded() or not is_plain(arrays, others):
         return tree
     if max(a.size for a in arrays) > _MAX_ENTRIES:
         return tree
-    return jax.tree.map(np.asarray, tree)
+    return nearby(tree)
 
 
 def keep_concrete(tree: T) -> T:
@@ -108,14 +119,12 @@ def keep_concrete(tree: T) -> T:
     return jax.tree.map(lambda leaf: np.asarray(leaf) if is_local(leaf) else leaf, tree)
 
 
-def pad(array: Array | np.ndarray, shape: tuple[int, ...], *, repeat: bool = False) -> np.ndarray:
+def pad(array: AnyArray, shape: tuple[int, ...], *, repeat: bool = False) -> AnyArray:
     """Extend the leading axes to ``shape`` with zeros, or else ``repeat`` the last row."""
-    host = np.asarray(array)
-    result = np.zeros(shape + host.shape[len(shape) :], host.dtype)
-    result[tuple(map(slice, host.shape))] = host
-    if repeat:
-        result[len(host) :] = host[-1]
-    return result
+    array = nearby(array)
+    sizes = shape + array.shape[len(shape) :]
+    widths = [(0, size - given) for size, given in zip(sizes, array.shape, strict=True)]
+    return namespace(array).pad(array, widths, mode="edge" if repeat else "constant")
 
 
 def trim(array: Array, padded: tuple[int, ...], shape: tuple[int, ...], start: int = 0) -> Array:
@@ -126,7 +135,7 @@ def trim(array: Array, padded: tuple[int, ...], shape: tuple[int, ...], start: i
     if padded == shape:
         return array
     kept = shape if len(padded) == len(shape) else (math.prod(shape),)
-    whole = np.asarray(array) if is_plain(array) else array
+    whole = nearby(array) if is_plain(array) else array
     part = whole[(slice(None),) * start + tuple(map(slice, kept))]
     tail = array.shape[start + len(padded) :]
     return jax.device_put(part.reshape(array.shape[:start] + shape + tail))

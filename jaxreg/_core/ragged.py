@@ -4,14 +4,13 @@ These functions compute in NumPy if all their arrays are NumPy's. So the same bo
 part of a traced program, and run in a plain call without being compiled.
 """
 
-from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import Index, take
@@ -87,12 +86,3 @@ def max_by(index: Array, values: Array, size: int) -> Array:
         return maxima.at[index].max(values, mode="promise_in_bounds")
     np.maximum.at(maxima, index, values)
     return maxima
-
-
-def repeat(steps: Array | int, f: Callable[[Any, T], T], carry: T) -> T:
-    """``lax.fori_loop`` from 0."""
-    if namespace(steps, carry) is jnp:
-        return lax.fori_loop(jnp.int32(0), jnp.int32(steps), f, carry)
-    for step in np.arange(int(steps), dtype=np.int32):
-        carry = f(step, carry)
-    return carry

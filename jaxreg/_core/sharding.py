@@ -87,6 +87,11 @@ def quickly_compiled(f: Callable[..., Any], *static: str) -> Callable[..., Any]:
     return _jit_quickly(f, static, default_device().platform == "cpu")
 
 
+def on_this_host(*trees: Any) -> bool:
+    """Whether this process holds all the data, so that it can be searched."""
+    return all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(trees))
+
+
 def spec_of(array: jax.Array) -> tuple[Any, ...]:
     """The explicit mesh axis, or ``None``, that each axis of ``array`` is sharded over."""
     spec = tuple(jax.typeof(array).sharding.spec)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxreg._core import limits, padding
 from jaxreg._core.containers import Names
 from jaxreg._core.convert import is_traced
-from jaxreg._core.sharding import quickly_compiled
+from jaxreg._core.sharding import on_this_host, quickly_compiled
 from jaxreg._core.warn import warn
 from jaxreg._fit.info import FitInfo
 from jaxreg._fit.program import fit_program
@@ -83,7 +83,7 @@ def run_program(task: Task, *, indices: IndexSet, method: str, full: bool) -> Fi
 
 def _all_ok(flags: Array, samples: Samples) -> bool:
     """Whether the flag of every output is set, but for outputs that were set aside."""
-    if not faults.on_this_host(flags):
+    if not on_this_host(flags):
         return bool(flags.all())
     ok = np.asarray(flags)
     if ok.all():

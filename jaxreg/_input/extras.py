@@ -127,6 +127,10 @@ def _with_slopes(
     return samples if factors.size == samples.count * samples.dim else samples.with_own_weights()
 
 
+def _are_weights(given: AnyArray) -> bool:
+    return bool(((given >= 0) & (given < np.inf)).all())
+
+
 def _slope_weights(samples: Samples, weights: ArrayLike | None, mask: Mask) -> AnyArray:
     """Shaped ``(*samples.shape, dim)`` or, where outputs have their own, like the slopes."""
     full, shared = (*samples.y.shape, samples.dim), (*samples.shape, samples.dim)
@@ -139,7 +143,7 @@ def _slope_weights(samples: Samples, weights: ArrayLike | None, mask: Mask) -> A
             f"gradient_weights has shape {given.shape}. Give one number, one per variable, or an "
             f"array of shape {shared} or {full}."
         )
-    if not is_traced(given) and not (np.isfinite(given) & (np.asarray(given) >= 0)).all():
+    if not is_traced(given) and not _are_weights(padding.nearby(given)):
         raise ValueError("gradient_weights must be finite and at least 0; 0 leaves a slope out.")
     xp = np if isinstance(given, np.ndarray) else jnp
     given = xp.broadcast_to(given, full if given.shape == full else shared)

@@ -1,16 +1,17 @@
-"""Explain, on the host, why a fit to concrete data failed or lost rank.
+"""Explain why a fit to concrete data failed or lost rank.
 
 Compiled code only flags a fault. These searches run after it, so good data never pays for them.
+An accelerator makes the masks itself, and the host reads samples only to word a message.
 """
 
 import dataclasses
-from typing import Any
 
-import jax
 import numpy as np
 
+from jaxreg._core import padding
 from jaxreg._core.containers import Names
-from jaxreg._core.convert import ENABLE_X64, is_traced
+from jaxreg._core.convert import ENABLE_X64, AnyArray, is_traced, namespace
+from jaxreg._core.sharding import on_this_host
 from jaxreg._core.warn import warn
 from jaxreg._input.samples import Samples
 from jaxreg._space import lp_ball
@@ -21,12 +22,7 @@ from jaxreg._space.index_set import IndexSet
 _SKIP = "Drop that sample, give it weight 0, or mask it with np.ma.masked_invalid."
 
 
-def on_this_host(*trees: Any) -> bool:
-    """Whether this process holds all the data, so that it can be searched."""
-    return all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(trees))
-
-
-def _first(mask: np.ndarray, samples: Samples) -> str:
+def _first(mask: AnyArray, samples: Samples) -> str:
     """Name the first flagged entry of an array whose leading axes are the samples."""
     index = tuple(np.argwhere(mask)[0].tolist())
     sample, rest = index[: len(samples.shape)], index[len(samples.shape) :]
@@ -34,55 +30,71 @@ def _first(mask: np.ndarray, samples: Samples) -> str:
     return place + (f", column {rest[0] if len(rest) == 1 else rest}" if rest else "")
 
 
-def _used(samples: Samples) -> np.ndarray:
+def _used(samples: Samples) -> AnyArray:
     """Which samples count for at least one output."""
     if samples.weights is None:
         return np.ones(samples.shape, bool)
-    return (np.asarray(samples.weights) != 0).reshape(*samples.shape, -1).max(axis=-1)
+    return (padding.nearby(samples.weights) != 0).reshape(*samples.shape, -1).any(axis=-1)
 
 
 def check_values(samples: Samples, *, allow_no_weight: bool = False) -> None:
     """Raise for bad weights, and for NaN or infinity in a sample that has weight."""
     if not on_this_host(samples):
         return
-    y, counted = np.asarray(samples.y), np.array(True)
+    samples = padding.nearby(samples)
+    counted = np.array(True)
     if samples.weights is not None:
-        weights = np.asarray(samples.weights)
-        if (bad := ~np.isfinite(weights) | (weights < 0)).any():
-            raise ValueError(
-                f"weights holds {weights[bad][0]} in {_first(bad, samples)}. Use finite, "
-                "non-negative weights (1 / variance); 0 leaves a sample out."
-            )
-        if not weights.any() and not allow_no_weight:
-            raise ValueError(
-                "All weights are zero, or all samples are masked. Give at least one sample a "
-                "positive weight."
-            )
-        counted = (weights > 0).reshape(weights.shape + (1,) * (y.ndim - weights.ndim))
-    if isinstance(samples.x, Grid):
-        for number, axis in enumerate(map(np.asarray, samples.x.axes)):
-            used = np.moveaxis(_used(samples), number, 0).reshape(len(axis), -1).any(axis=1)
-            for row in np.flatnonzero(~np.isfinite(axis) & used)[:1]:
-                raise ValueError(
-                    f"Grid axis {number} holds {axis[row]} (NaN or inf) in row {row}. Drop that "
-                    "coordinate, or give its samples weight 0."
-                )
-    else:
-        x = np.asarray(samples.x)
-        if (bad := ~np.isfinite(x) & _used(samples)[:, None]).any():
-            raise ValueError(f"x holds {x[bad][0]} (NaN or inf) in {_first(bad, samples)}. {_SKIP}")
-    if samples.rounded and _used(samples).any():
+        _check_weights(samples, allow_no_weight)
+        counted = samples.weights > 0
+    counted = counted.reshape(counted.shape + (1,) * (samples.y.ndim - counted.ndim))
+    _check_points(samples)
+    if samples.rounded and counted.any():
         _check_not_rounded(samples)
-    if (bad := ~np.isfinite(y) & counted).any():
+    y = samples.y
+    if (bad := _not_finite(y) & counted).any():
         raise ValueError(f"y holds {y[bad][0]} (NaN or inf) in {_first(bad, samples)}. {_SKIP}")
     if samples.slopes is not None:
         _check_slopes(samples, counted)
 
 
-def _check_slopes(samples: Samples, counted: np.ndarray) -> None:
-    slopes, weights = np.asarray(samples.slopes), np.asarray(samples.slope_weights)
-    weights = np.expand_dims(weights, tuple(range(weights.ndim - 1, slopes.ndim - 1)))
-    if (bad := ~np.isfinite(slopes) & (weights > 0) & counted[..., None]).any():
+def _not_finite(array: AnyArray) -> AnyArray:
+    return ~namespace(array).isfinite(array)
+
+
+def _check_weights(samples: Samples, allow_no_weight: bool) -> None:
+    weights = samples.weights
+    if (bad := _not_finite(weights) | (weights < 0)).any():
+        raise ValueError(
+            f"weights holds {weights[bad][0]} in {_first(bad, samples)}. Use finite, "
+            "non-negative weights (1 / variance); 0 leaves a sample out."
+        )
+    if not weights.any() and not allow_no_weight:
+        raise ValueError(
+            "All weights are zero, or all samples are masked. Give at least one sample a "
+            "positive weight."
+        )
+
+
+def _check_points(samples: Samples) -> None:
+    x = samples.x
+    if not isinstance(x, Grid):
+        if (bad := _not_finite(x) & _used(samples)[:, None]).any():
+            raise ValueError(f"x holds {x[bad][0]} (NaN or inf) in {_first(bad, samples)}. {_SKIP}")
+        return
+    for number, (axis, used) in enumerate(_columns(samples)):
+        if (bad := _not_finite(axis) & used).any():
+            raise ValueError(
+                f"Grid axis {number} holds {axis[bad][0]} (NaN or inf) in row {bad.argmax()}. Drop "
+                "that coordinate, or give its samples weight 0."
+            )
+
+
+def _check_slopes(samples: Samples, counted: AnyArray) -> None:
+    slopes = samples.slopes
+    weights = samples.slope_weights
+    outputs = tuple(range(weights.ndim - 1, slopes.ndim - 1))
+    weighted = namespace(weights).expand_dims(weights > 0, outputs) & counted[..., None]
+    if (bad := _not_finite(slopes) & weighted).any():
         raise ValueError(
             f"gradients holds {slopes[bad][0]} (NaN or inf) in {_first(bad, samples)}. Mask it "
             "with np.ma.masked_invalid, or give it 0 in gradient_weights."
@@ -90,11 +102,14 @@ def _check_slopes(samples: Samples, counted: np.ndarray) -> None:
 
 
 def _check_not_rounded(samples: Samples) -> None:
-    for axis, values in enumerate(_coordinates(samples)):
-        if looks_rounded(values.min(), values.max()):
+    for axis, (values, used) in enumerate(_columns(samples)):
+        xp = namespace(values, used)
+        lower = np.asarray(xp.where(used, values, np.inf).min())
+        upper = np.asarray(xp.where(used, values, -np.inf).max())
+        if looks_rounded(lower, upper):
             raise ValueError(
-                f"float32 cannot resolve column {axis} of x, which runs from {values.min():.0f} to "
-                f"{values.max():.0f}. Subtract an offset before converting it, or {ENABLE_X64}."
+                f"float32 cannot resolve column {axis} of x, which runs from {lower:.0f} to "
+                f"{upper:.0f}. Subtract an offset before converting it, or {ENABLE_X64}."
             )
 
 
@@ -102,7 +117,8 @@ def sample_counts(samples: Samples) -> np.ndarray:
     """The number of samples with weight: one number, or one per output that has its own."""
     if samples.weights is None or not on_this_host(samples):
         return np.array(samples.count)
-    return (np.asarray(samples.weights) > 0).sum(axis=tuple(range(len(samples.shape))))
+    weighted = padding.nearby(samples.weights) > 0
+    return np.asarray(weighted.sum(axis=tuple(range(len(samples.shape)))))
 
 
 def fewest_samples(samples: Samples) -> int:
@@ -123,7 +139,9 @@ def set_aside(samples: Samples, needed: int) -> Samples:
         return samples
     check_values(samples)
     warn_of_starved(starved, needed)
-    return dataclasses.replace(samples, weights=np.asarray(samples.weights) * ~starved)
+    weights = padding.nearby(samples.weights)
+    aside = np.expand_dims(starved, tuple(range(len(samples.shape))))
+    return dataclasses.replace(samples, weights=namespace(weights).where(aside, 0, weights))
 
 
 def warn_of_starved(starved: np.ndarray, needed: int) -> None:
@@ -204,17 +222,18 @@ def warn_of_stiff_weights(samples: Samples, indices: IndexSet, rank: int) -> Non
     )
 
 
-def _coordinates(samples: Samples) -> list[np.ndarray]:
-    """For each axis, the coordinates of the samples that have weight."""
+def _columns(samples: Samples) -> list[tuple[AnyArray, AnyArray]]:
+    """For each axis, the coordinates, and which of them belong to a sample with weight."""
+    x = padding.nearby(samples.x)
     used = _used(samples)
-    if not isinstance(samples.x, Grid):
-        return list(np.asarray(samples.x)[used].T)
+    if not isinstance(x, Grid):
+        return [(column, used) for column in x.T]
     return [
-        np.asarray(axis)[np.moveaxis(used, number, 0).reshape(len(axis), -1).any(axis=1)]
-        for number, axis in enumerate(samples.x.axes)
+        (axis, namespace(used).any(used.swapaxes(number, 0).reshape(len(axis), -1), axis=1))
+        for number, axis in enumerate(x.axes)
     ]
 
 
 def distinct_values(samples: Samples) -> list[np.ndarray]:
     """The distinct coordinates on each axis, of the samples that have weight."""
-    return [np.unique(values) for values in _coordinates(samples)]
+    return [np.unique(np.asarray(values)[np.asarray(used)]) for values, used in _columns(samples)]

@@ -28,6 +28,7 @@ from jaxreg._core.convert import (
 )
 from jaxreg._core.limits import MAX_INT32, check_size
 from jaxreg._core.linalg import to_columns
+from jaxreg._core.sharding import on_this_host
 from jaxreg._core.warn import warn
 from jaxreg._input.labels import align
 from jaxreg._space.domain import bounding_box
@@ -126,13 +127,14 @@ class Samples:
             return dataclasses.replace(self, x=padded_grid(self.x, size), y=y, lengths=lengths)
         weights = np.ones(self.shape, self.dtype) if self.weights is None else self.weights
 
-        def rows(array: AnyArray) -> np.ndarray:
-            listed = np.asarray(array).reshape(shape + array.shape[len(self.shape) :])
+        def rows(array: AnyArray) -> AnyArray:
+            listed = padding.nearby(array).reshape(shape + array.shape[len(self.shape) :])
             return padding.pad(listed, size)
 
         given = {"y": self.y, "slopes": self.slopes, "slope_weights": self.slope_weights}
         zeroed = jax.tree.map(rows, given | {"weights": weights})
-        x = padding.pad(as_rows(self.x, np), size, repeat=True)
+        points = padding.nearby(self.x)
+        x = padding.pad(as_rows(points, namespace(points)), size, repeat=True)
         return dataclasses.replace(self, x=x, **zeroed)
 
 
@@ -166,7 +168,7 @@ def read_samples(
         dtype = working_dtype(*jax.tree.leaves(points), values, given, like)
     points, values, given = padding.keep_concrete((points, values, given))
     if padding.padded_shape(shape) != shape:
-        # Reshaping and casting on a device would compile for each shape.
+        # Reshaping and casting in JAX would compile for each shape.
         points, values, given = padding.to_host((points, values, given), like)
     elementwise = False
     if not isinstance(points, Grid) and points.ndim == 1:
@@ -294,6 +296,15 @@ def _warn_of_offset(values: AnyArray, leading: int, dtype: np.dtype) -> None:
         )
 
 
+def _may_round(array: AnyArray, dtype: np.dtype) -> bool:
+    """Whether a cast to ``dtype`` may change a value. Of integers, only the largest is read."""
+    if not jnp.issubdtype(array.dtype, jnp.integer):
+        return not np.can_cast(array.dtype, dtype)
+    if not padding.stays_on_device(array):
+        return True
+    return max(int(array.max()), -int(array.min())) > 1 / np.finfo(dtype).eps
+
+
 def _cast_points(
     points: AnyArray | Grid, dtype: np.dtype, weights: AnyArray | None
 ) -> tuple[AnyArray | Grid, np.dtype]:
@@ -301,7 +312,7 @@ def _cast_points(
     grid = isinstance(points, Grid)
     hosts = []
     for leaf in jax.tree.leaves(points):
-        if leaf.dtype != dtype and not is_traced(leaf) and getattr(leaf, "is_fully_addressable", 1):
+        if _may_round(leaf, dtype) and not is_traced(leaf) and on_this_host(leaf):
             host = np.asarray(leaf).reshape(len(leaf), -1)
             if not grid and weights is not None and not is_traced(weights):
                 host = host[np.asarray(weights).reshape(len(host), -1).any(axis=1)]

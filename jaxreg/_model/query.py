@@ -38,7 +38,7 @@ def evaluate_at(
     dtype = working_dtype(like, *([] if isinstance(x, float) else jax.tree.leaves(given)))
     if dtype == np.float32 and is_double(like):
         warn(f"The model holds float64 numbers, but is evaluated in float32. First {ENABLE_X64}.")
-    # Reshaping and casting on a device would compile for each shape.
+    # Reshaping and casting in JAX would compile for each shape.
     if dim == 1 or any(leaf.dtype != dtype for leaf in jax.tree.leaves(given)):
         given = padding.to_host(given, like)
     points = jax.tree.map(lambda a: cast(a, dtype, "x"), as_query(given, dim, elementwise))
@@ -65,5 +65,5 @@ def _padded_call(
     if isinstance(points, Grid):
         values = f(padded_grid(points, size))
     else:
-        values = f(padding.pad(np.asarray(points).reshape(*rows, -1), size, repeat=True))
+        values = f(padding.pad(padding.nearby(points).reshape(*rows, -1), size, repeat=True))
     return padding.trim(values, size, shape, batch_ndim)

@@ -15,6 +15,7 @@ from jaxreg._bayes import host, search
 from jaxreg._bayes.data import Data
 from jaxreg._core.convert import is_traced
 from jaxreg._core.linalg import to_columns
+from jaxreg._core.sharding import on_this_host
 from jaxreg._core.warn import warn
 from jaxreg._fit.auto.reference import Pins, PointReference
 from jaxreg._fit.auto.reference_grid import GridReference, suits_grid
@@ -183,7 +184,7 @@ def _references(task: Task) -> list[Reference]:
 
 def require_values(task: Task) -> None:
     """Raise unless this process can read all the samples."""
-    if is_traced(task) or not faults.on_this_host(task):
+    if is_traced(task) or not on_this_host(task):
         raise TypeError(
             "Choosing the degree needs the data's values, and the degree fixes array shapes. "
             "Choose it outside jit, vmap and grad, on data of one host, and pass it in."
