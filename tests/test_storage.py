@@ -102,8 +102,8 @@ def test_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="not a jaxreg model"):
             jaxreg.load(tmp_path / name)
     with zipfile.ZipFile(tmp_path / "newer", "w") as archive:
-        archive.writestr("jaxreg.json", json.dumps({"format": "jaxreg", "version": 3}))
-    with pytest.raises(ValueError, match=r"version 3.*newer.*Upgrade"):
+        archive.writestr("jaxreg.json", json.dumps({"format": "jaxreg", "version": 4}))
+    with pytest.raises(ValueError, match=r"version 4.*newer.*Upgrade"):
         jaxreg.load(tmp_path / "newer")
 
 

@@ -19,7 +19,7 @@ Path: TypeAlias = str | os.PathLike[str]
 Header: TypeAlias = dict[str, Any]  # JSON
 Arrays: TypeAlias = dict[str, np.ndarray]
 
-VERSION = 2
+VERSION = 3
 _HEADER = "jaxreg.json"
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _NAME_OFFSET = 30  # where a ZIP file gives the name of its first member
