@@ -77,6 +77,17 @@ def test_the_ridge_factor_is_orthonormal_at_any_scale(size, rng):
     close(factor.basis.T @ factor.basis + factor.inverse.T @ factor.inverse, np.eye(8), 1e-12)
 
 
+@pytest.mark.parametrize(("shape", "decay"), [((450, 400), 0), ((450, 400), 0.05), ((40, 40), 2)])
+def test_the_ridge_factor_of_a_triangle_whose_rows_fade(shape, decay, rng):
+    matrix = np.tril(rng.normal(size=shape)) * 10 * np.exp(-decay * np.arange(shape[0]))[:, None]
+    upper = np.linalg.cholesky(matrix.T @ matrix + np.eye(shape[1])).T
+    factor = factor_ridge(matrix)
+    close(factor.inverse, np.linalg.inv(upper), 1e-10)
+    close(factor.log_determinant, np.log(np.diag(upper)).sum(), 1e-12)
+    sizes = np.linalg.norm(matrix, axis=1, keepdims=True)  # Faint rows keep their digits too.
+    close(factor.basis / sizes, matrix @ np.linalg.inv(upper) / sizes, 1e-10)
+
+
 def test_a_given_domain_gets_its_legendre_polynomials():
     t = np.linspace(-1, 1, 50)[:, None]
     samples = data.standardise(t, t[:, 0], np.ones(50), 1e-16, False)

@@ -1,5 +1,6 @@
 """The factor of a ridge problem in standard form, where the penalty is the identity."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.lapack import qr
 from jaxreg._core.linalg import matmul
 from jaxreg._solve.on_host import try_cholesky
+
+_BLOCK = 192  # Products of blocks of this size still run at nearly full speed.
 
 
 class RidgeFactor(NamedTuple):
@@ -23,12 +26,59 @@ class RidgeFactor(NamedTuple):
 
 
 def factor_ridge(matrix: AnyArray) -> RidgeFactor:
-    """Factor ``matrix`` above the identity. Its entries may be as large as 1 / eps."""
+    """Factor ``matrix`` above the identity. Its entries may be as large as 1 / eps.
+
+    On the host it takes less work where the matrix is lower triangular, or its last rows are faint.
+    """
+    if not isinstance(matrix, np.ndarray):
+        return _by_qr(matrix)
+    size = matrix.shape[1]
+    width = _width(_without_faint_rows(matrix))
+    head = _by_cholesky(matrix[:, :width]) or _by_qr(matrix[:, :width])
+    if width == size:
+        return head
+    # On the other columns, B^T B + I is the identity to rounding.
+    inverse = np.eye(size, dtype=matrix.dtype)
+    inverse[:width, :width] = head.inverse
+    basis = matrix.copy(order="K")
+    basis[:, :width] = head.basis
+    return RidgeFactor(basis, inverse, head.log_determinant)
+
+
+def _without_faint_rows(matrix: np.ndarray) -> np.ndarray:
+    """Less the last rows, as far as all their squares together vanish beside 1."""
+    remaining = np.einsum("ij,ij->i", matrix, matrix)[::-1].cumsum()
+    return matrix[: len(matrix) - np.count_nonzero(remaining < np.finfo(matrix.dtype).eps)]
+
+
+def _width(matrix: np.ndarray) -> int:
+    """The number of columns up to the last that is not zero."""
+    return int(matrix.any(axis=0).nonzero()[0].max(initial=-1)) + 1
+
+
+def _by_qr(matrix: AnyArray) -> RidgeFactor:
     xp = namespace(matrix)
     count, size = matrix.shape
-    if xp is np and (factors := try_cholesky(np.eye(size) + matmul(matrix.T, matrix))):
-        factor, inverted = factors  # three times as fast as QR
-        inverse = inverted.inverse.T
-        return RidgeFactor(matrix @ inverse, inverse, np.log(np.diagonal(factor.lower)).sum())
     q, upper = qr(xp.concatenate([matrix, xp.eye(size, dtype=matrix.dtype)]))
     return RidgeFactor(q[:count], q[count:], xp.log(xp.abs(xp.diagonal(upper))).sum())
+
+
+def _by_cholesky(matrix: np.ndarray) -> RidgeFactor | None:
+    """Several times as fast as QR, if it is accurate. Products skip the blocks of zeros."""
+    count, size = matrix.shape
+    blocks = {start: matrix[start : start + _BLOCK] for start in range(0, count, _BLOCK)}
+    if size > _BLOCK:
+        blocks = {start: block[:, : _width(block)] for start, block in blocks.items()}
+    gram = np.eye(size, dtype=matrix.dtype)
+    for block in blocks.values():
+        gram[: block.shape[1], : block.shape[1]] += block.T @ block
+    if (factors := try_cholesky(gram)) is None:
+        return None
+    factor, inverted = factors
+    inverse = inverted.inverse.T
+    basis = np.empty(matrix.shape, matrix.dtype)
+    for (start, block), left in itertools.product(blocks.items(), range(0, size, _BLOCK)):
+        columns = slice(left, left + _BLOCK)
+        depth = min(block.shape[1], columns.stop)
+        basis[start : start + _BLOCK, columns] = block[:, :depth] @ inverse[:depth, columns]
+    return RidgeFactor(basis, inverse, np.log(np.diagonal(factor.lower)).sum())
