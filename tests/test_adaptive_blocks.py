@@ -74,6 +74,15 @@ def test_the_fast_route_gives_the_partition_and_values_of_lstsq(monkeypatch):
 
 
 @pytest.mark.slow
+def test_lstsq_sees_all_samples_where_each_output_has_its_own():
+    x = np.linspace(-1, 1, 1000)
+    y = np.outer(1 + x, np.arange(1, 6))
+    weights = np.arange(1000)[:, None] // 200 == np.arange(5)[None]
+    model = jaxreg.fit_adaptive(x, y, 1e-6, weights=weights, solver="lstsq", max_depth=0)
+    close(model(x), y, 1e-9)
+
+
+@pytest.mark.slow
 @pytest.mark.spare_threads
 def test_the_accelerators_blocks_give_the_same_model(rng):
     t = np.sort(X[:, 0])

@@ -61,7 +61,8 @@ def search(run: Runner, request: Request) -> tuple[Found, Measured]:
     tree, fits, exhausted = run.keep_books(prune.pack, state, pruned, too_shallow)
     tree = prune.with_terms(run, tree, fits.caps)
 
-    found = solve_leaves(run, setting, tree, _lstsq_rows(run, fits.samples, tree.child == 0))
+    rows = _lstsq_rows(run, source, fits.samples, tree.child == 0)
+    found = solve_leaves(run, setting, tree, rows)
     measured = Measured(fits, check_faces(run, found, fits), exhausted, too_shallow.any())
     # Merging copies left the leaves' equations as they were, so each copy keeps its derivative.
     return found._replace(setting=given), measured
@@ -87,7 +88,9 @@ def fit_boxes(run: Runner, setting: Setting, state: State) -> State:
     """Give each waiting box its least-squares fit."""
     plan, source = run.plan, setting.source
     classes = [(size, working_space(plan, source, size, bool(plan.grid))) for size in plan.classes]
-    rows = _lstsq_rows(run, pick(state.fits.samples, state.boxes.parent), state.pending >= 0)
+    rows = _lstsq_rows(
+        run, source, pick(state.fits.samples, state.boxes.parent), state.pending >= 0
+    )
     store = partial(rounds.store_fits, state.attempt)
     work = state.boxes, state.pending, classes
     fits = run.by_class(_fit_box, store, state.fits, *work, source, setting.goal, rows=rows)
@@ -102,12 +105,14 @@ def _fit_box(box: Box, source: Source, goal: Goal, *, plan: Plan, kind: int, row
     return choose.fit_box(plan, kind, climb, source, goal, box)
 
 
-def _lstsq_rows(run: Runner, samples: Array, chosen: Array) -> int:
+def _lstsq_rows(run: Runner, source: Source, samples: Array, chosen: Array) -> int:
     """The rows that ``solver="lstsq"`` pads the matrices of the ``chosen`` boxes to."""
     if not run.plan.literal:
         return 0
-    most = (samples * chosen.astype(np.int32)).max()
-    return run.room_for(most, size_classes(run.plan.samples))
+    # ``samples`` counts those of one group, and a matrix has the rows of all groups.
+    groups = source.w.shape[-1]
+    most = (samples * chosen.astype(np.int32)).max().astype(np.float32) * groups
+    return run.room_for(most.clip(max=run.plan.samples), size_classes(run.plan.samples))
 
 
 def _too_shallow(state: State, source: Source, goal: Goal, *, plan: Plan) -> Array:
