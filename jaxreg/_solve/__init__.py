@@ -9,4 +9,8 @@ columns, and ``G = R^T W R + penalty`` is the Gram matrix. The core knows a prob
 
 `refine.py`, `nested.py`, `constraints.py` and `implicit.py` are written on those parts alone. What
 takes an ``AnyArray`` also runs on NumPy arrays, and then compiles nothing.
+
+The *solver* is what the user asks for, the *method* what is compiled for that, and the *route* what
+in the end gave the result: the method "auto" holds the routes "cholesky", "qr" and "svd". An
+*implementation* is the route "cholesky" in the form that suits a size.
 """

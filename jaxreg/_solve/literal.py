@@ -34,7 +34,7 @@ def solve_literal(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solut
             jnp.where(finite, matrix, 0), rhs, rcond=rank_cutoff(rhs.dtype)
         )
     coefficients = jnp.where(finite, chebyshev(lagrange), jnp.nan)
-    # Only derivatives use the factor; without them the compiler drops this call.
+    # Only derivatives and constraints use the factor; otherwise the compiler drops this call.
     upper = solve_qr(indices, problem, ridged=ridged).upper
     return Solution(
         coefficients, upper, s[0] / jnp.abs(s[-1]), rank.astype(jnp.int32), jnp.int32(LSTSQ)

@@ -124,7 +124,11 @@ def can_tell_noise(ladder: Ladder, step: Array, terms: Array, samples: Array) ->
 def _describe(
     ladder: Ladder, seen: WindowStats, goal: Goal, box: Box, best: Scores, guess: _Guess
 ) -> Fit:
-    """The chosen step, with what splitting and pruning need to know of the box."""
+    """The chosen step, with what splitting and pruning need to know of the box.
+
+    Where no step passes, ``best`` may be a low one that merely swings least. What the samples would
+    need, and how their residuals fall, is therefore read at the cross-validated ``guess``.
+    """
     passed = best.error <= goal.tol
     samples = max_groups(seen.samples).astype(jnp.int32)
     degrees = take(ladder.degrees, best.step)

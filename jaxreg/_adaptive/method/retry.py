@@ -9,7 +9,7 @@ from jax import Array
 from jaxreg._adaptive.method import split
 from jaxreg._adaptive.method.ladder import supported_terms
 from jaxreg._adaptive.method.state import Fit, Goal, State
-from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.run.plan import MIN_SAMPLES, Plan
 from jaxreg._core.convert import namespace
 from jaxreg._core.ragged import pick
 
@@ -25,8 +25,10 @@ def has_room_for_more_terms(plan: Plan, state: State) -> Array:
     """
     xp = namespace(state)
     fits = state.fits
-    room = xp.where(fits.rough, split.affordable(plan, fits.samples), supported_terms(fits.samples))
-    return xp.minimum(room, plan.terms) > state.boxes.terms
+    supported = xp.where(
+        fits.rough, split.affordable(plan, fits.samples), supported_terms(fits.samples)
+    )
+    return xp.minimum(supported, plan.terms) > state.boxes.terms
 
 
 def had_too_little_overlap(plan: Plan, state: State, goal: Goal) -> Array:
@@ -40,8 +42,7 @@ def may_have_kink_on_face(plan: Plan, state: State, goal: Goal) -> Array:
     """Overlap that reaches past a kink on a face spoils a fit that would otherwise be exact."""
     boxes, fits = state.boxes, state.fits
     has_overlap = goal.validated & (boxes.depth > 0)
-    # Checking a line against the lookahead takes this many samples along an axis.
-    checkable = fits.own >= (2 + LOOKAHEAD) ** min(plan.dim, 3)
+    checkable = fits.own >= MIN_SAMPLES ** min(plan.dim, 3)
     # A large dense fit is costly, so one that merely needs more terms leaves it to its children.
     cheap = np.bool_(bool(plan.grid)) | (boxes.terms <= plan.classes[0])
     return has_overlap & checkable & (fits.rough | cheap)

@@ -60,7 +60,7 @@ def start(source: Source, *, plan: Plan) -> State:
         terms=xp.int32(first_class),
         halved=zeros > 0,
         halvings=zeros,
-        **dict.fromkeys(("parent", "child", "depth", "trials"), zero),
+        **dict.fromkeys(("parent", "child", "depth", "noisy_splits"), zero),
     )
     unfitted = Fit(
         degrees=zeros,
@@ -83,12 +83,12 @@ def start(source: Source, *, plan: Plan) -> State:
 
 
 def store_fits(attempt: Array, fits: Fit, boxes: Array, new: Fit) -> Fit:
-    """Record the ``new`` fits of some boxes, except retries without overlap that were in vain."""
+    """Record the ``new`` fits of some boxes, except retries without overlap that gained little."""
     xp = namespace(fits, new)
     nowhere = len(fits.size)
     old = pick(fits, xp.minimum(boxes, nowhere - 1))
-    in_vain = new.bare & (attempt > 0) & ~retry.overlap_did_harm(old, new)
-    return put(fits, xp.where(in_vain, nowhere, boxes), new)
+    discarded = new.bare & (attempt > 0) & ~retry.overlap_did_harm(old, new)
+    return put(fits, xp.where(discarded, nowhere, boxes), new)
 
 
 def advance(state: State, source: Source, goal: Goal, *, plan: Plan) -> State:
@@ -100,10 +100,11 @@ def advance(state: State, source: Source, goal: Goal, *, plan: Plan) -> State:
 
     other_terms, bare = (level & mask for mask in retry.retries(plan, state, goal))
     retrying = (other_terms | bare).any()
-    next_class = xp.minimum(boxes.terms + 1, supported_terms(fits.samples))  # `queue` rounds it up
+    # `queue` rounds the terms up to a size class, so one more term means the next class.
+    more_terms = xp.minimum(boxes.terms + 1, supported_terms(fits.samples))
     boxes = boxes._replace(
         aim=select(other_terms, split.next_aim(plan, fits), boxes.aim),
-        terms=xp.where(other_terms, next_class, boxes.terms),
+        terms=xp.where(other_terms, more_terms, boxes.terms),
         bare=boxes.bare | bare,
     )
 

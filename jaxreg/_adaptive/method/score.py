@@ -71,7 +71,8 @@ def _residuals(ladder: Ladder, series: Array, unit: Array) -> tuple[Array, _Sums
 
 def _are_uncorrelated(sums: _Sums, size: Array, samples: Array) -> Array:
     """Whether neighbours' residuals are unrelated. The standard error is ``1 / sqrt(N)``."""
-    # Fitting K terms itself makes neighbours' residuals correlate by about -K / N.
+    # Fitting K terms itself makes neighbours' residuals correlate by about -K / N. That is rough
+    # where samples are uneven, so twice as much is allowed, which is empirical.
     by_fitting = 2 * ratio(size.astype(samples.dtype), samples)
     by_chance = _SIGNIFICANT / jnp.sqrt(jnp.maximum(samples, 1))
     return jnp.abs(ratio(sums.lagged, sums.squares)) < by_chance + by_fitting
@@ -112,7 +113,10 @@ def score(
 
     Where those are unstable, the change from lower degrees stands in. For residuals r and change d,
 
-        error = max(max |r|, max |d|),    risk = sum(r^2) / (1 - K / N)^2 + N mean(d^2).
+        error = max(max |r|, unconfirmed overshoot, tail factor * max |d|),
+        risk = sum(r^2) / (1 - K / N)^2 + N mean(d^2).
+
+    With ``criterion="residual"``, the last part of the error is left out.
     """
     high = jnp.minimum(steps + plan.steps_ahead, ladder.stable)
     low = jnp.minimum(steps, high - plan.steps_ahead)

@@ -50,7 +50,7 @@ _OUTERMOST = 8
 _LONG_TAIL = 4
 # Empirical: Newton steps on the prior, their largest rms change of the log penalties, and the
 # curvature that is added to keep them short where the likelihood is flat.
-_ITERATIONS = 4
+_NEWTON_STEPS = 3
 _LARGEST_STEP = 2
 _DAMPING = 0.2
 # Derived: exp(60) is far beyond 1 / eps, and finite in float32.
@@ -93,6 +93,7 @@ def wanted_terms(plan: Plan, fits: Fit) -> Array:
 def widest_degrees(plan: Plan, size: int, degrees: Array, caps: Array) -> Array:
     """The degrees up to ``2 * degrees + 3`` whose terms fit in ``size``."""
     extra = (_GROWTH[:, None] * (degrees.astype(jnp.float32) + 3)[None]).astype(jnp.int32)
+    # Exponents stay below the caps. A ball that passes them a little keeps more mixed terms.
     highest = jnp.minimum(jnp.where(plan.isotropic, plan.top, caps + 1), plan.max_degree)[None]
     options = jnp.maximum(jnp.minimum(degrees[None] + extra, highest), degrees[None])
     sizes = jax.vmap(lambda n: listed.list_ball(plan.shares, n, caps, size)[1])(options)
@@ -269,7 +270,7 @@ def shrink_box(plan: Plan, size: int, source: Source, goal: Goal, box: Box, fit:
     present = indices(size) < number
     # All turns share one loop, so that their code is compiled once. The first improve the prior,
     # the next settles the degrees, and the last only fits. A refit takes just that one.
-    turns = 1 if plan.refit else _ITERATIONS + 1
+    turns = 1 if plan.refit else _NEWTON_STEPS + 2
 
     def group(source: Source) -> Fit:
         seen = window_stats(plan, source, selection, box.bounds)

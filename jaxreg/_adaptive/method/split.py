@@ -25,8 +25,11 @@ _BUNCHED = 1 / 16
 # Whether to halve
 
 
-def _was_in_vain(state: State, level: Array) -> Array:
-    """The paper's oracle: a box's parent passed, with no more terms than its children together."""
+def _last_split_saved_no_terms(state: State, level: Array) -> Array:
+    """Whether a box's parent passed, with no more terms than its children together.
+
+    This is what the paper calls the oracle: go on splitting only while that saves coefficients.
+    """
     xp = namespace(state)
     boxes, fits = state.boxes, state.fits
     parent_passed, parent_size = pick((fits.passed, fits.size), boxes.parent)
@@ -41,10 +44,11 @@ def noise_may_hide_a_feature(plan: Plan, state: State) -> Array:
 
     That ends after two trials in a row, or one that halves all axes. The numbers are empirical.
     """
-    return state.boxes.trials < (1 if plan.isotropic else 2)
+    return state.boxes.noisy_splits < (1 if plan.isotropic else 2)
 
 
 def _fewest_samples(plan: Plan) -> int:
+    """To halve a box. Its children need a line on each axis or, with one degree for all, on one."""
     return MIN_SAMPLES * plan.fanout * (1 if plan.isotropic else plan.dim)
 
 
@@ -59,7 +63,8 @@ def _worth_halving(plan: Plan, goal: Goal, state: State, level: Array) -> Array:
     may_save_terms = fits.passed & (fits.size > plan.fanout)  # Each child takes one at least.
     may_fit_better = ~fits.passed & (~fits.white | noise_may_hide_a_feature(plan, state))
     has_samples = (fits.own >= _fewest_samples(plan)) & ~too_small_to_predict(plan, goal, state)
-    return level & (may_save_terms | may_fit_better) & has_samples & ~_was_in_vain(state, level)
+    promising = (may_save_terms | may_fit_better) & ~_last_split_saved_no_terms(state, level)
+    return level & promising & has_samples
 
 
 # Along which axis
@@ -106,7 +111,10 @@ def _within_depth(plan: Plan, state: State) -> Array:
 
 
 def _axes_to_halve(plan: Plan, source: Source, state: State, bunched: Array) -> Array:
-    """A bunched axis, or that which needs the highest degree; among equals, that halved least."""
+    """A bunched axis, or else that which needs the highest degree; among equals, that halved least.
+
+    On a side that is under half filled, that degree counts for more.
+    """
     xp = namespace(state)
     boxes, fits = state.boxes, state.fits
     lower, upper = boxes.bounds[:, 0], boxes.bounds[:, 1]
@@ -186,7 +194,7 @@ def _with_children(
         halved=xp.zeros_like(halved),
         halvings=box.halvings + pick(counted, parent).astype(np.int32),
         depth=box.depth + 1,
-        trials=xp.where(pick(on_trial, parent), box.trials + 1, 0),
+        noisy_splits=xp.where(pick(on_trial, parent), box.noisy_splits + 1, 0),
     )
     added = count(split) * plan.fanout
     new = (place >= 0) & (place < added)

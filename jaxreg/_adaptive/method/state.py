@@ -18,7 +18,9 @@ class Box(NamedTuple):
 
     bounds: Array  # (2, dim)
     window: Array  # (2, dim): the bounds with their overlap, and the domain of the polynomial
-    bare: Array  # whether the overlap is given up
+    # Whether it or an ancestor gave up the overlap. A child overlaps only its siblings then, as its
+    # window stays within its parent's. Such a box is not retried, and its faces are checked.
+    bare: Array
     aim: Array  # (dim,): degrees in whose proportions terms are tried; in a refit, the leaf's own
     terms: Array  # how many terms to try
     parent: Array
@@ -26,7 +28,7 @@ class Box(NamedTuple):
     halved: Array  # (dim,): along which axes the children divide it
     halvings: Array  # (dim,): how many of each axis's halvings above it count towards max_depth
     depth: Array
-    trials: Array  # how many ancestors in a row looked like noise, and were halved on trial
+    noisy_splits: Array  # how many ancestors in a row looked like noise, and were halved on trial
 
 
 class Fit(NamedTuple):
@@ -40,7 +42,9 @@ class Fit(NamedTuple):
     bare: Array
     passed: Array  # whether the error is within the tolerance
     error: Array  # the estimated largest error
-    risk: Array  # the estimated squared error of prediction, summed over the own samples
+    # The estimated squared error of prediction, summed over the own samples: by generalised
+    # cross-validation or, once the box is shrunk, by leave-one-out. Pruning takes them as alike.
+    risk: Array
     loss: Array  # the risk with penalties, which pruning compares; infinite where unknown
     variance: Array  # the mean squared error of prediction in the window
     samples: Array  # in the window
@@ -61,5 +65,5 @@ class State(NamedTuple):
     fits: Fit
     pending: Array  # (C,): the size class in which a box waits to be fitted, or -1
     level: Array  # (2,): the range of boxes on the deepest level
-    attempt: Array  # how many rounds of fits that level has had
+    attempt: Array  # how many rounds of retries that level has had
     exhausted: Array  # whether some box was given up for lack of room

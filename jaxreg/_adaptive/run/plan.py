@@ -14,8 +14,7 @@ from jaxreg._space import lp_ball
 # Derived. A fit is checked against one whose degrees are higher by this much: an even or odd
 # function has only every other term.
 LOOKAHEAD = 2
-# Derived. A box is halved only if its children get this many samples on average, for each axis:
-# those that a line and its lookahead take.
+# Derived. The samples along an axis that a line and its lookahead take.
 MIN_SAMPLES = 2 + LOOKAHEAD
 
 # The rest are empirical. These keep a default fit quick, with a dense factorisation and on a grid.

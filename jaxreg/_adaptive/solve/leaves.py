@@ -29,7 +29,7 @@ from jaxreg._solve.fold import Sequential
 _SOLVABLE_RATE = 4 * STABLE_RATE
 
 
-class Route(NamedTuple):
+class LeafClass(NamedTuple):
     """How a leaf is solved, and in what size."""
 
     gridded: bool
@@ -44,16 +44,16 @@ class Solved(NamedTuple):
     empty: Array  # (C, G): whether there are no samples
 
 
-def _routes(plan: Plan) -> tuple[Route, ...]:
-    """All routes that the leaves may take."""
+def _leaf_classes(plan: Plan) -> tuple[LeafClass, ...]:
+    """All classes that the leaves may fall in."""
     if not plan.grid:
-        return tuple(Route(False, size) for size in size_classes(plan.extent.terms))
-    dense_routes = [Route(False, size) for size in plan.shrunk_classes if plan.shrunk]
-    return *(Route(True, side) for side in plan.classes), *dense_routes
+        return tuple(LeafClass(False, size) for size in size_classes(plan.extent.terms))
+    dense_classes = [LeafClass(False, size) for size in plan.shrunk_classes if plan.shrunk]
+    return *(LeafClass(True, side) for side in plan.classes), *dense_classes
 
 
-def _route_numbers(plan: Plan, source: Source, tree: Tree) -> Array:
-    """For each leaf, which of the `_routes` it takes; -1 for other boxes."""
+def _class_numbers(plan: Plan, source: Source, tree: Tree) -> Array:
+    """For each leaf, which of the `_leaf_classes` it takes; -1 for other boxes."""
     xp = namespace(tree)
     leaf = tree.child == 0
     if not plan.grid:
@@ -65,11 +65,11 @@ def _route_numbers(plan: Plan, source: Source, tree: Tree) -> Array:
 
 
 def _unsolved(source: Source, tree: Tree, *, plan: Plan) -> tuple[Solved, Array]:
-    """Room for the results, and each leaf's route."""
+    """Room for the results, and each leaf's class."""
     xp = namespace(tree)
     flags = xp.zeros((plan.boxes, source.y.shape[1]), bool)
     pool = xp.zeros((plan.pool, *source.y.shape[1:]), source.y.dtype)
-    return Solved(pool, flags, flags), _route_numbers(plan, source, tree)
+    return Solved(pool, flags, flags), _class_numbers(plan, source, tree)
 
 
 def _entry_steps(plan: Plan, degrees: Array, exponents: Array) -> Array:
@@ -121,7 +121,7 @@ def _solve_leaf(
     rhs: Array | None,
     *,
     plan: Plan,
-    kind: Route,
+    kind: LeafClass,
     rows: int,
 ) -> tuple[Array, Solved]:
     """One leaf's slots in the pool, and what goes there."""
@@ -167,7 +167,9 @@ def solve(
 ) -> Solved:
     """Solve all leaves for the samples' values, or for a right-hand side laid out like the pool."""
     plan = run.plan
-    classes = [(way, working_space(plan, source, way.size, way.gridded)) for way in _routes(plan)]
+    classes = [
+        (way, working_space(plan, source, way.size, way.gridded)) for way in _leaf_classes(plan)
+    ]
     solved, numbers = run.keep_books(_unsolved, source, tree)
     boxes = indices(plan.boxes, namespace(numbers))
     shared = (source, tree, rhs)

@@ -99,7 +99,7 @@ def climb(
         )
         return own, above - below
 
-    # Scores read the terms and samples of the problem. Its factor is never used.
+    # Scores read the terms and samples of the problem. The compiler drops its unused factor.
     place = box.bounds, box.window
     present = jnp.ones(len(entry), bool)
     gram = matmul(matrix.T, matrix)
