@@ -8,12 +8,13 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.limits import MAX_MATRIX_ENTRIES, check_size
-from jaxreg._core.linalg import matmul, take
+from jaxreg._core.linalg import Like, matmul
+from jaxreg._core.ragged import pick
 from jaxreg._space.exponents import Lookup
 from jaxreg._space.index_set import IndexSet
 
@@ -46,26 +47,31 @@ def _layouts(indices: IndexSet) -> list[tuple[np.ndarray, np.ndarray, np.ndarray
 
 def along_axes(
     indices: IndexSet,
-    matrices: Array | np.ndarray,
-    coefficients: Array,
-    operation: Callable[[Array, Array], Array] = matmul,
-) -> Array:
+    matrices: AnyArray,
+    coefficients: Like,
+    operation: Callable[[Array, Array], Any] = matmul,
+) -> Like:
     """Apply ``operation(matrices[i], fibres)`` along each axis i of ``(K, M)`` coefficients.
 
     ``matrices`` is ``(dim, n, n)``, all upper or all lower triangular, with ``n`` above every
     degree; each axis uses the leading block that it needs. Other matrices will do where the
-    coefficients leave room in the set for every partial result.
+    coefficients leave room in the set for every partial result. NumPy arrays stay in NumPy.
     """
+    xp = namespace(matrices, coefficients)
     columns = coefficients.shape[1]
 
-    def step(values: Array, item: Any) -> tuple[Array, None]:
+    def step(values: Like, item: Any) -> tuple[Like, None]:
         matrix, there, back = item
-        fibres = take(jnp.pad(values, [(0, 1), (0, 0)]), there)
+        fibres = pick(xp.pad(values, [(0, 1), (0, 0)]), there)
         mapped = operation(matrix, fibres.reshape(len(there), there.shape[1] * columns))
-        return take(mapped.reshape(there.size, columns), back), None
+        return pick(mapped.reshape(there.size, columns), back), None
 
     for axes, there, back in _layouts(indices):
         size = there.shape[1]
         blocks = matrices[axes, :size, :size].astype(coefficients.dtype)
-        coefficients = lax.scan(step, coefficients, (blocks, there, back))[0]
+        if xp is np:
+            for item in zip(blocks, there, back, strict=True):
+                coefficients = step(coefficients, item)[0]
+        else:
+            coefficients = lax.scan(step, coefficients, (blocks, there, back))[0]
     return coefficients
