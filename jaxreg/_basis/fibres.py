@@ -9,8 +9,9 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxreg._core.control import scan_over
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.limits import MAX_MATRIX_ENTRIES, check_size
 from jaxreg._core.linalg import Like, matmul
@@ -69,9 +70,5 @@ def along_axes(
     for axes, there, back in _layouts(indices):
         size = there.shape[1]
         blocks = matrices[axes, :size, :size].astype(coefficients.dtype)
-        if xp is np:
-            for item in zip(blocks, there, back, strict=True):
-                coefficients = step(coefficients, item)[0]
-        else:
-            coefficients = lax.scan(step, coefficients, (blocks, there, back))[0]
+        coefficients = scan_over(step, coefficients, (blocks, there, back))[0]
     return coefficients

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.control import scan
-from jaxreg._core.convert import namespace
+from jaxreg._core.control import scan, scan_over
+from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import einsum
 
 _UPWARD = {"allow_negative_indices": False}
@@ -37,15 +37,16 @@ def classical(basis: str, degree: int) -> Recurrence:
     return Recurrence(slope, np.zeros_like(k), lag)
 
 
-def tabulate(recurrence: Recurrence, t: Array) -> Array:
+def tabulate(recurrence: Recurrence, t: AnyArray) -> Array:
     """``P[k](t)`` for ``t`` of shape ``(dim, N)``, as an array ``(degree + 1, dim, N)``."""
 
     def step(pair: tuple[Array, Array], terms: Array) -> tuple[tuple[Array, Array], Array]:
         slope, offset, lag = terms[..., None]
         return (pair[1], (slope * t - offset) * pair[1] - lag * pair[0]), pair[1]
 
-    steps = jnp.asarray(_steps(recurrence, t.dtype))
-    return lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), steps)[1]
+    xp = namespace(t)
+    steps = xp.asarray(_steps(recurrence, t.dtype))
+    return scan_over(step, (xp.zeros_like(t), xp.ones_like(t)), steps)[1]
 
 
 def _steps(recurrence: Recurrence, dtype: np.dtype) -> np.ndarray:
@@ -113,12 +114,13 @@ def expand(source: str, target: str, degree: int, scale: Array, shift: Array) ->
     xp = namespace(scale, shift)
     steps = xp.asarray(_steps(classical(source, degree), scale.dtype))
     first_row = np.arange(degree + 1)[:, None] == 0
+    zero = xp.zeros_like(scale, shape=(degree + 1, len(scale)))
 
     def times_u(series: Array) -> Array:
-        up = xp.pad(series[:-1], [(1, 0), (0, 0)])
+        up = xp.concatenate([zero[:1], series[:-1]])
         if target == "monomial":
             return up
-        down = xp.pad(series[1:], [(0, 1), (0, 0)])
+        down = xp.concatenate([series[1:], zero[:1]])
         return (xp.where(np.arange(degree + 1)[:, None] == 1, 2 * up, up) + down) / 2
 
     def step(state: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array, Array], Array]:
@@ -127,6 +129,5 @@ def expand(source: str, target: str, degree: int, scale: Array, shift: Array) ->
         times_t = scale[None] * times_u(last) + shift[None] * last
         return (k + 1, last, slope * times_t - offset * last - lag * before), last
 
-    zero = xp.zeros_like(scale, shape=(degree + 1, len(scale)))
     start = xp.zeros((), np.int32), zero, xp.where(first_row, 1, zero)
     return xp.transpose(scan(step, start, degree + 1), (2, 1, 0))

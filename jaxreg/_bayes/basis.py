@@ -6,15 +6,11 @@ past the samples, but a model is stored as a Chebyshev series on its own, smalle
 
 import numpy as np
 
-from jaxreg._basis import recurrence
-from jaxreg._basis.fibres import along_axes
-from jaxreg._basis.recurrence import expand
+from jaxreg._basis.recurrence import classical, expand, tabulate
 from jaxreg._bayes.data import Data
 from jaxreg._bayes.reach import support
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
-from jaxreg._space.exponents import Lookup, lowered
-from jaxreg._space.index_set import IndexSet
 
 # A polynomial is dropped if rounding its Chebyshev series errs by more than this at the far end of
 # the support. Empirical. That error falls steeply inwards, to about 1 at three fifths of the way.
@@ -42,9 +38,7 @@ def orthonormal_basis(data: Data, degree: int) -> AnyArray:
 
 def chebyshev(degree: int, t: AnyArray) -> AnyArray:
     """``T[0..degree]`` at points ``(N, dim)``, as ``(dim, degree + 1, N)``."""
-    if namespace(t) is np:
-        return np.polynomial.chebyshev.chebvander(t.T, degree).swapaxes(1, 2)
-    return recurrence.chebyshev(degree, t.T).swapaxes(0, 1)
+    return tabulate(classical("chebyshev", degree), t.T).swapaxes(0, 1)
 
 
 def factors_of(exponents: np.ndarray) -> np.ndarray:
@@ -65,19 +59,3 @@ def multiply_out(table: AnyArray, factors: AnyArray) -> AnyArray:
 def design(basis: AnyArray, factors: AnyArray, t: AnyArray) -> AnyArray:
     """The values ``(K, N)`` of the terms at points ``(N, dim)``."""
     return multiply_out(matmul(basis.swapaxes(1, 2), chebyshev(basis.shape[1] - 1, t)), factors)
-
-
-def to_chebyshev(basis: AnyArray, indices: IndexSet, coefficients: AnyArray) -> AnyArray:
-    """The Chebyshev coefficients ``(K,)`` of a series in the orthonormal basis."""
-    if namespace(basis, coefficients) is not np:
-        return along_axes(indices, basis, coefficients[:, None])[:, 0]  # type: ignore[arg-type]
-    find = Lookup(indices.exponents)
-    for axis, heights in enumerate(indices.exponents.T):
-        below, result = np.full(len(indices), -1), np.zeros(len(indices))
-        below[heights > 0] = find(lowered(indices.exponents, axis))
-        source = target = np.arange(len(indices))
-        while len(source):  # Each term hands its shares down its axis, one degree at a time.
-            result[target] += basis[axis, heights[target], heights[source]] * coefficients[source]
-            source, target = source[heights[target] > 0], below[target][heights[target] > 0]
-        coefficients = result
-    return coefficients

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
+from jaxreg._basis.fibres import along_axes
 from jaxreg._bayes import prior
-from jaxreg._bayes.basis import to_chebyshev
 from jaxreg._bayes.data import Data
 from jaxreg._bayes.host import Columns
 from jaxreg._bayes.learning import learn_term_prior
@@ -33,7 +33,8 @@ def _fit_column(data: Data, given: IndexSet | None) -> tuple[IndexSet, np.ndarra
     kept = place >= 0
     series[place[kept]] = found.coefficients[kept]
     series[0] = found.constant + found.covariance.term_means[~kept] @ found.coefficients[~kept]
-    return indices, np.asarray(to_chebyshev(model.basis, indices, series)), found.covariance
+    chebyshev = along_axes(indices, model.basis, series[:, None])[:, 0]
+    return indices, np.asarray(chebyshev), found.covariance
 
 
 def _stack(parts: dict[int, Covariance], count: int) -> Covariance:

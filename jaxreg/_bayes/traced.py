@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._bayes.basis import design, factors_of, orthonormal_basis, to_chebyshev
+from jaxreg._basis.fibres import along_axes
+from jaxreg._bayes.basis import design, factors_of, orthonormal_basis
 from jaxreg._bayes.data import Data, standardise
 from jaxreg._bayes.evidence import Rows
 from jaxreg._bayes.learning import TermPrior, learn_smooth_prior, learn_term_prior
@@ -118,7 +119,7 @@ def _solve(
         rows = _triangular_rows(data, basis, indices, penalty, weighted=weighted)
     found = estimate(data, rows, basis, indices.exponents[1:], prior)
     series = jnp.concatenate([found.constant[None], found.coefficients])
-    return jnp.asarray(to_chebyshev(basis, indices, series)), found.covariance
+    return along_axes(indices, basis, series[:, None])[:, 0], found.covariance
 
 
 def _over_columns(f: Callable[..., Any], task: Task, indices: IndexSet, *extras: Any) -> Any:

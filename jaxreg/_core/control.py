@@ -5,7 +5,7 @@ functions are Python loops, and compile nothing. Given JAX arrays, they are thos
 """
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -58,3 +58,17 @@ def scan(step: Callable[[State], tuple[State, AnyArray]], state: State, length: 
         state, output = step(state)
         outputs.append(output)
     return np.stack(outputs)
+
+
+def scan_over(
+    step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any
+) -> tuple[State, Any]:
+    """``lax.scan`` over the first axis of a pytree of ``items``, of which there is at least one."""
+    if namespace(state, items) is jnp:
+        return lax.scan(step, state, items)
+    leaves, structure = jax.tree.flatten(items)
+    outputs = []
+    for item in zip(*leaves, strict=True):
+        state, output = step(state, jax.tree.unflatten(structure, item))
+        outputs.append(output)
+    return state, jax.tree.map(lambda *parts: np.stack(parts), *outputs)

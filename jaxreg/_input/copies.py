@@ -15,7 +15,7 @@ from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.ragged import indices, max_by, pick, put, running_sum, sum_by
 
 
-def _hashes(rows: AnyArray) -> Array:
+def hash_rows(rows: AnyArray) -> Array:
     """32 bits for each row. Sorting by them is far quicker to compile than by every column."""
     xp = namespace(rows)
     words = xp.where(rows == 0, 0, rows).ravel().view(np.uint32).reshape(len(rows), -1)  # -0 is 0
@@ -28,7 +28,7 @@ def _hashes(rows: AnyArray) -> Array:
 def _first_equal(rows: AnyArray, used: AnyArray) -> Array:
     """For each of the ``used`` rows, the number of the first that equals it; else its own."""
     xp = namespace(rows, used)
-    keys = xp.where(used, _hashes(rows) | 1, 0)
+    keys = xp.where(used, hash_rows(rows) | 1, 0)
     order = xp.argsort(keys, stable=True).astype(np.int32)
     rows, used = pick((rows, used), order)
     repeats = (rows[1:] == rows[:-1]).all(axis=1) & used[:-1]

@@ -53,7 +53,7 @@ def _without_faint_rows(matrix: np.ndarray) -> np.ndarray:
 
 def _width(matrix: np.ndarray) -> int:
     """The number of columns up to the last that is not zero."""
-    return int(matrix.any(axis=0).nonzero()[0].max(initial=-1)) + 1
+    return int(np.flatnonzero(matrix.any(axis=0)).max(initial=-1)) + 1
 
 
 def _by_qr(matrix: AnyArray) -> RidgeFactor:
