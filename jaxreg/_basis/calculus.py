@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial.chebyshev import chebint
 
 from jaxreg._basis.fibres import along_axes
 from jaxreg._basis.products import products
 from jaxreg._basis.recurrence import chebyshev, derivative_matrix
-from jaxreg._core.linalg import einsum, matmul
+from jaxreg._core.linalg import einsum, matmul, take
 from jaxreg._space.domain import from_reference, to_reference
 from jaxreg._space.index_set import IndexSet
 
@@ -18,6 +18,29 @@ def derivative_matrices(degree: int, orders: tuple[int, ...]) -> np.ndarray:
     """For each axis, the matrix that differentiates a series on [-1, 1] ``orders[i]`` times."""
     first = derivative_matrix(degree)
     return np.stack([np.linalg.matrix_power(first, min(n, degree + 1)) for n in orders])
+
+
+def chebyshev_derivatives(degree: int, order: int, point: Array, box: Array) -> Array:
+    """The polynomials of ``box`` at one point, with derivatives: ``(degree + 1, order + 1, dim)``.
+
+    One loop gives them all, by the j-th derivative of the recurrence:
+    ``T[k+1, j] = 2 t T[k, j] + 2 j t' T[k, j-1] - T[k-1, j]``.
+    """
+    t = to_reference(point, box)[None]
+    slope = 2 / (box[1] - box[0])[None]
+    j = np.arange(order + 1, dtype=t.dtype)[:, None]
+
+    def times_t(row: Array) -> Array:
+        return t * row + j * slope * jnp.pad(row[:-1], [(1, 0), (0, 0)])
+
+    def step(k: Array, table: Array) -> Array:
+        last, before = (take(table, k - back) for back in (1, 2))
+        row = 2 * times_t(last) - before
+        return lax.dynamic_update_index_in_dim(table, row, k, 0, allow_negative_indices=False)
+
+    one = jnp.where(j == 0, 1, jnp.zeros_like(t))
+    table = jnp.where(np.arange(degree + 1)[:, None, None] == 0, one[None], times_t(one)[None])
+    return lax.fori_loop(2, degree + 1, step, table) if degree > 1 else table
 
 
 def differentiate(

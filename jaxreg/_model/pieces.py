@@ -15,12 +15,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxreg._basis import listed
-from jaxreg._basis.calculus import axis_means, derivative_matrices
+from jaxreg._basis.calculus import axis_means, chebyshev_derivatives, derivative_matrices
 from jaxreg._basis.evaluate import contract_axes
 from jaxreg._basis.recurrence import chebyshev, chebyshev_in_blocks
 from jaxreg._core.chunks import chunk_rows, map_rows, side_by_side, sum_rows
 from jaxreg._core.kernel import per_platform, with_derivative
-from jaxreg._core.linalg import matmul, take
+from jaxreg._core.limits import MAX_INT32
+from jaxreg._core.linalg import matmul, sum_together, take
 from jaxreg._core.platform import settings
 from jaxreg._core.ragged import indices, owner, running_sum
 from jaxreg._model.tree import Extent, Tree, locate, open_ended, read, slots
@@ -29,7 +30,7 @@ from jaxreg._space.grid import Grid, as_rows
 
 Orders: TypeAlias = tuple[int, ...]
 
-_CHUNK = 2**18  # points that are sorted together
+_CHUNK = 2**18
 _LONGEST_TILE, _SHORTEST_TILE = 512, 4
 _GRID_TILE = 4096
 
@@ -68,6 +69,34 @@ def in_leaf(
     return jnp.stack([_sum_series(extent, tree, pool, leaf, each) for each in tables], axis=1)
 
 
+def _at_point(
+    extent: Extent, orders: tuple[Orders, ...], tree: Tree, pool: Array, leaf: Array, point: Array
+) -> Array:
+    """`in_leaf` at one point, with all derivatives in one pass over the terms: ``(orders, M)``.
+
+    In a solver's loop, each kernel costs as much as a hundred terms, so this has very few.
+    """
+    highest = min(max(map(max, orders)), extent.degree + 1)
+    table = chebyshev_derivatives(extent.degree, highest, point, take(tree.window, leaf))
+    # A slice is read faster than a list of slots. It may hold terms of other leaves too.
+    size = min(extent.terms, len(pool))
+    start = jnp.minimum(take(tree.offset, leaf), len(pool) - size)
+    exponents, series = (
+        lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
+        for array in (tree.exponents, pool)
+    )
+    place = start + indices(size) - take(tree.offset, leaf)
+    own = (place >= 0) & (place < take(tree.size, leaf))
+
+    def terms(each: Orders) -> Array:
+        factors = (take(table[:, min(n, highest), i], exponents[:, i]) for i, n in enumerate(each))
+        return jnp.where(own[:, None], reduce(jnp.multiply, factors)[:, None] * series, 0)
+
+    sums = {each: terms(each) for each in orders}
+    sums = dict(zip(sums, sum_together(list(sums.values()), (0,)), strict=True))
+    return jnp.stack([sums[each] for each in orders])
+
+
 def _group_by_leaf(leaf: Array, boxes: int, tiles: int, size: int) -> tuple[Array, Array, Array]:
     """Deal points into tiles of one leaf each: the tiles' leaves and rows, and each row's place."""
     n = len(leaf)
@@ -89,28 +118,64 @@ def _in_groups(f: Callable[[Any], Array], items: tuple[Array, ...], size: int) -
     return map_rows(partial(side_by_side, f), items, size)
 
 
-@per_platform
-def _tiled(
-    pool: Array, tree: Tree, points: Array, *, extent: Extent, orders: tuple[Orders, ...]
+def in_leaves(
+    extent: Extent,
+    tree: Tree,
+    pool: Array,
+    leaf: Array,
+    points: Array,
+    *,
+    orders: tuple[Orders, ...],
+    transposable: bool = False,
 ) -> Array:
-    """`at_points`, with the points grouped by leaf so that each tile is one matrix product."""
-    boxes, width = len(tree.child), (extent.degree + 1) * points.shape[1]
+    """Each of at most `most_points` points in its ``leaf``: ``(n, orders, M)``.
+
+    Many points are grouped by leaf, so that each tile is one matrix product. Reverse mode can
+    reach the pool only if the result is ``transposable``, which is slower for few points.
+    """
+    n, dim = points.shape
+    width = (extent.degree + 1) * dim
+    floats = extent.terms * (dim + pool.shape[1])
 
     def tile(item: tuple[Array, Array]) -> Array:
         return in_leaf(extent, orders, tree, pool, *item)
 
-    def chunk(points: Array) -> Array:
-        n, leaf = points.shape[0], locate(tree, extent.depth, points)
-        # Each leaf may leave a tile nearly empty, which at this size adds half at most.
-        size = 0 if jax.export.is_symbolic_dim(n) else min(n // (2 * extent.leaves), _LONGEST_TILE)
-        floats = extent.terms * (points.shape[1] + pool.shape[1])
-        if size < _SHORTEST_TILE:
-            return _in_groups(tile, (leaf, points[:, None]), chunk_rows(floats + width, 64))[:, 0]
-        box, rows, place = _group_by_leaf(leaf, boxes, n // size + extent.leaves, size)
-        group = chunk_rows(floats + size * (8 * width + extent.terms // 4), minimum=1)
-        return take(lax.collapse(_in_groups(tile, (box, take(points, rows)), group), 0, 2), place)
+    def alone(item: tuple[Array, Array]) -> Array:
+        if transposable:
+            return tile((item[0], item[1][None]))[0]
+        return _at_point(extent, orders, tree, pool, *item)
 
-    values = map_rows(chunk, points, min(_CHUNK, (2**31 - 1) // boxes))
+    # Each leaf may leave a tile nearly empty, which at this size adds half at most.
+    size = 0 if jax.export.is_symbolic_dim(n) else min(n // (2 * extent.leaves), _LONGEST_TILE)
+    if size < _SHORTEST_TILE:
+        return _in_groups(alone, (leaf, points), chunk_rows(floats + width, 64))
+    box, rows, place = _group_by_leaf(leaf, len(tree.child), n // size + extent.leaves, size)
+    group = chunk_rows(floats + size * (8 * width + extent.terms // 4), minimum=1)
+    return take(lax.collapse(_in_groups(tile, (box, take(points, rows)), group), 0, 2), place)
+
+
+def most_points(tree: Tree) -> int:
+    """How many points are sorted together. A box and a point must fit into one int32."""
+    return min(_CHUNK, MAX_INT32 // len(tree.child))
+
+
+@per_platform
+def _tiled(
+    pool: Array,
+    tree: Tree,
+    points: Array,
+    *,
+    extent: Extent,
+    orders: tuple[Orders, ...],
+    transposable: bool = True,
+) -> Array:
+    """`at_points`, without its rules for derivatives and batches."""
+    evaluate = partial(in_leaves, extent, tree, pool, transposable=transposable)
+
+    def chunk(points: Array) -> Array:
+        return evaluate(locate(tree, extent.depth, points), points, orders=orders)
+
+    values = map_rows(chunk, points, most_points(tree))
     return jnp.where(jnp.isfinite(points).all(axis=1)[:, None, None], values, jnp.nan)
 
 
@@ -141,7 +206,7 @@ def at_points(
     pool: Array, tree: Tree, points: Array, *, extent: Extent, orders: tuple[Orders, ...]
 ) -> Array:
     """Several derivatives at ``(N, dim)`` points: ``(N, orders, M)``. The tree is a constant."""
-    tiled = partial(_tiled, extent=extent, orders=orders)
+    tiled = partial(_tiled, extent=extent, orders=orders, transposable=False)
     merged = jax.custom_batching.custom_vmap(lambda *args: tiled(*args))
 
     @merged.def_vmap
