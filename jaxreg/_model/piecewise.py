@@ -44,6 +44,7 @@ class Layout:
     elementwise: bool
     samples: int
     names: Names = None
+    relative: tuple[float, float] | None = None  # tol and rtol, where approximate was given an rtol
 
 
 @jax.tree_util.register_pytree_with_keys_class

@@ -30,6 +30,8 @@ def describe(model: PiecewisePolynomial) -> tuple[Header, dict[str, AnyArray]]:
         "samples": layout.samples,
         "columns": layout.names,
     }
+    if layout.relative is not None:
+        header["tolerances"] = layout.relative
     return header, {**model._tree._asdict(), "coefficients": model._pool, "tol": model._tol}
 
 
@@ -49,6 +51,7 @@ def restore(header: Header, arrays: Arrays) -> PiecewisePolynomial:
         elementwise=bool(header["elementwise"]),
         samples=header["samples"],
         names=read_names(header, len(orders)),
+        relative=_read_tolerances(header),
     )
     tree = Tree(**{name: arrays[name] for name in Tree._fields})  # type: ignore[arg-type]
     pool, tol = arrays["coefficients"], arrays["tol"]
@@ -60,6 +63,14 @@ def restore(header: Header, arrays: Arrays) -> PiecewisePolynomial:
     return PiecewisePolynomial.tree_unflatten(layout, jax.device_put((tree, pool, tol)))
 
 
+def _read_tolerances(header: Header) -> tuple[float, float] | None:
+    if "tolerances" not in header:
+        return None
+    tol, rtol = map(float, header["tolerances"])
+    expect(0 <= tol < np.inf and 0 < rtol < np.inf, "tolerances")
+    return tol, rtol
+
+
 def _are_counts(*values: object) -> bool:
     return all(type(value) is int and value >= 0 for value in values)
 
@@ -68,7 +79,8 @@ def _check_shapes(layout: Layout, tree: Tree, pool: np.ndarray, tol: np.ndarray)
     dim, boxes, slots = len(layout.orders), tree.child.shape[-1], pool.shape[tol.ndim]
     extent, real = layout.extent, tol.dtype
     expect(_are_counts(*extent, layout.samples), "header")
-    expect(extent.degree <= limits.MAX_DEGREE and extent.depth <= dim * limits.MAX_DEPTH, "header")
+    deepest = max(dim * limits.MAX_DEPTH, boxes)
+    expect(extent.degree <= limits.MAX_DEGREE and extent.depth <= deepest, "header")
     expect(0 < extent.terms <= limits.MAX_INDICES and 0 < extent.leaves <= boxes, "header")
     expect(
         real.kind == "f" and pool.real.dtype == real and pool.shape[: tol.ndim] == tol.shape,
