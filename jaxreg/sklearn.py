@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxreg._bayes import host
+from jaxreg._bayes import basis
 from jaxreg._bayes.fit import fit_bayesian
 from jaxreg._core.containers import mask_of, under_mask
 from jaxreg._core.extras import import_extra
@@ -15,7 +15,7 @@ from jaxreg._core.platform import default_device
 from jaxreg._fit.fit import fit
 from jaxreg._input.samples import read_samples
 from jaxreg._model.outside import Outside, check_outside
-from jaxreg._space.domain import Bounds
+from jaxreg._space.domain import Bounds, to_reference
 from jaxreg._space.index_set import IndexSet
 
 import_extra("sklearn", "sklearn")
@@ -223,5 +223,5 @@ class BayesianPolynomialRegressor(_Regressor):
     def _extended(self, x: np.ndarray) -> np.ndarray:
         """The polynomial, in NumPy: each fit has its own terms, for which JAX would compile."""
         poly = self.polynomial_
-        t = host.to_reference(x, poly._box)
-        return host.evaluate(poly.index_set.exponents, np.asarray(poly.chebyshev), t)
+        t = np.asarray(to_reference(x, np.asarray(poly._box)))  # type: ignore[arg-type]
+        return basis.evaluate(None, poly.index_set.exponents, np.asarray(poly.chebyshev), t)

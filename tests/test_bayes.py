@@ -9,8 +9,11 @@ from truth import close
 
 import jaxreg
 from jaxreg import fit_bayesian
-from jaxreg._bayes import basis, data, evidence, prior, terms, traced
-from jaxreg._bayes.rows import reduce_rows
+from jaxreg._bayes import basis, data, evidence, prior, terms
+from jaxreg._bayes.outputs import Outputs
+from jaxreg._bayes.rows import rows_of
+from jaxreg._solve.qr import Triangle
+from jaxreg._solve.reduction import reduce_samples
 from jaxreg._solve.ridge import factor_ridge
 
 
@@ -45,12 +48,11 @@ def noisy(rng):
 @pytest.mark.parametrize("count", [6, 14, 60])
 def test_the_likelihood_and_its_gradient_against_a_dense_gaussian(count, rng):
     t, y, w = rng.uniform(-1, 1, (count, 2)), rng.normal(size=count), rng.uniform(1, 3, count)
-    exponents, samples = (
-        jaxreg.index_set(2, 3, 1).exponents[1:],
-        data.standardise(t, y, w, 1e-16, True),
-    )
-    matrices = basis.orthonormal_basis(samples, 3)
-    rows, features = reduce_rows(samples, matrices, exponents), prior.features(exponents)
+    samples = data.standardise(t, y[:, None], w, 1e-16, True)
+    outputs, with_constant = Outputs.of(samples), jaxreg.index_set(2, 3, 1).exponents
+    matrices, exponents = outputs.basis(3), with_constant[1:]
+    rows = rows_of(outputs.triangle(matrices, with_constant), outputs.summary).output(0)
+    features = prior.features(exponents)
     centre, spread, _ = hyperprior = prior.hyperprior(2)
     likelihood = evidence.Likelihood(
         lambda logs: evidence.condition(rows, np.exp(logs / 2)), rows.freedom, features, hyperprior
@@ -90,10 +92,8 @@ def test_the_ridge_factor_of_a_triangle_whose_rows_fade(shape, decay, rng):
 
 def test_a_given_domain_gets_its_legendre_polynomials():
     t = np.linspace(-1, 1, 50)[:, None]
-    samples = data.standardise(t, t[:, 0], np.ones(50), 1e-16, False)
-    found = basis.design(
-        basis.orthonormal_basis(samples, 9), basis.factors_of(np.arange(10)[:, None]), t
-    )
+    outputs = Outputs.of(data.standardise(t, t, np.ones(50), 1e-16, False))
+    found = basis.design(outputs.basis(9), basis.factors_of(np.arange(10)[:, None]), t)
     close(
         found.T, np.polynomial.legendre.legvander(t[:, 0], 9) * np.sqrt(np.arange(1, 20, 2)), 1e-12
     )
@@ -302,17 +302,11 @@ def test_heavy_samples_do_not_drown_the_others(is_traced, rng):
     """The last term is all but switched off, by a penalty that is heavier still."""
     t, truth = rng.uniform(-1, 1, (40, 1)), np.array([1, -2, 3, 0])
     y = np.polynomial.chebyshev.chebval(t[:, 0], np.r_[0, truth])
-    samples = data.standardise(t, y, np.r_[np.ones(38), 1e26, 3e26], 1e-16, False)
-    chebyshev, indices = np.eye(5)[None], jaxreg.index_set(1, 4)
+    samples = t, y[:, None], np.r_[np.ones(38), 1e26, 3e26]
+    penalty = Triangle(np.diag([1e-16, 0, 0, 0, 1e18]), np.zeros((5, 1)), np.full(1, 1e-16))
 
-    @jax.jit
-    def rows_when_traced(t, y, weights):
-        arrays = samples._replace(t=t, y=y, weights=weights)
-        penalty = np.array([0, 0, 0, 1e18])
-        return traced._triangular_rows(arrays, chebyshev, indices, penalty, weighted=True)
+    def reduce(samples):
+        return reduce_samples(lambda t: basis.chebyshev(4, t)[0], 5, samples, penalty)
 
-    if is_traced:
-        rows = rows_when_traced(samples.t, samples.y, samples.weights)
-    else:
-        rows = reduce_rows(samples, chebyshev, indices.exponents[1:])
-    close(np.linalg.solve(rows.terms.T, rows.values) * samples.unit, truth, 1e-12)
+    triangle = (jax.jit(reduce) if is_traced else reduce)(samples)
+    close(np.linalg.solve(triangle.matrix, triangle.rhs)[1:, 0], truth, 1e-12)

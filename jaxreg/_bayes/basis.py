@@ -7,14 +7,14 @@ past the samples, but a model is stored as a Chebyshev series on its own, smalle
 import numpy as np
 
 from jaxreg._basis.recurrence import classical, expand, tabulate
-from jaxreg._bayes.data import Data
-from jaxreg._bayes.reach import support
+from jaxreg._bayes.backend import in_chunks
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
 
 # A polynomial is dropped if rounding its Chebyshev series errs by more than this at the far end of
 # the support. Empirical. That error falls steeply inwards, to about 1 at three fifths of the way.
 _MAX_ROUNDING = 1e4
+_CHUNK = 1024
 
 
 def without_unstable(basis: AnyArray, far: AnyArray, eps: float) -> AnyArray:
@@ -26,14 +26,14 @@ def without_unstable(basis: AnyArray, far: AnyArray, eps: float) -> AnyArray:
     return xp.where(xp.cumsum(unstable, axis=1)[:, None] > 0, 0, basis)
 
 
-def orthonormal_basis(data: Data, degree: int) -> AnyArray:
+def orthonormal_basis(support: AnyArray, degree: int, eps: float) -> AnyArray:
     """``(dim, degree + 1, degree + 1)``: column k holds the Chebyshev coefficients of P[k]."""
-    xp = namespace(data.t)
-    lower, upper = support(data)
+    xp = namespace(support)
+    lower, upper = support
     width = upper - lower
     legendre = expand("legendre", "chebyshev", degree, 2 / width, -(lower + upper) / width)
     norms = np.sqrt(2 * np.arange(degree + 1) + 1).astype(legendre.dtype)
-    return without_unstable(legendre * norms[None, None], xp.maximum(-lower, upper), data.eps)
+    return without_unstable(legendre * norms[None, None], xp.maximum(-lower, upper), eps)
 
 
 def chebyshev(degree: int, t: AnyArray) -> AnyArray:
@@ -56,6 +56,22 @@ def multiply_out(table: AnyArray, factors: AnyArray) -> AnyArray:
     return result
 
 
-def design(basis: AnyArray, factors: AnyArray, t: AnyArray) -> AnyArray:
-    """The values ``(K, N)`` of the terms at points ``(N, dim)``."""
+def design(
+    basis: AnyArray | None, factors: AnyArray, t: AnyArray, degree: int | None = None
+) -> AnyArray:
+    """The values ``(K, N)`` of the terms at points ``(N, dim)``.
+
+    Without a basis they are Chebyshev's, and factors that are traced need a bound on their degree.
+    """
+    if basis is None:
+        highest = int(factors[1].max()) if degree is None else degree
+        return multiply_out(chebyshev(highest, t), factors)
     return multiply_out(matmul(basis.swapaxes(1, 2), chebyshev(basis.shape[1] - 1, t)), factors)
+
+
+def evaluate(
+    basis: AnyArray | None, exponents: np.ndarray, series: AnyArray, t: np.ndarray
+) -> np.ndarray:
+    """The values ``(N, ...)`` of series ``(K, ...)`` at points ``(N, dim)``, on the host."""
+    factors = factors_of(exponents)
+    return in_chunks(lambda chunk: design(basis, factors, chunk).T @ series, t, _CHUNK)

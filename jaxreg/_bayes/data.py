@@ -1,46 +1,75 @@
-"""The samples of one real output, in standard units."""
+"""The samples of real outputs that share their weights, in standard units."""
 
+import dataclasses
 from typing import NamedTuple
 
-import numpy as np
+import jax
 
 from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._core.linalg import matmul
+from jaxreg._core.ragged import pick
 from jaxreg._input.copies import merge_copies
 
 
-class Data(NamedTuple):
-    """Samples of one real output: ``y = (the user's - offset) / unit``."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """Samples of G real outputs: ``y = (the user's - offset) / unit``."""
 
-    t: AnyArray  # (N, dim), in the reference box
-    y: AnyArray  # (N,)
+    t: AnyArray  # (N, dim), in the reference box; a row without weight repeats one that has some
+    y: AnyArray  # (N, G)
     weights: AnyArray  # (N,): the user's, divided by ``typical_weight``
     originals: AnyArray  # (N,): the samples that have weight, and are no copies of others
-    offset: AnyArray
-    unit: AnyArray
+    offset: AnyArray  # (G,)
+    unit: AnyArray  # (G,)
     typical_weight: AnyArray
-    eps: float  # of the dtype that the samples came in
-    unbounded: bool  # whether the model may be asked about points outside the reference box
+    # The precision of the dtype that the samples came in.
+    eps: float = dataclasses.field(metadata={"static": True})
+    # Whether the model may be asked about points outside the reference box.
+    unbounded: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def freedom(self) -> AnyArray:
         """The number of independent samples, less one for the constant term."""
         return self.originals.sum(dtype=self.y.dtype) - 1
 
-    @property
-    def rounding(self) -> AnyArray:
-        """The weighted sum of squares that rounding leaves in any fit."""
-        return self.weights.sum() * self.eps**2
-
-    @property
-    def variance(self) -> AnyArray:
-        """The weighted variance of y."""
-        return (self.weights * self.y**2).sum() / self.weights.sum()
-
-    def subset(self, rows: np.ndarray) -> "Data":
+    def subset(self, rows: AnyArray) -> "Data":
         """The same data with only these samples."""
-        t, y, weights, originals = (array[rows] for array in self[:4])
-        return self._replace(t=t, y=y, weights=weights, originals=originals)
+        t, y, weights, originals = pick((self.t, self.y, self.weights, self.originals), rows)
+        return dataclasses.replace(self, t=t, y=y, weights=weights, originals=originals)
+
+
+class Summary(NamedTuple):
+    """All that a posterior needs to know of `Data`, besides its rows."""
+
+    freedom: AnyArray
+    total_weight: AnyArray
+    typical_weight: AnyArray
+    rounding: AnyArray  # the weighted sum of squares that rounding leaves in any fit
+    variance: AnyArray  # of y, weighted; like the next two, (G,) or of one output
+    offset: AnyArray
+    unit: AnyArray
+
+    def output(self, which: int | slice) -> "Summary":
+        """That of one output, or of some."""
+        return self._replace(
+            variance=self.variance[which], offset=self.offset[which], unit=self.unit[which]
+        )
+
+
+def summarise(data: Data) -> Summary:
+    """One pass over the samples."""
+    total = data.weights.sum()
+    return Summary(
+        freedom=data.freedom,
+        total_weight=total,
+        typical_weight=data.typical_weight,
+        rounding=total * data.eps**2,
+        variance=matmul(data.weights, data.y**2) / total,
+        offset=data.offset,
+        unit=data.unit,
+    )
 
 
 def _geometric_mean(weights: AnyArray) -> AnyArray:
@@ -50,23 +79,34 @@ def _geometric_mean(weights: AnyArray) -> AnyArray:
     return xp.maximum(xp.exp(logs), xp.finfo(weights.dtype).eps)
 
 
-def standardise(t: AnyArray, y: AnyArray, weights: AnyArray, eps: float, unbounded: bool) -> Data:
-    """Centre and scale the values, and give the weights a geometric mean of 1.
+def standardise(
+    t: AnyArray,
+    y: AnyArray,
+    weights: AnyArray,
+    eps: float,
+    unbounded: bool,
+    *,
+    merged: bool = False,
+) -> Data:
+    """Centre and scale the values ``(N, G)``, and give the weights a geometric mean of 1.
 
-    Copies keep their rows, so that each has its own derivative. That gives the same sums as one
-    row with the weight of them all, and only the count of samples must leave them out.
+    Unless they are ``merged`` already, copies keep their rows, so that each has its own derivative.
+    That gives the same sums as one row with the weight of them all, and only the count of samples
+    must leave them out.
     """
-    xp, used = namespace(t, y, weights), weights > 0
-    t = xp.where(used[:, None], t, 0)
+    xp = namespace(t, y, weights)
+    used = (weights > 0)[:, None]
+    t = xp.where(used, t, stop_gradient(t)[weights.argmax()][None])
     y = xp.where(used, y, 0)
     heaviest = stop_gradient(weights.max())
     weights = weights / heaviest
-    merged = merge_copies(t, y[:, None], weights)
-    weights = weights * stop_gradient(merged.sum() / weights.sum())
-    typical = _geometric_mean(merged)
+    readings = weights if merged else merge_copies(t, y, weights)
+    weights = weights * stop_gradient(readings.sum() / weights.sum())
+    typical = _geometric_mean(readings)
 
-    size = stop_gradient(xp.abs(y).max())
+    size = stop_gradient(xp.abs(y).max(axis=0))
     unit = xp.where(size > 0, size, 1)
-    centre = stop_gradient((weights * (y / unit)).sum() / weights.sum())
-    samples = t, y / unit - centre, weights / typical, merged > 0
+    scaled = y / unit[None]
+    centre = stop_gradient(matmul(weights, scaled) / weights.sum())
+    samples = t, scaled - centre[None], weights / typical, readings > 0
     return Data(*samples, centre * unit, unit, typical * heaviest, eps, unbounded)

@@ -26,7 +26,10 @@ _VISIBLE = -3
 
 
 class Rows(NamedTuple):
-    """Weighted samples with the constant term projected out, in any rotation."""
+    """Weighted samples with the constant term projected out, in any rotation.
+
+    The rows of G outputs have a leading axis of G in ``values``, ``rest`` and ``value_mean``.
+    """
 
     terms: AnyArray  # A^T: (K, M), for M of at most the number of samples
     values: AnyArray  # (M,)
@@ -34,6 +37,12 @@ class Rows(NamedTuple):
     freedom: AnyArray  # n: the number of samples, less one for the constant
     term_means: AnyArray  # (K,), weighted over the samples
     value_mean: AnyArray
+
+    def output(self, number: int) -> "Rows":
+        """The rows of one of several outputs."""
+        return self._replace(
+            values=self.values[number], rest=self.rest[number], value_mean=self.value_mean[number]
+        )
 
 
 class Projector(Protocol):
@@ -75,15 +84,18 @@ def deviations(log_variances: AnyArray) -> AnyArray:
 
 
 def condition(rows: Rows, prior_deviations: AnyArray) -> Belief[RidgeFactor]:
-    """The posterior, for independent coefficients of these standard deviations."""
-    xp = namespace(rows)
+    """The posterior, for independent coefficients of these standard deviations.
+
+    Several outputs share the factor, and lead the fields that depend on their values.
+    """
+    xp = namespace(prior_deviations)
     factor = factor_ridge(prior_deviations[:, None] * rows.terms)
     whitened = matmul(rows.values, factor.inverse)
-    misfit = xp.square(whitened).sum() + rows.rest
+    misfit = xp.square(whitened).sum(axis=-1) + rows.rest
     return Belief(
         factor.log_determinant + rows.freedom * xp.log(misfit) / 2,
         misfit / xp.maximum(rows.freedom, 1),
-        matmul(factor.basis, whitened),
+        matmul(whitened, factor.basis.T),
         xp.square(factor.basis).sum(axis=1),
         whitened,
         factor,
@@ -127,6 +139,16 @@ class Likelihood(NamedTuple):
     features: AnyArray  # (K, P)
     hyperprior: AnyArray  # (3, P)
 
+    def loss(self, parameters: AnyArray, belief: Belief) -> AnyArray:
+        """Minus the log posterior of the parameters, which led to that belief."""
+        centre, spread, _ = self.hyperprior
+        return belief.surprise + (((parameters - centre) / spread) ** 2).sum() / 2
+
+    def best_of(self, guesses: np.ndarray) -> np.ndarray:
+        """The likeliest guess for each of G outputs, ``(G, P)``. They share each factorisation."""
+        losses = [self.loss(guess, self.posterior(self.features @ guess)) for guess in guesses]
+        return guesses[np.argmin(losses, axis=0)]
+
     def at(self, parameters: AnyArray) -> _Point:
         """The loss and its gradient, with the "average information" of REML as its curvature."""
         xp = namespace(parameters)
@@ -142,7 +164,7 @@ class Likelihood(NamedTuple):
         along = matmul(whitened, moves)[None] / xp.maximum(self.freedom, 1)
         left = xp.sqrt(xp.maximum(self.freedom - xp.square(whitened).sum(), 0))
         jacobian = xp.concatenate([moves - whitened[:, None] * along, left * along])
-        loss = belief.surprise + xp.square(distance).sum() / 2
+        loss = self.loss(parameters, belief)
         return _Point(parameters, loss, gradient, jacobian, belief.resolved)
 
     def propose(self, point: _Point, damping: AnyArray, turn: AnyArray) -> _Search:

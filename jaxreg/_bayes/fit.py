@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxreg._bayes import host, plain, search, traced
+from jaxreg._bayes import plain, search, traced
+from jaxreg._bayes.columns import read_columns
 from jaxreg._bayes.posterior import Covariance, Layout, Posterior, by_output
 from jaxreg._core import limits
 from jaxreg._core.convert import AnyArray, is_traced
@@ -150,7 +151,7 @@ def _fit_plain(
     samples = task.samples
     faults.check_values(samples)
     faults.set_aside(samples, 1)  # for its warning
-    columns = host.read_columns(task)
+    columns = read_columns(task)
     indices, table, covariances = plain.fit_columns(columns, given, full)
     if not np.abs(table[:, columns.weighted]).max() <= np.finfo(samples.dtype).max:
         raise faults.overflow_error(samples.dtype)

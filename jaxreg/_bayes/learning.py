@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxreg._bayes import prior
 from jaxreg._bayes.amplitude import bound_amplitudes
-from jaxreg._bayes.data import Data
+from jaxreg._bayes.data import Summary
 from jaxreg._bayes.evidence import Likelihood, Rows, condition, deviations, learn
 from jaxreg._bayes.sparse import sparsify
 from jaxreg._core.convert import AnyArray, namespace
@@ -32,22 +32,26 @@ def _like(rows: Rows, table: np.ndarray) -> AnyArray:
     return namespace(rows).asarray(table, rows.values.dtype)
 
 
-def learn_smooth_prior(rows: Rows, exponents: np.ndarray, guesses: np.ndarray) -> SmoothPrior:
-    """The likeliest parameters near the best of the ``guesses``."""
-    likelihood = Likelihood(
+def likelihood_of(rows: Rows, exponents: np.ndarray) -> Likelihood:
+    """The likelihood of the smooth prior's parameters."""
+    return Likelihood(
         lambda log_variances: condition(rows, deviations(log_variances)),
         rows.freedom,
         _like(rows, prior.features(exponents)),
         _like(rows, prior.hyperprior(exponents.shape[1])),
     )
-    return SmoothPrior(*learn(likelihood, _like(rows, guesses)))
+
+
+def learn_smooth_prior(rows: Rows, exponents: np.ndarray, guesses: np.ndarray) -> SmoothPrior:
+    """The likeliest parameters near the best of the ``guesses``."""
+    return SmoothPrior(*learn(likelihood_of(rows, exponents), _like(rows, guesses)))
 
 
 def learn_term_prior(
-    data: Data, rows: Rows, exponents: np.ndarray, smooth: SmoothPrior
+    summary: Summary, rows: Rows, exponents: np.ndarray, smooth: SmoothPrior
 ) -> TermPrior:
     """Let single terms depart from the smooth prior, and then bound them if they run wild."""
     features = _like(rows, prior.features(exponents))
     sparse, effective_terms = sparsify(rows, matmul(features, smooth.parameters))
-    log_variances = bound_amplitudes(data, rows, exponents, sparse)
+    log_variances = bound_amplitudes(summary, rows, exponents, sparse)
     return TermPrior(deviations(log_variances), matmul(features, smooth.root), effective_terms)

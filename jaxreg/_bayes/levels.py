@@ -13,10 +13,10 @@ from jaxreg._bayes.data import Data
 from jaxreg._core.convert import AnyArray, namespace
 
 
-def hidden_terms(data: Data, noise_variance: AnyArray) -> AnyArray:
+def find_levels(data: Data) -> AnyArray:
     """For each axis, three factors ``slope * (t - level) + constant``: ``(3, 3, dim)``.
 
-    Their product is a standard deviation, in units of the noise, and 0 on an axis with more levels.
+    Their product is of order 1 between the levels, and 0 on an axis with more than three.
     """
     xp, t, counted = namespace(data.t), data.t, data.originals[:, None]
     lowest = xp.where(counted, t, np.inf).min(axis=0)
@@ -27,10 +27,15 @@ def hidden_terms(data: Data, noise_variance: AnyArray) -> AnyArray:
 
     present = xp.stack([few, highest > lowest, middle > lowest])
     half_width = xp.where(highest > lowest, (highest - lowest) / 2, 1)
-    sizes = xp.stack([xp.sqrt(data.variance / noise_variance), *xp.ones(2, t.dtype)])[:, None]
-    slopes = xp.where(present, sizes / half_width[None], 0)
+    slopes = xp.where(present, 1 / half_width[None], 0)
     constants = (~present & few[None]).astype(t.dtype)
     return xp.stack([slopes, xp.stack([lowest, highest, middle]), constants])
+
+
+def hidden_terms(levels: AnyArray, size: AnyArray) -> AnyArray:
+    """The factors of `find_levels`, with a product of that ``size``: a standard deviation."""
+    first_slope = np.arange(9).reshape(3, 3, 1) == 0
+    return namespace(levels, size).where(first_slope, size * levels, levels)
 
 
 def hidden_values(terms: AnyArray, t: AnyArray) -> AnyArray:

@@ -1,15 +1,17 @@
-"""Bayesian fits to concrete data, in NumPy. Each output has its own prior and its own terms."""
+"""Bayesian fits to concrete data, learnt in NumPy. Each output has its own prior and terms."""
+
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from jaxreg._basis.fibres import along_axes
 from jaxreg._bayes import prior
-from jaxreg._bayes.data import Data
-from jaxreg._bayes.host import Columns
+from jaxreg._bayes.columns import Columns
 from jaxreg._bayes.learning import learn_term_prior
-from jaxreg._bayes.posterior import Covariance, estimate
-from jaxreg._bayes.search import learn_prior, search
+from jaxreg._bayes.outputs import Outputs
+from jaxreg._bayes.posterior import Covariance, Estimate, estimate
+from jaxreg._bayes.search import Model, learn_priors, search
 from jaxreg._bayes.terms import downward_closure
 from jaxreg._space import exponents as sets
 from jaxreg._space.index_set import IndexSet, from_sorted
@@ -18,14 +20,20 @@ from jaxreg._space.index_set import IndexSet, from_sorted
 _UNRESOLVED = 1e-6
 
 
-def _fit_column(data: Data, given: IndexSet | None) -> tuple[IndexSet, np.ndarray, Covariance]:
-    """The terms of the result, its Chebyshev coefficients and its covariance."""
+def _estimates(outputs: Outputs, given: IndexSet | None) -> Iterator[tuple[Model, Estimate]]:
     if given is None:
-        model = search(data)
+        models = search(outputs)
     else:
-        model = learn_prior(data, given.exponents[1:], prior.first_guesses(given.exponents))
-    learnt = learn_term_prior(data, model.rows, model.exponents, model.smooth)
-    found = estimate(data, model.rows, model.basis, model.exponents, learnt)
+        models = learn_priors(outputs, given.exponents[1:], prior.first_guesses(given.exponents))
+    for number, model in enumerate(models):
+        summary = outputs.summary.output(number)
+        learnt = learn_term_prior(summary, model.rows, model.exponents, model.smooth)
+        terms = model.basis, model.exponents, outputs.levels
+        yield model, estimate(summary, model.rows, *terms, learnt)
+
+
+def _series(model: Model, found: Estimate, given: IndexSet | None) -> tuple[np.ndarray, np.ndarray]:
+    """The exponents of the result, and its Chebyshev coefficients."""
     resolved = np.square(found.covariance.upper).sum(axis=1) > _UNRESOLVED
     indices = given or from_sorted(downward_closure(model.exponents[resolved]))
     place = sets.Lookup(indices.exponents)(model.exponents)
@@ -34,7 +42,7 @@ def _fit_column(data: Data, given: IndexSet | None) -> tuple[IndexSet, np.ndarra
     series[place[kept]] = found.coefficients[kept]
     series[0] = found.constant + found.covariance.term_means[~kept] @ found.coefficients[~kept]
     chebyshev = along_axes(indices, model.basis, series[:, None])[:, 0]
-    return indices, np.asarray(chebyshev), found.covariance
+    return indices.exponents, np.asarray(chebyshev)
 
 
 def _stack(parts: dict[int, Covariance], count: int) -> Covariance:
@@ -61,14 +69,15 @@ def fit_columns(
     """The terms of all columns, their Chebyshev coefficients ``(K, columns)`` and covariances."""
     fits = {}
     covariances = {}
-    for column in columns.weighted:
-        indices, series, covariance = _fit_column(columns.data(column), given)
-        fits[column] = indices.exponents, series
+    weighted = columns.weighted
+    estimates = (pair for run in columns.runs(weighted) for pair in _estimates(run, given))
+    for column, (model, found) in zip(weighted, estimates, strict=True):
+        fits[column] = _series(model, found, given)
         if full:
-            covariances[column] = covariance
+            covariances[column] = found.covariance
     union = sets.unique(np.vstack([exponents for exponents, _ in fits.values()]))[0]
     find = sets.Lookup(union)
-    table = np.full((len(union), columns.y.shape[1]), np.nan)
+    table = np.full((len(union), len(columns.y)), np.nan)
     for column, (exponents, series) in fits.items():
         table[:, column] = 0
         table[find(exponents), column] = series

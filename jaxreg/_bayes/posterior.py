@@ -2,36 +2,31 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxreg._bayes import host
+from jaxreg._bayes.backend import each, in_chunks, in_place
 from jaxreg._bayes.basis import design, factors_of
-from jaxreg._bayes.data import Data
+from jaxreg._bayes.data import Summary
 from jaxreg._bayes.evidence import Rows, condition
 from jaxreg._bayes.learning import TermPrior
 from jaxreg._bayes.levels import hidden_terms, hidden_values
 from jaxreg._core import padding
-from jaxreg._core.chunks import chunk_rows, map_rows
+from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.containers import Names
 from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
-from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import matmul, norm
-from jaxreg._core.ragged import pick
-from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_points
 from jaxreg._model.batch import Immutable, over_batch
 from jaxreg._model.query import evaluate_at
 from jaxreg._space.domain import to_reference
 from jaxreg._space.grid import Grid, as_rows, shape_of
 
-_HOST_CHUNK = 1024
 # Empirical: with this many degrees of freedom, residuals are as likely signal as noise.
 _FREEDOM_TO_TELL_NOISE = 5
 
@@ -100,7 +95,12 @@ def unresolved_share(rows: Rows, effective_terms: AnyArray) -> AnyArray:
 
 
 def estimate(
-    data: Data, rows: Rows, basis: AnyArray, exponents: np.ndarray, prior: TermPrior
+    summary: Summary,
+    rows: Rows,
+    basis: AnyArray,
+    exponents: np.ndarray,
+    levels: AnyArray,
+    prior: TermPrior,
 ) -> Estimate:
     """The posterior, for the terms with these exponents and the constant."""
     xp = namespace(rows)
@@ -108,7 +108,8 @@ def estimate(
     coefficients = prior.deviations * belief.mean
     constant = rows.value_mean - (rows.term_means * coefficients).sum()
     # One sample says nothing of the noise.
-    noise = xp.where(rows.freedom > 0, data.unit * xp.sqrt(belief.noise_variance), xp.inf)
+    noise = xp.where(rows.freedom > 0, summary.unit * xp.sqrt(belief.noise_variance), xp.inf)
+    signal_to_noise = stop_gradient(summary.variance / belief.noise_variance)
     covariance = Covariance(
         basis,
         xp.asarray(factors_of(exponents)),
@@ -117,12 +118,13 @@ def estimate(
         belief.factor.basis,
         belief.factor.inverse,
         prior.doubt * (belief.mean / xp.sqrt(belief.noise_variance))[:, None],
-        1 / data.weights.sum() + unresolved_share(rows, prior.effective_terms),
+        1 / summary.total_weight + unresolved_share(rows, prior.effective_terms),
         noise * student_factor(rows.freedom),
-        noise * xp.sqrt(data.typical_weight),
-        hidden_terms(*stop_gradient((data, belief.noise_variance))),
+        noise * xp.sqrt(summary.typical_weight),
+        hidden_terms(levels, xp.sqrt(signal_to_noise)),
     )
-    return Estimate(data.offset + data.unit * constant, data.unit * coefficients, covariance)
+    unit = summary.unit
+    return Estimate(summary.offset + unit * constant, unit * coefficients, covariance)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -199,9 +201,13 @@ class Posterior(Immutable):
 
     @over_batch
     def _std(self, points: AnyArray | Grid) -> Array:
-        plain, shape = padding.is_plain(self, points), self._layout.output_shape
-        compute = _std_on_host if plain else _std_compiled
-        return compute(self._columns, self._box, points, shape=shape)
+        arrays = self._columns, self._box, points
+        # Each fit has its own number of terms, so on a CPU a plain call would compile for each.
+        if not padding.is_plain(arrays) or padding.stays_on_device(arrays):
+            return _std_at(*arrays, shape=self._layout.output_shape)
+        with np.errstate(over="ignore", invalid="ignore"):  # as JAX is, at infinite points
+            values = _std_at(*padding.nearby(arrays), shape=self._layout.output_shape)
+            return jax.device_put(values.astype(jax.tree.leaves(points)[0].dtype))
 
     def __repr__(self) -> str:
         return f"Posterior(noise={self._noise})"
@@ -215,38 +221,18 @@ def by_output(values: AnyArray, shape: tuple[int, ...]) -> AnyArray:
     return np.hypot.reduce(parts, -1) if isinstance(parts, np.ndarray) else norm(parts, -1)
 
 
-def _std_on_host(
-    columns: Covariance, box: Array, points: AnyArray | Grid, *, shape: tuple[int, ...]
-) -> Array:
-    """Each fit has its own number of terms, so a plain call would compile for each."""
-    t, columns = host.to_reference(host.as_rows(points), box), jax.device_get(columns)
-    values = np.empty((len(t), len(columns.unit)))
-    for number in range(len(columns.unit)):
-        column = pick(columns, number)
-        for start in range(0, len(t), _HOST_CHUNK):
-            rows = slice(start, start + _HOST_CHUNK)
-            with np.errstate(over="ignore", invalid="ignore"):  # as JAX is, at infinite points
-                values[rows, number] = column.std(t[rows])
-    values[np.isnan(t).any(axis=1)] = np.nan
-    dtype = jax.tree.leaves(points)[0].dtype
-    return jax.device_put(
-        by_output(values.reshape(*shape_of(points), values.shape[1]), shape).astype(dtype)
-    )
-
-
-@compiled("shape")
-@per_platform
-def _std_compiled(
-    columns: Covariance, box: Array, points: Array | Grid, *, shape: tuple[int, ...]
-) -> Array:
-    rows = as_rows(points)
+@in_place("shape")
+def _std_at(columns: Covariance, box: Any, points: Any, *, shape: tuple[int, ...]) -> Any:
+    xp = namespace(points)
+    rows = as_rows(points, xp)
     columns, box = jax.tree.map(
-        lambda a: a.astype(rows.dtype) if a.dtype.kind == "f" else a, (columns, box)
+        lambda a: a.astype(rows.dtype, copy=False) if a.dtype.kind == "f" else a, (columns, box)
     )
 
     def part(chunk: Array) -> Array:
         t = to_reference(chunk, box)
-        return jax.vmap(lambda column: jnp.asarray(column.std(t)), out_axes=1)(columns)
+        values = each(lambda column: column.std(t), columns).T
+        return xp.where(xp.isnan(t).any(axis=1, keepdims=True), np.nan, values)
 
-    values = map_rows(part, rows, chunk_rows(4 * columns.deviations.size))
-    return jnp.asarray(by_output(values.reshape(*shape_of(points), values.shape[1]), shape))
+    values = in_chunks(part, rows, chunk_rows(4 * columns.deviations.size))
+    return by_output(values.reshape(*shape_of(points), values.shape[1]), shape)

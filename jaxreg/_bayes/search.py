@@ -1,18 +1,19 @@
 """Find the terms and their prior together, on concrete data.
 
 Each stage learns the prior on some terms, and then takes the terms that this prior finds likeliest.
+The first stage has the same terms for all outputs, so those on the same samples share its rows.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxreg._bayes import prior
-from jaxreg._bayes.basis import orthonormal_basis
-from jaxreg._bayes.data import Data
 from jaxreg._bayes.evidence import Belief, Rows, condition, deviations, unresolved_variance
-from jaxreg._bayes.learning import SmoothPrior, learn_smooth_prior
-from jaxreg._bayes.rows import reduce_rows
+from jaxreg._bayes.learning import SmoothPrior, learn_smooth_prior, likelihood_of
+from jaxreg._bayes.outputs import Outputs
+from jaxreg._bayes.rows import rows_of
 from jaxreg._bayes.terms import degree_caps, likeliest_terms
 
 # All of these are empirical. The first ones keep a search within seconds.
@@ -52,12 +53,22 @@ class Model(NamedTuple):
         return condition(self.rows, deviations(self.log_variances))
 
 
-def learn_prior(data: Data, exponents: np.ndarray, guesses: np.ndarray) -> Model:
-    """The likeliest prior on the given terms."""
+def learn_priors(outputs: Outputs, exponents: np.ndarray, guesses: np.ndarray) -> Iterator[Model]:
+    """For each output, the likeliest prior on the given terms.
+
+    With the terms in order of falling variance the rows fall in size too. Cholesky can then factor
+    their covariance even where there is next to no noise, and skips the rows that vanish.
+    """
     by_variance = exponents[np.argsort(-prior.features(exponents) @ guesses[0], kind="stable")]
-    basis = np.asarray(orthonormal_basis(data, int(exponents.max(initial=0))))
-    rows = reduce_rows(data, basis, by_variance)
-    return Model(by_variance, basis, rows, learn_smooth_prior(rows, by_variance, guesses))
+    basis = outputs.basis(int(exponents.max(initial=0)))
+    with_constant = np.pad(by_variance, [(1, 0), (0, 0)])
+    shared = rows_of(outputs.triangle(basis, with_constant), outputs.summary)
+    starts = np.broadcast_to(guesses[0], (len(outputs), guesses.shape[1]))
+    if len(guesses) > 1:
+        starts = likelihood_of(shared, by_variance).best_of(guesses)
+    for number, start in enumerate(starts):
+        rows = shared.output(number)
+        yield Model(by_variance, basis, rows, learn_smooth_prior(rows, by_variance, start[None]))
 
 
 def resolvable_degrees(caps: np.ndarray, distinct: np.ndarray) -> np.ndarray:
@@ -76,9 +87,9 @@ def _stable_degrees(caps: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return np.where(kept < basis.shape[1], np.minimum(caps, kept - 1), caps)
 
 
-def _next_terms(model: Model, data: Data, caps: np.ndarray, size: int) -> np.ndarray:
+def _next_terms(model: Model, outputs: Outputs, caps: np.ndarray, size: int) -> np.ndarray:
     """The terms of the next stage."""
-    least = float(np.log(_NEGLIGIBLE / data.weights.sum()))
+    least = float(np.log(_NEGLIGIBLE / outputs.summary.total_weight))
     return likeliest_terms(model.parameters, trusted_degrees(caps, model), size, least)
 
 
@@ -105,28 +116,34 @@ def most_terms(count: int) -> int:
     return int(np.clip(affordable, _FIRST_TERMS, MAX_TERMS))
 
 
-def search(data: Data) -> Model:
-    """Terms and their prior. Of many samples, the early stages see a growing random part."""
-    count, dim = data.t.shape
-    distinct = np.array([len(np.unique(column)) for column in data.t.T])
-    caps = degree_caps(distinct)
-    size = _FIRST_TERMS
-    seen = _FIRST_SAMPLES
-    work = 0.0
-    shuffled = np.random.default_rng(0).permutation(count)
-    expected = prior.hyperprior(dim)[0]
-    exponents = likeliest_terms(expected, resolvable_degrees(caps, distinct), size, -np.inf)
-    guesses = prior.first_guesses(exponents)
-    for stage in range(1, _MAX_STAGES + 1):
-        whole = 2 * seen > count or stage == _MAX_STAGES
-        model = learn_prior(data if whole else data.subset(shuffled[:seen]), exponents, guesses)
-        work += _work(model)
+def _seen_at(stage: int, outputs: Outputs) -> Outputs:
+    """Of many samples, the early stages see a growing random part."""
+    count = _FIRST_SAMPLES * _MORE_SAMPLES ** (stage - 1)
+    return outputs if 2 * count > outputs.count or stage == _MAX_STAGES else outputs.part(count)
 
-        size = min(most_terms(count), int(_MORE_TERMS * size))
-        seen *= _MORE_SAMPLES
+
+def _later_stages(output: Outputs, model: Model, caps: np.ndarray) -> Model:
+    """Carry on from the first stage, for one output."""
+    size = _FIRST_TERMS
+    work = 0.0
+    for stage in range(2, _MAX_STAGES + 1):
+        work += _work(model)
+        size = min(most_terms(output.count), int(_MORE_TERMS * size))
         caps = _stable_degrees(caps, model.basis)
-        exponents = _next_terms(model, data, caps, size)
-        if whole and (work > _MAX_WORK / 2 or _has_settled(model, exponents)):
+        exponents = _next_terms(model, output, caps, size)
+        saw_all = model.rows.freedom == output.summary.freedom
+        if saw_all and (work > _MAX_WORK / 2 or _has_settled(model, exponents)):
             break
-        guesses = model.parameters[None]
+        (model,) = learn_priors(_seen_at(stage, output), exponents, model.parameters[None])
     return model
+
+
+def search(outputs: Outputs) -> Iterator[Model]:
+    """For each output, its terms and their prior."""
+    caps = degree_caps(outputs.distinct)
+    expected = prior.hyperprior(len(caps))[0]
+    first_caps = resolvable_degrees(caps, outputs.distinct)
+    exponents = likeliest_terms(expected, first_caps, _FIRST_TERMS, -np.inf)
+    models = learn_priors(_seen_at(1, outputs), exponents, prior.first_guesses(exponents))
+    for number, model in enumerate(models):
+        yield _later_stages(outputs.only(number), model, caps)

@@ -5,28 +5,32 @@ regression, which is differentiated as it stands.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._basis.fibres import along_axes
 from jaxreg._bayes.basis import design, factors_of, orthonormal_basis
-from jaxreg._bayes.data import Data, standardise
+from jaxreg._bayes.data import Data, standardise, summarise
 from jaxreg._bayes.evidence import Rows
 from jaxreg._bayes.learning import TermPrior, learn_smooth_prior, learn_term_prior
+from jaxreg._bayes.levels import find_levels
 from jaxreg._bayes.posterior import Covariance, estimate
 from jaxreg._bayes.prior import first_guesses
-from jaxreg._bayes.rows import rows_of
+from jaxreg._bayes.reach import support
+from jaxreg._bayes.rows import centred_rows, rows_of
 from jaxreg._core.chunks import chunk_rows, map_rows, side_by_side
 from jaxreg._core.convert import AnyArray
 from jaxreg._core.kernel import per_platform
-from jaxreg._core.linalg import matmul, nan_unless, safe_sqrt
+from jaxreg._core.linalg import nan_unless
 from jaxreg._core.sharding import compiled
 from jaxreg._input.samples import valid_weights
 from jaxreg._input.task import Task
-from jaxreg._solve import qr
+from jaxreg._solve.qr import Triangle
+from jaxreg._solve.reduction import reduce_samples
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
 
@@ -36,66 +40,35 @@ def _read(x: Array, y: Array, weights: Array, box: Array, unbounded: bool) -> Da
     x = jnp.where((weights > 0)[:, None], x, lax.stop_gradient(box[:1]))
     t = to_reference(x, box)
     valid = valid_weights(weights[:, None])[0] & jnp.isfinite(t).all()
-    data = standardise(t, y, weights, float(jnp.finfo(y.dtype).eps), unbounded)
-    return data._replace(y=nan_unless(valid, jnp.asarray(data.y)))
+    data = standardise(t, y[:, None], weights, float(jnp.finfo(y.dtype).eps), unbounded)
+    return replace(data, y=nan_unless(valid, jnp.asarray(data.y)))
 
 
-def _centred_rows(data: Data, basis: AnyArray, indices: IndexSet) -> Rows:
-    """The rows of no more samples than terms: the samples themselves, less their means."""
-    terms = design(basis, factors_of(indices.exponents[1:]), data.t)
-    columns = jnp.vstack([terms, data.y])
-    root = safe_sqrt(jnp.asarray(data.weights))
-    means = matmul(columns, data.weights / data.weights.sum())
-    centred = (columns - means[:, None]) * root[None]
-    return Rows(centred[:-1], centred[-1], data.rounding, data.freedom, means[:-1], means[-1])
+def _is_wide(data: Data, indices: IndexSet) -> bool:
+    """Whether a triangle would have no fewer rows than there are samples."""
+    return len(data.y) <= len(indices)
 
 
-def _triangular_rows(
-    data: Data, basis: AnyArray, indices: IndexSet, penalty: Array, *, weighted: bool
+def _rows(
+    data: Data, basis: AnyArray, indices: IndexSet, start: Triangle | None, weighted: bool
 ) -> Rows:
-    """The rows of many samples, by QR a chunk at a time, with a ``penalty`` row for each term.
-
-    QR has no derivative where rank is lost. So each chunk joins a triangle that has full rank from
-    the start, in y too, which therefore counts as its last column.
-    """
-    size = len(indices) + 1
-    count = len(data.y)
-    steps = -(-count // chunk_rows(size, minimum=max(4 * size, 1024)))
-    length = -(-count // steps)
-    # Pivots as small as rounding keep the constant and y from being singular.
-    pivots = jnp.pad(penalty, 1, constant_values=data.eps)
-
-    def split(array: AnyArray) -> Array:
-        padded = jnp.pad(array, [(0, steps * length - count)] + [(0, 0)] * (array.ndim - 1))
-        return padded.reshape(steps, length, *array.shape[1:])
-
-    @jax.checkpoint
-    def absorb(triangle: Array, chunk: list[Array]) -> tuple[Array, None]:
-        t, y, weights = chunk
-        columns = jnp.vstack([design(basis, factors_of(indices.exponents), t), y])
-        rows = jnp.vstack([triangle, (columns * safe_sqrt(weights)[None]).T])
-        return qr.triangularise(qr.as_rows(rows, rows[:, :0]), weighted=weighted).matrix, None
-
-    chunks = [split(array) for array in (data.t, data.y, data.weights)]
-    both = lax.scan(absorb, jnp.diag(pivots), chunks)[0]
-    return rows_of(qr.Triangle(both[:-1, :-1], both[:-1, -1:], both[-1, -1:]), data)
-
-
-def _rows(data: Data, basis: AnyArray, indices: IndexSet, *, weighted: bool) -> Rows:
-    """The rows to learn from. They need no derivative."""
-    if len(data.y) <= len(indices):
-        return _centred_rows(data, basis, indices)
-    no_penalty = jnp.zeros(len(indices) - 1, data.y.dtype)
-    return _triangular_rows(data, basis, indices, no_penalty, weighted=weighted)
+    """The rows of the samples. Many are reduced to a triangle, together with the ``start``."""
+    summary = summarise(data)
+    terms_at = partial(design, basis, factors_of(indices.exponents))
+    if _is_wide(data, indices):
+        return centred_rows(terms_at(data.t)[1:], data, summary).output(0)
+    samples = data.t, data.y, data.weights
+    triangle = reduce_samples(terms_at, len(indices), samples, start, weighted=weighted)
+    return rows_of(triangle, summary).output(0)
 
 
 def _learn(data: Data, indices: IndexSet, *, weighted: bool) -> tuple[AnyArray, TermPrior]:
     """The orthonormal basis, and the prior of its terms."""
-    basis = orthonormal_basis(data, max(indices.degrees))
-    rows = _rows(data, basis, indices, weighted=weighted)
+    basis = orthonormal_basis(support(data), max(indices.degrees), data.eps)
+    rows = _rows(data, basis, indices, None, weighted)
     exponents = indices.exponents[1:]
     smooth = learn_smooth_prior(rows, exponents, first_guesses(indices.exponents))
-    return basis, learn_term_prior(data, rows, exponents, smooth)
+    return basis, learn_term_prior(summarise(data).output(0), rows, exponents, smooth)
 
 
 def _half_of(prior: TermPrior) -> TermPrior:
@@ -107,17 +80,23 @@ def _half_of(prior: TermPrior) -> TermPrior:
     return prior._replace(deviations=2**0.5 * prior.deviations, doubt=2 * prior.doubt)
 
 
+def _penalty(prior: TermPrior, eps: float) -> Triangle:
+    """The prior as rows. Pivots as small as rounding keep up the rank of the constant and y."""
+    pivots = jnp.pad(1 / prior.deviations, (1, 0), constant_values=eps)
+    return Triangle(jnp.diag(pivots), jnp.zeros_like(pivots[:, None]), pivots[:1])
+
+
 def _solve(
     data: Data, indices: IndexSet, basis: Array, prior: TermPrior, *, weighted: bool
 ) -> tuple[Array, Covariance]:
     """The Chebyshev coefficients of the posterior mean, and the covariance."""
-    if len(data.y) <= len(indices):
-        rows = _centred_rows(data, basis, indices)
-    else:  # These rows need a penalty for their derivative, and get half of the prior's.
+    start = None
+    if not _is_wide(data, indices):  # A triangle needs a penalty for its derivative.
         prior = _half_of(prior)
-        penalty = 1 / jnp.asarray(prior.deviations)
-        rows = _triangular_rows(data, basis, indices, penalty, weighted=weighted)
-    found = estimate(data, rows, basis, indices.exponents[1:], prior)
+        start = _penalty(prior, data.eps)
+    rows = _rows(data, basis, indices, start, weighted)
+    terms = basis, indices.exponents[1:], find_levels(lax.stop_gradient(data))
+    found = estimate(summarise(data).output(0), rows, *terms, prior)
     series = jnp.concatenate([found.constant[None], found.coefficients])
     return along_axes(indices, basis, series[:, None])[:, 0], found.covariance
 

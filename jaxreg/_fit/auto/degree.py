@@ -11,12 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreg._bayes import host, search
-from jaxreg._bayes.data import Data
+from jaxreg._bayes import search
+from jaxreg._bayes.backend import fetch
+from jaxreg._bayes.columns import Columns, read_columns
+from jaxreg._bayes.outputs import Outputs
 from jaxreg._core.convert import is_traced
 from jaxreg._core.linalg import to_columns
 from jaxreg._core.sharding import on_this_host
 from jaxreg._core.warn import warn
+from jaxreg._fit.auto.consulted import consulted
 from jaxreg._fit.auto.reference import Pins, PointReference
 from jaxreg._fit.auto.reference_grid import GridReference, suits_grid
 from jaxreg._input import faults
@@ -29,7 +32,6 @@ from jaxreg._space.index_set import IndexSet, check_p, from_sorted
 MAX_DEGREE = 200
 MAX_TERMS = {False: 3_000, True: 500_000}  # with a dense factorisation, and axis by axis
 MAX_WORK = 1e11
-_MAX_OUTPUTS = 8  # that are consulted
 _MAX_TUNED_AXES, _MAX_SWEEPS = 32, 3
 # A fit with twice the terms must have 5% less error. Empirical: the reference errs too, and fits
 # with spare terms can follow its errors.
@@ -141,44 +143,24 @@ def _wanted_terms(references: Sequence[Reference], caps: np.ndarray) -> np.ndarr
     return np.minimum(exponents[np.argsort(-sizes, kind="stable")], caps)
 
 
-def _consulted(columns: host.Columns, pinned: bool) -> list[int]:
-    """A few of the columns of y that a constant might not suit.
-
-    Half are evenly spread. The others are those least like them, as QR with pivoting would pick.
-    """
-    y = np.where(columns.weights > 0, columns.y, np.nan)
-    varying = np.flatnonzero(np.fmax.reduce(y) > (-np.inf if pinned else np.fmin.reduce(y)))
-    if len(varying) <= _MAX_OUTPUTS:
-        return varying.tolist()
-    y = y[:, varying] / np.fmax(np.nanmax(np.abs(y[:, varying]), axis=0), np.finfo(y.dtype).tiny)
-    y = np.nan_to_num(y - np.nanmean(y, axis=0))
-    y /= np.fmax(np.linalg.norm(y, axis=0), np.finfo(y.dtype).tiny)
-    picks = np.linspace(0, len(varying) - 1, _MAX_OUTPUTS // 2).round().astype(int).tolist()
-    while len(picks) < _MAX_OUTPUTS:
-        explained = np.linalg.norm(np.linalg.qr(y[:, picks])[0].T @ y, axis=0)
-        explained[picks] = np.inf
-        picks.append(int(explained.argmin()))
-    return varying[picks].tolist()
-
-
-def _point_reference(task: Task, columns: host.Columns, column: int, data: Data) -> PointReference:
+def _point_reference(task: Task, columns: Columns, column: int, output: Outputs) -> PointReference:
+    summary = output.summary.output(0)
     pins = None
     if task.through is not None:
-        points = host.as_rows(task.through[0])
         values = np.asarray(to_columns(np.asarray(task.through[1])))  # type: ignore[arg-type]
-        targets = (values[:, column] - data.offset) / data.unit
-        pins = Pins(host.to_reference(points, columns.box), targets)
-    ridge_per_weight = float(task.ridge) / columns.weights[:, column].sum(dtype=float)
-    return PointReference(data, ridge_per_weight * float(data.weights.sum()), pins)
+        targets = (values[:, column] - summary.offset) / summary.unit
+        pins = Pins(columns.to_reference(task.through[0]), targets)
+    ridge_per_weight = float(task.ridge) / float(fetch(columns.weights[column].sum()))
+    return PointReference(output, ridge_per_weight * float(summary.total_weight), pins)
 
 
 def _references(task: Task) -> list[Reference]:
     """A reference for each of the outputs that are consulted."""
-    columns = host.read_columns(task)
-    outputs = {i: columns.data(i) for i in _consulted(columns, task.through is not None)}
+    columns = read_columns(task)
+    outputs = {i: next(columns.runs([i])) for i in consulted(columns, task.through is not None)}
     # Repeated lines may hold copies, and without those the samples are no grid.
-    if suits_grid(task) and all(len(data.y) == task.samples.count for data in outputs.values()):
-        return [GridReference(data, task.samples.shape) for data in outputs.values()]
+    if suits_grid(task) and all(one.count == task.samples.count for one in outputs.values()):
+        return [GridReference(one, task.samples.shape) for one in outputs.values()]
     return [_point_reference(task, columns, *output) for output in outputs.items()]
 
 

@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxreg._bayes.backend import fetch, in_place
 from jaxreg._bayes.data import Data
-from jaxreg._bayes.reach import find_ends
+from jaxreg._bayes.outputs import Outputs
+from jaxreg._bayes.reach import Ends, find_ends
+from jaxreg._core.convert import AnyArray, namespace
 
 _PROBES = 8192
 _NEIGHBOURS = 16
@@ -22,7 +25,7 @@ class Probes(NamedTuple):
     """Stand-ins for new samples."""
 
     t: np.ndarray  # (n, dim)
-    origins: np.ndarray  # (n,): the sample that each lies near
+    weights: np.ndarray  # (n,): of the sample that each lies near
     chances: np.ndarray  # (n,), up to a common factor
 
 
@@ -36,43 +39,53 @@ def nearest_samples(points: np.ndarray, count: int, slack: float = 0) -> np.ndar
     return KDTree(ranks).query(ranks, range(1, 1 + min(count, len(points))), eps=slack)[1]
 
 
-def _on_lines(t: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Points on the lines through neighbouring samples, and the sample that each starts from.
+@in_place()
+def _read(data: Data, ranks: AnyArray) -> tuple[AnyArray, AnyArray, Ends]:
+    """The points and weights of these ranks, whatever the order of the rows, and the ends."""
+    order = namespace(data).lexsort([*data.t.T, ~data.originals])
+    chosen = data.subset(order[ranks])
+    return chosen.t, chosen.weights, find_ends(data)
+
+
+def _on_lines(pool: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Points on the lines through neighbouring samples, which start from each sample in turn.
 
     They fill gaps and reach into corners, but stay on any curve or cluster that the samples keep
     to. A column of two values is a category, with nothing in between.
     """
-    pool = np.lexsort(t.T)[rng.permutation(len(t))[:_PROBES]]  # whatever the order of the rows
     own = np.arange(_PROBES) % len(pool)
-    near = nearest_samples(t[pool], _NEIGHBOURS)
-    start = t[pool[own]]
-    end = t[pool[near[own, rng.integers(near.shape[1], size=_PROBES)]]]
-    continuous = np.array([len(np.unique(column)) > 2 for column in t[pool].T])
-    return start + rng.uniform(-1, 1, (_PROBES, 1)) * (end - start) * continuous, pool[own]
+    near = nearest_samples(pool, _NEIGHBOURS)
+    start = pool[own]
+    end = pool[near[own, rng.integers(near.shape[1], size=_PROBES)]]
+    continuous = np.array([len(np.unique(column)) > 2 for column in pool.T])
+    return start + rng.uniform(-1, 1, (_PROBES, 1)) * (end - start) * continuous
 
 
-def draw_probes(data: Data) -> Probes:
+def draw_probes(output: Outputs) -> Probes:
     """Probes among the samples and, unless a domain bounds them, beyond the outermost.
 
     Points that leave the box of the samples are mirrored back into it. Their twins go on outwards,
     with the chance that a new sample has of passing one of the ends: 1 / (N + 1) for each.
     """
-    rng, t = np.random.default_rng(0), np.asarray(data.t)
-    points, origins = _on_lines(t, rng)
-    on_faces = np.clip(points, t.min(axis=0), t.max(axis=0))
-    inner = Probes(2 * on_faces - points, origins, np.full(_PROBES, 1 / _PROBES))
+    rng = np.random.default_rng(0)
+    count = output.count
+    ranks = rng.permutation(count) if count <= _PROBES else rng.choice(count, _PROBES, False)
+    starts, weights, ends = fetch(_read(output.data, np.resize(ranks, _PROBES)))
+    points = _on_lines(starts[: len(ranks)], rng)
+    on_faces = np.clip(points, -ends.last[0], ends.last[1])
+    inner = Probes(2 * on_faces - points, weights, np.full(_PROBES, 1 / _PROBES))
     leaving = (points != on_faces).any(axis=1)
-    if not (data.unbounded and leaving.any()):
+    if not (output.data.unbounded and leaving.any()):
         return inner
 
     points, on_faces = points[leaving], on_faces[leaving]
-    ends = find_ends(data)
     gap = np.minimum(_MEAN_GAPS * ends.mean_gap, ends.next_gap)
     lower, upper = np.asarray(ends.box(gap + ends.tail_growth(_MORE_SAMPLES)))
     farthest = np.select([points < on_faces, points > on_faces], [lower, upper], on_faces)
     shares = rng.uniform(size=len(points))
     density = np.exp(-_MEAN_GAPS * shares)
     passed = (points < on_faces).any(axis=0).sum() + (points > on_faces).any(axis=0).sum()
-    chances = passed / (len(t) + 1) * density / density.sum()
-    outer = Probes(on_faces + shares[:, None] * (farthest - on_faces), origins[leaving], chances)
+    chances = passed / (count + 1) * density / density.sum()
+    beyond = on_faces + shares[:, None] * (farthest - on_faces)
+    outer = Probes(beyond, inner.weights[leaving], chances)
     return Probes(*map(np.concatenate, zip(inner, outer, strict=True)))

@@ -1,25 +1,24 @@
 """A Bayesian fit to scattered samples, and how far least-squares fits are from it."""
 
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxreg._bayes import host
 from jaxreg._bayes.amplitude import bound_amplitudes
-from jaxreg._bayes.basis import design, factors_of
+from jaxreg._bayes.backend import fetch, in_place
+from jaxreg._bayes.basis import design, evaluate, factors_of
 from jaxreg._bayes.data import Data
 from jaxreg._bayes.evidence import Belief, condition, deviations
-from jaxreg._bayes.search import search
-from jaxreg._core.convert import AnyArray
+from jaxreg._bayes.outputs import Outputs
+from jaxreg._bayes.search import Model, search
+from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._fit.auto.probes import draw_probes
 from jaxreg._solve import nested, qr
 from jaxreg._solve.condition import rank_cutoff
 from jaxreg._solve.constraints import enforce
 from jaxreg._solve.factor import Triangular
-from jaxreg._solve.on_host import reduce_samples
 
-_PROBE_CHUNKS = 8
 _ROUNDING_DRAWS = 2
 
 
@@ -45,10 +44,10 @@ def significant_terms(
     return exponents[chosen], np.abs(coefficients[chosen])
 
 
-def least_error(belief: Belief, data: Data) -> float:
+def least_error(belief: Belief, output: Outputs) -> float:
     """The squared error that is left in any fit: the posterior variance, and rounding."""
-    variance = belief.noise_variance * (1 + belief.resolved.sum()) / data.weights.sum()
-    return float(variance + data.eps**2)
+    variance = belief.noise_variance * (1 + belief.resolved.sum()) / output.summary.total_weight
+    return float(variance + output.data.eps**2)
 
 
 def max_condition(eps: float) -> float:
@@ -71,7 +70,7 @@ def _pass_through(
 
     They are given by their orthonormal coefficients, whose Gram matrix is the identity.
     """
-    terms = host.chebyshev_terms(factors_of(exponents), pins.t)
+    terms = design(None, factors_of(exponents), pins.t)
     matrix = factor.forward(terms).T
     targets = np.pad(pins.y[:, None], [(0, 0), (0, _ROUNDING_DRAWS)])
     ranks = np.array([np.linalg.matrix_rank(terms[:size]) for size in sizes])
@@ -84,37 +83,59 @@ def _pass_through(
     return np.where(np.isnan(moved), fits, moved), able
 
 
+@in_place()
+def _weighing(data: Data) -> tuple[AnyArray, AnyArray]:
+    """Whether the weights differ, and the sum of their logarithms."""
+    xp = namespace(data)
+    weights = xp.where(data.originals, data.weights, data.weights[0])
+    return xp.ptp(weights) > 0, xp.where(data.originals, xp.log(weights), 0).sum()
+
+
+def _on_axes(output: Outputs, kept: np.ndarray) -> Outputs:
+    """The output with the other inputs set to 0."""
+    if kept.all():
+        return output
+    t = namespace(output.data).where(kept[None], output.data.t, 0)
+    return Outputs.of(replace(output.data, t=t))
+
+
+def _likeliest_reading(output: Outputs) -> tuple[Outputs, Model]:
+    """Weights may tell of the noise, or of where the fit matters. The evidence says which."""
+    (model,) = search(output)
+    data = output.data
+    uneven, log_weights = fetch(_weighing(data))
+    if not uneven:
+        return output, model
+    even = Outputs.of(replace(data, weights=data.originals.astype(data.y.dtype)))
+    (other,) = search(even)
+    if other.posterior().surprise < model.posterior().surprise - log_weights / 2:
+        return even, other
+    return output, model
+
+
 class PointReference:
     """The reference for one output on scattered points."""
 
-    def __init__(self, data: Data, ridge: float, pins: Pins | None) -> None:
+    def __init__(self, output: Outputs, ridge: float, pins: Pins | None) -> None:
         self._pins = pins
-        self._data, self._ridge = data, ridge
+        self._output = output
+        self._ridge = ridge
         self._known: dict[bytes, int] = {}  # the column of each term in the largest factor
         self._largest = qr.as_rows(np.empty((0, 0)), np.empty((0, 1)))
-        self.caps = np.array([len(np.unique(column)) - 1 for column in data.t.T])
+        self.caps = output.distinct - 1
         self.caps[self._dependent_columns()] = 0
-        t = np.where(self.caps > 0, data.t, 0)
-        self._probes, origins, chances = draw_probes(data._replace(t=t))
-
-        # Weights may tell of the noise, or of where the fit matters. The evidence says which.
-        readings = [data._replace(t=t)]
-        if np.ptp(data.weights) > 0:
-            readings.append(data._replace(t=t, weights=np.ones(len(t))))
-        models = [search(reading) for reading in readings]
-        beliefs = [model.posterior() for model in models]
-        shifts = [np.log(reading.weights).sum() / 2 for reading in readings]
-        best = int(np.argmin(np.subtract([belief.surprise for belief in beliefs], shifts)))
-        model, reading = models[best], readings[best]
-        importance = chances * (data.weights / reading.weights)[origins]
+        independent = _on_axes(output, self.caps > 0)
+        self._probes, weights, chances = draw_probes(independent)
+        reading, model = _likeliest_reading(independent)
+        importance = chances if reading is independent else chances * weights
         self._importance = importance / importance.sum()
 
-        log_variances = bound_amplitudes(reading, model.rows, model.exponents, model.log_variances)
+        summary = reading.summary.output(0)
+        log_variances = bound_amplitudes(summary, model.rows, model.exponents, model.log_variances)
         spreads = deviations(log_variances)
         belief = condition(model.rows, spreads)
         coefficients = np.asarray(spreads * belief.mean)
-        factors, chunks = factors_of(model.exponents), np.array_split(self._probes, _PROBE_CHUNKS)
-        values = np.concatenate([coefficients @ design(model.basis, factors, t) for t in chunks])
+        values = evaluate(model.basis, model.exponents, coefficients, self._probes)
         self._values = values + model.rows.value_mean - coefficients @ model.rows.term_means
         self._least = least_error(belief, reading)
         self.significant = significant_terms(model.exponents, coefficients, belief)
@@ -122,7 +143,7 @@ class PointReference:
     def _dependent_columns(self) -> np.ndarray:
         """The columns of x that are linear in earlier ones, where there are samples to tell."""
         varying = np.flatnonzero(self.caps)
-        if len(self._data.y) <= len(varying) + 1:
+        if self._output.count <= len(varying) + 1:
             return varying[:0]
         linear = np.pad(np.eye(len(self.caps), dtype=np.int32)[varying], [(1, 0), (0, 0)])
         return varying[self._repeats(self._triangle(linear))[1:]]
@@ -136,9 +157,7 @@ class PointReference:
         if min(place) >= 0:
             rows = self._largest._replace(matrix=self._largest.matrix[:, place])
             return qr.triangularise(rows, weighted=False)  # Its heavy rows are on top already.
-        data = self._data
-        terms_at = partial(host.chebyshev_terms, factors_of(exponents))
-        triangle = reduce_samples(terms_at, len(exponents), data.t, data.y[:, None], data.weights)
+        triangle = self._output.triangle(None, exponents)
         if len(exponents) > len(self._known) and not self._repeats(triangle).any():
             self._known = {bytes(row): column for column, row in enumerate(exponents)}
             self._largest = triangle
@@ -146,7 +165,7 @@ class PointReference:
 
     def _repeats(self, triangle: qr.Triangle) -> np.ndarray:
         """Pivots that vanish all at once; high degrees lose theirs little by little."""
-        cutoff = 1 / max_condition(self._data.eps)
+        cutoff = 1 / max_condition(self._output.data.eps)
         vanishing = np.asarray(triangle.factor.repeats(cutoff))
         pivots = np.abs(np.diagonal(triangle.matrix) / triangle.matrix[0, 0])
         least_so_far = np.minimum.accumulate(np.where(vanishing, 1, pivots))
@@ -154,12 +173,13 @@ class PointReference:
 
     def _with_ridge(self, triangle: qr.Triangle) -> qr.Triangle:
         # The ridge shrinks the user's constant, which is 0 where that of `Data` is this.
-        centre = -self._data.offset / self._data.unit * np.eye(len(triangle.rhs), 1)
+        summary = self._output.summary.output(0)
+        centre = -summary.offset / summary.unit * np.eye(len(triangle.rhs), 1)
         return qr.add_ridge(triangle, np.asarray(self._ridge), centre)
 
     def judge(self, exponents: np.ndarray, sizes: np.ndarray) -> Verdict:
         """Compare the fits on the first ``sizes`` terms with the reference, at the probes."""
-        eps = self._data.eps
+        eps = self._output.data.eps
         triangle = self._with_ridge(self._triangle(exponents))
         usable = count_usable(triangle.factor.leading_conditions().high, eps)
         factor = Triangular(triangle.factor.lower[:usable, :usable])
@@ -172,7 +192,7 @@ class PointReference:
             fits, able = _pass_through(self._pins, exponents[:usable], factor, fits, sizes)
             determined &= able
         series = np.reshape(nested.series_of(factor, fits), (usable, -1))
-        gaps = host.evaluate(exponents[:usable], series, self._probes).reshape(-1, *fits.shape[1:])
+        gaps = evaluate(None, exponents[:usable], series, self._probes).reshape(-1, *fits.shape[1:])
         gaps[..., 0] -= self._values[:, None]
         errors = np.sqrt(self._importance @ np.square(gaps).sum(axis=2) + self._least)
         return Verdict(np.where(determined, errors, np.inf), self._repeats(triangle))

@@ -10,15 +10,16 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
-from numpy.polynomial.legendre import legvander
 
 from jaxreg._basis.evaluate import contract_axes
+from jaxreg._basis.recurrence import classical, tabulate
 from jaxreg._bayes import prior
+from jaxreg._bayes.backend import fetch, in_place
 from jaxreg._bayes.data import Data
 from jaxreg._bayes.evidence import Belief, Likelihood, learn
+from jaxreg._bayes.outputs import Outputs
 from jaxreg._bayes.terms import degree_caps
-from jaxreg._core.convert import AnyArray
+from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.lapack import qr, qr_triangle, svd
 from jaxreg._fit.auto.reference import (
     Verdict,
@@ -93,17 +94,51 @@ def _within(degrees: np.ndarray, size: int) -> np.ndarray:
     return degrees
 
 
+def _lines(data: Data, shape: tuple[int, ...]) -> list[AnyArray]:
+    """The coordinates along each axis."""
+    points = data.t.reshape(*shape, -1)
+    return [points[..., i].swapaxes(i, 0).reshape(n, -1)[:, 0] for i, n in enumerate(shape)]
+
+
+def _table(basis: str, degree: int, line: AnyArray) -> AnyArray:
+    """The values ``(n, degree + 1)`` of a classical basis."""
+    return tabulate(classical(basis, degree), line[None])[:, 0].T
+
+
+@in_place("shape", "degrees")
+def _reduce(
+    data: Data, *, shape: tuple[int, ...], degrees: tuple[int, ...]
+) -> tuple[Sequence[AnyArray], AnyArray, AnyArray]:
+    """The triangle of each axis, the values rotated to match, and the squares that are left."""
+    xp = namespace(data)
+
+    def orthonormal(line: AnyArray, degree: int) -> AnyArray:
+        width = xp.ptp(line)
+        t = (2 * line - line.min() - line.max()) / xp.where(width > 0, width, 1)
+        norms = np.sqrt(np.arange(1, 2 * degree + 2, 2, dtype=line.dtype))
+        return _table("legendre", degree, t) * norms[None]
+
+    qs, triangles = zip(*map(qr, map(orthonormal, _lines(data, shape), degrees)), strict=True)
+    y = data.y.reshape(*shape, 1)
+    rotated = contract_axes([q.T for q in qs], y)
+    return triangles, rotated[..., 0], xp.square(y - contract_axes(qs, rotated)).sum()
+
+
+@in_place("shape", "degrees")
+def _chebyshev_triangles(
+    data: Data, *, shape: tuple[int, ...], degrees: tuple[int, ...]
+) -> list[AnyArray]:
+    axes = zip(degrees, _lines(data, shape), strict=True)
+    return [qr_triangle(_table("chebyshev", degree, line)) for degree, line in axes]
+
+
 class GridReference:
     """The reference for one output on a grid, in the Legendre basis of the grid's own box."""
 
-    def __init__(self, data: Data, shape: tuple[int, ...]) -> None:
-        self._data = data
-        self._y = np.asarray(data.y).reshape(shape)
-        points = np.asarray(data.t).reshape(*shape, -1)
-        self._lines = [
-            np.moveaxis(points[..., i], i, 0).reshape(n, -1)[:, 0] for i, n in enumerate(shape)
-        ]
-        distinct = np.array([len(np.unique(lines)) for lines in self._lines])
+    def __init__(self, output: Outputs, shape: tuple[int, ...]) -> None:
+        self._output = output
+        self._shape = shape
+        distinct = output.distinct
         caps = degree_caps(distinct)
         guesses = np.empty(0)
         degrees = _within(np.minimum(distinct - 1, _FIRST_DEGREE), _FIRST_TERMS)
@@ -114,19 +149,17 @@ class GridReference:
                 break
             degrees = wider
         self.caps = np.minimum(distinct - 1, degrees)
+        # The fit is made in the Chebyshev basis, so its rank depends on the conditions there.
+        uppers = _chebyshev_triangles(output.data, shape=shape, degrees=tuple(self.caps.tolist()))
+        self._conditions = [Triangular(r.T).leading_conditions().high for r in fetch(uppers)]
 
     def _learn(self, degrees: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fit a box of terms. Return the prior's parameters, and the axes that need more."""
         shape = tuple(degrees + 1)
-        count = self._y.size
-        tables = [
-            legvander((2 * t - t.min() - t.max()) / (np.ptp(t) or 1), n)
-            * np.sqrt(np.arange(1, 2 * n + 2, 2))
-            for t, n in zip(self._lines, degrees, strict=True)
-        ]
-        qs, self._triangles = zip(*map(qr, tables), strict=True)
-        self._rotated = _contract([q.T for q in qs], self._y)
-        rest = float(np.square(self._y - _contract(qs, self._rotated)).sum() + self._data.rounding)
+        count = self._output.count
+        reduced = _reduce(self._output.data, shape=self._shape, degrees=tuple(degrees.tolist()))
+        self._triangles, self._rotated, squares = fetch(reduced)
+        rest = float(squares + self._output.summary.rounding)
         posterior = partial(_posterior, self._triangles, self._rotated, rest, count)
 
         exponents = np.indices(shape).reshape(len(shape), -1).T
@@ -137,16 +170,14 @@ class GridReference:
         parameters = np.asarray(learn(likelihood, guesses)[0])
         belief = posterior(features @ parameters)
         self._series = (np.exp(features @ parameters / 2) * belief.mean).reshape(shape)
-        self._least = least_error(belief, self._data)
+        self._least = least_error(belief, self._output)
         self.significant = significant_terms(exponents, self._series.ravel(), belief)
         return parameters[None], belief.resolved @ (exponents >= degrees - 1) > 0.1
 
     def judge(self, exponents: np.ndarray, sizes: np.ndarray) -> Verdict:
         """Compare the fits on the first ``sizes`` terms with the reference, over the box."""
-        # The fit is made in the Chebyshev basis, so its rank depends on the conditions there.
-        tables = map(chebvander, self._lines, exponents.max(axis=0))
-        axes = [Triangular(qr_triangle(table).T).leading_conditions().high for table in tables]
-        usable = count_usable(kronecker_conditions(axes, list(exponents.T)), self._data.eps)
+        conditions = kronecker_conditions(self._conditions, list(exponents.T))
+        usable = count_usable(conditions, self._output.data.eps)
         errors = np.full(len(sizes), np.inf)
         for link in np.flatnonzero(sizes <= usable):
             terms = tuple(exponents[: sizes[link]].T)

@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 
-from jaxreg._bayes import host
+from jaxreg._bayes.columns import read_columns
 from jaxreg._fit.auto.degree import choose_degree, require_values
 from jaxreg._fit.auto.probes import nearest_samples
 from jaxreg._fit.run import run_program
@@ -24,22 +25,24 @@ def _unlike_their_neighbours(task: Task) -> np.ndarray:
     """Which values of y lie far from the median of those around them.
 
     Unlike the residuals of a fit, this sees an outlier at the edge, through which a high degree
-    would pass.
+    would pass. The neighbours are found by a k-d tree, so the samples come to the host.
     """
-    columns = host.read_columns(task)
+    columns = read_columns(jax.device_get(task))
+    t = np.asarray(columns.t)
     outlying = np.zeros(columns.y.shape, bool)
-    near, last_used = np.empty(0, int), np.empty(0, bool)
+    near = np.empty((0, 0), int)
+    last_used = np.empty(0, bool)
     for column in columns.weighted:
-        used = columns.weights[:, column] > 0
+        used = np.asarray(columns.weights[column]) > 0
         if not np.array_equal(used, last_used):
-            near, last_used = nearest_samples(columns.x[used], _NEIGHBOURS, slack=1), used
-        y = columns.y[used, column]
-        distances = np.abs(y - np.median(y[near], axis=1)) * np.sqrt(columns.weights[used, column])
+            near, last_used = nearest_samples(t[used], _NEIGHBOURS, slack=1), used
+        y = columns.y[column, used]
+        distances = np.abs(y - np.median(y[near], axis=1)) * np.sqrt(columns.weights[column, used])
         # Where y is monotonic, most values are their own median, and tell nothing of the scale.
         if distances.any():
             typical = np.median(distances[distances > 0])
-            outlying[used, column] = distances > _OUTLYING_MEDIANS * typical
-    return outlying.reshape(task.samples.y.shape)
+            outlying[column, used] = distances > _OUTLYING_MEDIANS * typical
+    return outlying.T.reshape(task.samples.y.shape)
 
 
 def _choose_without(outlying: np.ndarray, task: Task, p: float) -> IndexSet:

@@ -1,0 +1,100 @@
+"""All that a search asks of its samples. They stay where they are, and the answers are small."""
+
+import dataclasses
+from functools import partial
+
+import numpy as np
+
+from jaxreg._bayes.backend import fetch, in_place
+from jaxreg._bayes.basis import design, factors_of, orthonormal_basis
+from jaxreg._bayes.data import Data, Summary, summarise
+from jaxreg._bayes.levels import find_levels
+from jaxreg._bayes.reach import support
+from jaxreg._core import padding
+from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._core.ragged import indices
+from jaxreg._input.copies import hash_rows
+from jaxreg._solve.qr import Triangle
+from jaxreg._solve.reduction import reduce_samples
+
+
+@dataclasses.dataclass(frozen=True)
+class Outputs:
+    """Real outputs that share their points and weights, and so most of the work on those."""
+
+    data: Data  # on the host or on an accelerator; the rest is on the host
+    summary: Summary
+    support: np.ndarray
+    levels: np.ndarray  # from `find_levels`
+    distinct: np.ndarray  # (dim,): the number of values that each input takes
+    _bases: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, data: Data) -> "Outputs":
+        """Survey data whose originals come first."""
+        return cls(data, *fetch(_survey(data)))
+
+    def __len__(self) -> int:
+        return self.data.y.shape[1]
+
+    @property
+    def count(self) -> int:
+        """The number of independent samples."""
+        return int(self.summary.freedom) + 1
+
+    def only(self, output: int) -> "Outputs":
+        """One of the outputs."""
+        which = slice(output, output + 1)
+        own = {name: getattr(self.data, name)[..., which] for name in ("y", "offset", "unit")}
+        data = dataclasses.replace(self.data, **own)
+        return dataclasses.replace(self, data=data, summary=self.summary.output(which))
+
+    def part(self, count: int) -> "Outputs":
+        """A random part of the samples, which holds every smaller part."""
+        return Outputs.of(_shuffled(self.data, count=count))
+
+    def basis(self, degree: int) -> np.ndarray:
+        """The `orthonormal_basis` on the support."""
+        if degree > max(self._bases, default=-1):
+            self._bases[degree] = np.asarray(orthonormal_basis(self.support, degree, self.data.eps))
+        return self._bases[max(self._bases)][:, : degree + 1, : degree + 1]
+
+    def triangle(self, basis: np.ndarray | None, exponents: np.ndarray) -> Triangle:
+        """The weighted samples reduced to a triangle, for terms in a basis or in Chebyshev's."""
+        factors = factors_of(exponents)
+        degree = int(exponents.max())
+        if namespace(self.data) is not np:  # A few sizes, so that compiled code is reused.
+            factors = np.pad(factors, [(0, 0), (0, 0), (0, _room(len(exponents)))])
+            room = _room(degree + 1)
+            degree += room
+            if basis is not None:
+                basis = np.pad(basis, [(0, 0), (0, room), (0, room)]).astype(self.data.t.dtype)
+        matrix, rhs, rest = fetch(_reduce(self.data, basis, factors, degree=degree))
+        # Terms that were added at the end leave the leading block as it is.
+        rows = min(len(exponents), self.count)
+        rest = np.hypot(rest, np.linalg.norm(rhs[rows:], axis=0))
+        return Triangle(matrix[:rows, : len(exponents)], rhs[:rows], rest)
+
+
+def _room(size: int) -> int:
+    return padding.padded_shape((size,))[0] - size
+
+
+@in_place()
+def _survey(data: Data) -> tuple[Summary, AnyArray, AnyArray, AnyArray]:
+    ordered = namespace(data).sort(data.t, axis=0)
+    distinct = 1 + (ordered[1:] != ordered[:-1]).sum(axis=0)
+    return summarise(data), support(data), find_levels(data), distinct
+
+
+@in_place("count")
+def _shuffled(data: Data, *, count: int) -> Data:
+    xp = namespace(data)
+    keys = hash_rows(indices(len(data.t), xp)[:, None])
+    return data.subset(xp.lexsort([keys, ~data.originals])[:count])
+
+
+@in_place("degree")
+def _reduce(data: Data, basis: AnyArray | None, factors: AnyArray, *, degree: int) -> Triangle:
+    terms_at = partial(design, basis, factors, degree=degree)
+    return reduce_samples(terms_at, factors.shape[-1], (data.t, data.y, data.weights))
