@@ -1,15 +1,19 @@
 """What would make a GPU wait for its host: steps of loops of dynamic length, and branches.
 
-The rows of bench.speed and bench.batches run here with the accelerator's settings.
+The rows of bench.speed and bench.batches run here with the accelerator's settings; or else
+batches of adaptive searches do.
 
-python -m bench.loops
+python -m bench.loops [searches]
 """
 
 import collections
+import functools
 import os
+import sys
 from unittest import mock
 
 import jax
+import numpy as np
 from jax import lax
 
 import jaxreg
@@ -18,8 +22,8 @@ from bench.common import runge, table
 from jaxreg._core.platform import emulating_accelerator
 
 
-def round_trips(f, *args):
-    """How many steps of dynamic loops, and how many branches, one call of ``jit(f)`` runs."""
+def counting(f):
+    """``jit(f)`` with the accelerator's settings, which also gives its loop steps and branches."""
     counts, originals = collections.Counter(), (lax.fori_loop, lax.while_loop, lax.cond)
 
     def counted(kind, g):
@@ -39,12 +43,50 @@ def round_trips(f, *args):
     def cond(predicate, yes, no, *operands):
         return originals[2](predicate, counted("ifs", yes), counted("ifs", no), *operands)
 
+    def call(*args):
+        counts.clear()
+        patches = {"fori_loop": fori_loop, "while_loop": while_loop, "cond": cond}
+        with emulating_accelerator(), mock.patch.multiple(lax, **patches):
+            result = jax.block_until_ready(compiled(*args))
+        jax.effects_barrier()
+        return result, [counts["steps"], counts["ifs"]]
+
     jax.clear_caches()
-    patches = {"fori_loop": fori_loop, "while_loop": while_loop, "cond": cond}
-    with emulating_accelerator(), mock.patch.multiple(lax, **patches):
-        jax.block_until_ready(jax.jit(f)(*args))
-    jax.effects_barrier()
-    return [counts["steps"], counts["ifs"]]
+    compiled = jax.jit(f)
+    return call
+
+
+def round_trips(f, *args):
+    """How many steps of dynamic loops, and how many branches, one call of ``jit(f)`` runs."""
+    return counting(f)(*args)[1]
+
+
+def fronts(count, samples, dim):
+    """Points, and for each search a front of its own place and steepness."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (samples, dim))
+    place = rng.uniform(-0.8, 0.8, (count, 1))
+    steepness = rng.uniform(1, 20 / dim**2, (count, 1))
+    return x, np.tanh(steepness * (x.mean(axis=1)[None] - place))
+
+
+def searches():
+    """Each of 64 adaptive searches alone, and all under ``vmap``."""
+    cases = {
+        "1-D, to 1e-6": (1, 0, {"tol": 1e-6, "max_degree": 12, "max_depth": 6}),
+        "1-D, noisy": (1, 0.01, {"max_degree": 12, "max_depth": 6}),
+        "2-D, to 1e-3": (2, 0, {"tol": 1e-3, "max_degree": 6, "max_depth": 2}),
+    }
+    for name, (dim, noise, options) in cases.items():
+        x, ys = fronts(64, 1000, dim)
+        ys += np.random.default_rng(1).normal(0, noise, ys.shape)
+        search = functools.partial(jaxreg.fit_adaptive, x, **options)
+        alone = counting(search)
+        models, trips = zip(*map(alone, ys), strict=True)
+        steps = [steps for steps, _ in trips]
+        batch, (together, _) = counting(jax.vmap(search))(ys)
+        gap = np.abs(batch(x) - np.stack([model(x) for model in models])).max()
+        yield [name, max(steps), sum(steps), together, f"{together / max(steps):.2f}", f"{gap:.0e}"]
 
 
 def rows():
@@ -69,4 +111,8 @@ def rows():
 
 if __name__ == "__main__":
     os.environ["PJRT_NPROC"] = "16"  # spare threads, or batches of LAPACK calls can deadlock a CPU
-    print(table(["Case", "Loop steps", "Branches"], rows()))
+    if "searches" in sys.argv:
+        header = ["64 searches", "Longest", "In turn", "Under vmap", "Ratio", "Models differ by"]
+        print(table(header, searches()))
+    else:
+        print(table(["Case", "Loop steps", "Branches"], rows()))

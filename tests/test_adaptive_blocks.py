@@ -9,6 +9,7 @@ import pytest
 from truth import close
 
 import jaxreg
+from bench import loops
 from jaxreg._adaptive import report
 from jaxreg._adaptive.method import search
 from jaxreg._adaptive.run import blocks, steps
@@ -27,6 +28,51 @@ def test_padding_at_most_doubles_the_work_and_siblings_share_a_block(floats):
         assert waiting <= sum(size * times for size, times in used.items()) <= 2 * waiting
         if waiting.bit_count() == 1 and waiting <= min(256, 2**25 // floats):
             assert sum(used.values()) == 1
+
+
+@pytest.mark.parametrize("batch", [(), (5,), (2, 3)])
+def test_the_boxes_of_a_batch_wait_in_one_queue(batch, rng):
+    chosen, items = rng.random((*batch, 9)) < 0.4, rng.normal(size=(*batch, 9))
+    factor, lanes = rng.normal(size=batch), []
+
+    def work(item, factor):
+        value, slot = item
+        jax.debug.callback(lanes.append, value)
+        return value * factor, blocks.Slotted(jnp.stack([8 - slot, 9]), jnp.stack([value, 7.0]))
+
+    def run(chosen, items, factor):
+        results = jnp.zeros(9), jnp.zeros(9)
+        return blocks.in_blocks(work, (1,), results, chosen, (items, jnp.arange(9)), factor)
+
+    for _ in batch:
+        run = jax.vmap(run)
+    with emulating_accelerator():
+        products, mirrored = jax.block_until_ready(jax.jit(run)(chosen, items, factor))
+    jax.effects_barrier()
+    assert np.array_equal(products, chosen * items * factor[..., None])
+    assert np.array_equal(mirrored, (chosen * items)[..., ::-1])
+    assert chosen.sum() <= len(lanes) < chosen.sum() + factor.size  # Only the last block is padded.
+
+
+@pytest.mark.slow
+@pytest.mark.study
+@pytest.mark.spare_threads
+def test_64_searches_take_about_the_loop_steps_of_the_longest(rng):
+    x, ys = loops.fronts(64, 256, 1)
+    ys[::4] += rng.normal(0, 0.01, (16, 256))  # These are shrunk.
+
+    def fit(y):
+        return jaxreg.fit_adaptive(x, y, 1e-3, max_degree=6, max_depth=3)
+
+    alone = loops.counting(fit)
+    models, trips = zip(*map(alone, ys), strict=True)
+    batch, (together, _) = loops.counting(jax.vmap(fit))(ys)
+    assert together <= 4 * max(steps for steps, _ in trips)
+    assert len(set(batch.num_leaves.tolist())) > 3
+    stacked = jax.tree.map(lambda *parts: np.stack(parts), *models)
+    assert np.array_equal(batch.degrees, stacked.degrees)
+    close(batch(x), stacked(x), 1e-10)
+    close(batch.error_estimate, stacked.error_estimate, 1e-8)
 
 
 def test_a_plain_call_fits_only_the_boxes_that_wait(monkeypatch):

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array, lax
 
@@ -12,6 +11,7 @@ from jaxreg._adaptive.method import refit
 from jaxreg._adaptive.method.score import ratio
 from jaxreg._adaptive.method.search import Found, Measured, search
 from jaxreg._adaptive.request import FINEST_TOL, Observations, Request, finite_data
+from jaxreg._adaptive.run.blocks import for_batches
 from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.run.steps import Host, Traced
 from jaxreg._adaptive.solve import derivative, leaves
@@ -50,16 +50,19 @@ def on_host(request: Request, plan: Plan, on_round: Callable[[int, int], None]) 
 @compiled("plan")
 def traced(request: Request, *, plan: Plan) -> Outcome:
     """A search or a refit as one differentiable program."""
-    run = Traced(plan)
+    run = Traced(plan, same_boxes=plan.refit)
     constant = lax.stop_gradient(request)
     if plan.refit:  # Under vmap, refits of different values share most of their work.
         found = per_platform(partial(refit.solve, run))(constant)
         measured = per_platform(partial(refit.measure, run))(found)
-    else:  # Searches of different data share none.
-        one_by_one = jax.custom_batching.sequential_vmap(lambda request: search(run, request))
-        found, measured = per_platform(one_by_one)(constant)
+    else:
+        found, measured = per_platform(partial(_search, run))(constant)
     data, _ = finite_data(request.samples, found.setting.source.domain[0])
     return _conclude(found, measured, data, plan=plan)
+
+
+def _search(run: Traced, request: Request) -> tuple[Found, Measured]:
+    return for_batches(partial(search, run))(request)
 
 
 def _conclude(

@@ -10,9 +10,8 @@ from jax import Array
 from jaxreg._adaptive.run.blocks import in_blocks, most_per_block
 from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.samples.hull import in_hull
-from jaxreg._core.chunks import side_by_side
 from jaxreg._core.linalg import take
-from jaxreg._core.ragged import put
+from jaxreg._core.ragged import indices
 from jaxreg._model.pieces import in_leaf
 from jaxreg._model.tree import Tree, locate
 from jaxreg._space.domain import from_reference
@@ -30,20 +29,22 @@ def _spots(dim: int) -> np.ndarray:
     return np.stack([spots, spots + 1e-3 * normals])
 
 
+def _face_error(plan: Plan, leaf: Array, tree: Tree, columns: Array, hull: Array | None) -> Array:
+    spots = jnp.asarray(_spots(plan.dim).astype(columns.dtype))
+    on, beyond = from_reference(spots, take(tree.bounds, leaf))
+    other = locate(tree, plan.extent.depth, beyond)
+    values_in = jax.vmap(partial(in_leaf, plan.extent, ((0,) * plan.dim,), tree, columns))
+    values = values_in(jnp.r_[jnp.full(len(on), leaf), other], jnp.r_[on, on][:, None])
+    gaps = jnp.abs(values[: len(on)] - values[len(on) :]).max(axis=(1, 2, 3))
+    claimed = in_hull(hull, tree.bounds[0], on) & ~take(tree.outside, other)
+    gap = jnp.where(claimed, gaps, 0).max()
+    return jnp.where(take(tree.bare, leaf), _BARE_SHARE * gap, _OVERLAP_SHARE * gap)
+
+
 def face_errors(tree: Tree, pool: Array, hull: Array | None, chosen: Array, *, plan: Plan) -> Array:
     """For the ``chosen`` leaves, the error that their gaps to their neighbours show."""
     columns = pool.reshape(len(pool), -1)
-    spots = _spots(plan.dim).astype(pool.dtype)
-    values_in = jax.vmap(partial(in_leaf, plan.extent, ((0,) * plan.dim,), tree, columns))
-
-    def error(leaf: Array) -> Array:
-        on, beyond = from_reference(jnp.asarray(spots), take(tree.bounds, leaf))
-        other = locate(tree, plan.extent.depth, beyond)
-        values = values_in(jnp.r_[jnp.full(len(on), leaf), other], jnp.r_[on, on][:, None])
-        gaps = jnp.abs(values[: len(on)] - values[len(on) :]).max(axis=(1, 2, 3))
-        claimed = in_hull(hull, tree.bounds[0], on) & ~take(tree.outside, other)
-        gap = jnp.where(claimed, gaps, 0).max()
-        return jnp.where(take(tree.bare, leaf), _BARE_SHARE * gap, _OVERLAP_SHARE * gap)
-
-    size = most_per_block(spots.size * plan.extent.terms * columns.shape[1], plan.extent.leaves)
-    return in_blocks(partial(side_by_side, error), put, jnp.zeros_like(tree.error), chosen, size)
+    floats = _spots(plan.dim).size * plan.extent.terms * columns.shape[1]
+    sizes = (most_per_block(floats, plan.extent.leaves),)
+    work = jnp.zeros_like(tree.error), chosen, indices(len(chosen))
+    return in_blocks(partial(_face_error, plan), sizes, *work, tree, columns, hull)

@@ -7,12 +7,13 @@ from jax import Array
 
 from jaxreg._adaptive.method.score import ratio
 from jaxreg._adaptive.method.state import Box, Fit, State
+from jaxreg._adaptive.run.blocks import Slotted
 from jaxreg._adaptive.run.plan import Plan, size_classes
 from jaxreg._adaptive.run.steps import Runner
 from jaxreg._basis.listed import list_ball
 from jaxreg._core.control import fori_loop
 from jaxreg._core.convert import namespace
-from jaxreg._core.ragged import indices, owner, pick, put, running_sum, select, sum_by
+from jaxreg._core.ragged import indices, owner, pick, running_sum, select, sum_by
 from jaxreg._model.tree import Tree
 
 
@@ -142,14 +143,12 @@ def with_terms(run: Runner, tree: Tree, caps: Array) -> Tree:
     xp = namespace(tree)
     room = run.room_for(tree.size.max(), size_classes(plan.extent.terms))
 
-    def terms_of(leaf: Array) -> tuple[Array, Array]:
-        degrees, cap, offset, size = pick((tree.degrees, caps, tree.offset, tree.size), leaf)
+    def terms_of(leaf: tuple[Array, ...]) -> Slotted:
+        degrees, cap, offset, size = leaf
         place = indices(room, xp)
         slots = xp.where(place < size, offset + place, plan.pool)
-        return slots, list_ball(plan.shares, degrees, cap, room)[0]
+        return Slotted(slots, list_ball(plan.shares, degrees, cap, room)[0])
 
-    def store(exponents: Array, _: Array, terms: tuple[Array, Array]) -> Array:
-        return put(exponents, *terms)
-
-    exponents = run.for_each(terms_of, store, tree.exponents, tree.size > 1, 8 * room * plan.top)
+    leaves = tree.degrees, caps, tree.offset, tree.size
+    exponents = run.for_each(terms_of, tree.exponents, tree.size > 1, leaves, 8 * room * plan.top)
     return tree._replace(exponents=exponents)

@@ -10,7 +10,7 @@ from jaxreg._adaptive.method.state import Box, Fit, Goal, State
 from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.samples.source import Source, ranges
 from jaxreg._core.convert import namespace
-from jaxreg._core.ragged import count, indices, pick, put, select
+from jaxreg._core.ragged import count, indices, pick, select
 
 # Empirical. Fewer boxes than this do not repay compiling a size class for short grid axes.
 _MANY_BOXES = 32
@@ -82,13 +82,10 @@ def start(source: Source, *, plan: Plan) -> State:
     return queue(plan, source, state, number == 0)
 
 
-def store_fits(attempt: Array, fits: Fit, boxes: Array, new: Fit) -> Fit:
-    """Record the ``new`` fits of some boxes, except retries without overlap that gained little."""
-    xp = namespace(fits, new)
-    nowhere = len(fits.size)
-    old = pick(fits, xp.minimum(boxes, nowhere - 1))
-    discarded = new.bare & (attempt > 0) & ~retry.overlap_did_harm(old, new)
-    return put(fits, xp.where(discarded, nowhere, boxes), new)
+def with_fits(state: State, new: Fit, *, plan: Plan) -> State:
+    """Take the ``new`` fits, except retries without overlap that gained little."""
+    discarded = new.bare & (state.attempt > 0) & ~retry.overlap_did_harm(state.fits, new)
+    return state._replace(fits=select(discarded, state.fits, new))
 
 
 def advance(state: State, source: Source, goal: Goal, *, plan: Plan) -> State:

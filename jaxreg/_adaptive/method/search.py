@@ -23,7 +23,7 @@ from jaxreg._adaptive.solve import leaves, literal
 from jaxreg._adaptive.solve.leaves import Solved
 from jaxreg._core.control import while_loop
 from jaxreg._core.convert import namespace
-from jaxreg._core.ragged import count, pick, put
+from jaxreg._core.ragged import count, pick
 from jaxreg._model.tree import Tree
 
 
@@ -88,13 +88,11 @@ def fit_boxes(run: Runner, setting: Setting, state: State) -> State:
     """Give each waiting box its least-squares fit."""
     plan, source = run.plan, setting.source
     classes = [(size, working_space(plan, source, size, bool(plan.grid))) for size in plan.classes]
-    rows = _lstsq_rows(
-        run, source, pick(state.fits.samples, state.boxes.parent), state.pending >= 0
-    )
-    store = partial(rounds.store_fits, state.attempt)
+    parent_samples = pick(state.fits.samples, state.boxes.parent)
+    rows = _lstsq_rows(run, source, parent_samples, state.pending >= 0)
     work = state.boxes, state.pending, classes
-    fits = run.by_class(_fit_box, store, state.fits, *work, source, setting.goal, rows=rows)
-    return state._replace(fits=fits)
+    fits = run.by_class(_fit_box, state.fits, *work, source, setting.goal, rows=rows)
+    return run.keep_books(rounds.with_fits, state, fits)
 
 
 def _fit_box(box: Box, source: Source, goal: Goal, *, plan: Plan, kind: int, rows: int) -> Fit:
@@ -136,7 +134,7 @@ def shrink_boxes(run: Runner, source: Source, goal: Goal, state: State, numbers:
     """Give penalised fits to the boxes whose size class is not -1."""
     classes = [(size, working_space(run.plan, source, size)) for size in run.plan.shrunk_classes]
     work = (state.boxes, state.fits), numbers, classes
-    return state._replace(fits=run.by_class(_shrink_box, put, state.fits, *work, source, goal))
+    return state._replace(fits=run.by_class(_shrink_box, state.fits, *work, source, goal))
 
 
 def _shrink_box(

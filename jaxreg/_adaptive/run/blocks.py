@@ -1,27 +1,41 @@
-"""Fit boxes in blocks, each under one ``vmap``."""
+"""Work on boxes in blocks, each under one ``vmap``.
+
+The work on one box is a function ``work(item, *shared)``, of the box's row of some ``items`` and of
+arrays that all boxes share. What it gives is written to the box's row of some ``results``.
+"""
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.chunks import chunk_rows
+from jaxreg._core.chunks import chunk_rows, side_by_side
 from jaxreg._core.convert import namespace
 from jaxreg._core.platform import settings
-from jaxreg._core.ragged import indices, owner, pick, running_sum
+from jaxreg._core.ragged import indices, owner, pick, put, running_sum
 
 T = TypeVar("T")
-Carry = TypeVar("Carry")
+Sizes: TypeAlias = tuple[int, ...]  # of blocks, descending
 Span: TypeAlias = tuple[Array | int, Array | int]
 
 _LARGEST_BLOCK = 256
+# A batch of searches gets the working space of at most this many.
+_MOST_SHARES = 16
 
 
-def block_sizes(floats_per_box: int, boxes: int) -> tuple[int, ...]:
-    """The numbers of boxes that are fitted together, descending. A CPU is fastest one by one."""
+class Slotted(NamedTuple):
+    """A result that goes to some slots of its array, instead of the row of its box."""
+
+    slots: Array  # One past the end is none.
+    values: Array
+
+
+def block_sizes(floats_per_box: int, boxes: int) -> Sizes:
+    """The numbers of boxes that are fitted together. A CPU is fastest one by one."""
     if not settings().accelerator:
         return (1,)
     most = most_per_block(floats_per_box, boxes)
@@ -34,7 +48,7 @@ def most_per_block(floats_per_box: int, boxes: int) -> int:
     return min(chunk_rows(floats_per_box, minimum=1), boxes, _LARGEST_BLOCK)
 
 
-def schedule(waiting: Array | int, sizes: tuple[int, ...]) -> Iterator[tuple[int, Span]]:
+def schedule(waiting: Array | int, sizes: Sizes) -> Iterator[tuple[int, Span]]:
     """For each size, where its blocks begin among the ``waiting`` boxes, and their number.
 
     All but the last size leave a rest under half a block to the smaller ones. So padding at most
@@ -48,43 +62,128 @@ def schedule(waiting: Array | int, sizes: tuple[int, ...]) -> Iterator[tuple[int
         done = done + steps * size
 
 
-def in_blocks(
-    f: Callable[[Array], T],
-    store: Callable[[Carry, Array, T], Carry],
-    carry: Carry,
-    chosen: Array,
-    size: int,
-    span: Span | None = None,
-) -> Carry:
-    """Fold ``store(carry, boxes, f(boxes))`` over a ``span`` of the ``chosen`` boxes, or all.
+def _store(results: T, boxes: Array, new: Any, searches: Array | None = None) -> T:
+    """Write the ``new`` results of some boxes. In a batch, each box is of one of the searches."""
 
-    In ``store``, padding has the number ``len(chosen)``, which is past the end.
-    """
-    ends = running_sum(chosen)
-    first, steps = (0, -(-ends[-1] // size)) if span is None else span
+    def one(array: Array, entry: Array | Slotted) -> Array:
+        rows, values = entry if isinstance(entry, Slotted) else (boxes, entry)
+        if searches is None:
+            return put(array, rows, values)
+        return put(array, (jnp.expand_dims(searches, range(1, rows.ndim)), rows), values)
 
-    def block(number: Array, carry: Carry) -> Carry:
-        position = first + number * size + indices(size)
-        boxes = owner(ends, jnp.minimum(position, ends[-1] - 1))[0]
-        return store(carry, jnp.where(position < ends[-1], boxes, len(chosen)), f(boxes))
-
-    return lax.fori_loop(jnp.int32(0), steps, block, carry)
+    return jax.tree.map(one, results, new)
 
 
 def from_host(
-    f: Callable[[Any], T],
-    store: Callable[[Carry, Any, T], Carry],
-    carry: Carry,
+    on_block: Callable[[Any], Any], sizes: Sizes, results: T, chosen: Array, items: Any
+) -> T:
+    """`in_blocks` in NumPy. Many calls of a compiled ``on_block`` start before it waits for one."""
+    queue = np.flatnonzero(chosen).astype(np.int32)
+    for size, (first, steps) in schedule(len(queue), sizes):
+        waiting = queue[first:][: steps * size]
+        for start in range(0, len(waiting), _LARGEST_BLOCK):
+            boxes: Any = waiting[start : start + _LARGEST_BLOCK]
+            blocks = np.pad(boxes, (0, -len(boxes) % size), "edge").reshape(-1, size)
+            started = [on_block(pick(items, block)) for block in blocks]
+            new = jax.tree.map(lambda *parts: np.concatenate(parts), *started)
+            results = _store(results, boxes, pick(new, np.arange(len(boxes))))
+    return results
+
+
+def in_blocks(
+    work: Callable[..., Any],
+    sizes: Sizes,
+    results: T,
     chosen: Array,
-    size: int,
-    span: Span,
-) -> Carry:
-    """`in_blocks` in NumPy. Many blocks of a compiled ``f`` start before it waits for one."""
-    first, steps = span
-    waiting = np.flatnonzero(chosen).astype(np.int32)[first:][: steps * size]
-    for start in range(0, len(waiting), _LARGEST_BLOCK):
-        boxes = waiting[start : start + _LARGEST_BLOCK]
-        blocks = np.pad(boxes, (0, -len(boxes) % size), "edge").reshape(-1, size)
-        results = jax.tree.map(lambda *parts: np.concatenate(parts), *map(f, blocks))
-        carry = store(carry, boxes, pick(results, np.arange(len(boxes))))
-    return carry
+    items: Any,
+    *shared: Any,
+    same_boxes: bool = False,
+) -> T:
+    """The ``results`` after the work on the ``chosen`` boxes, in a traced program.
+
+    Under ``vmap`` on an accelerator, the boxes of all searches wait in one queue. A batch with the
+    ``same_boxes``, as of refits, is better left to ``vmap``, which shares their factors.
+    """
+    run: Callable[..., T] = partial(_in_one_queue, _traced_once(work), sizes)
+    if settings().accelerator and not same_boxes:
+        run = _joining_queues(_traced_once(run))
+    as_batch = jax.tree.map(lambda a: jnp.asarray(a)[None], (chosen, results, items, shared))
+    return jax.tree.map(lambda a: a[0], run(*as_batch))
+
+
+def _traced_once(f: Callable[..., T]) -> Callable[..., T]:
+    """``f``, whose trace serves every size of block, and every attempt of ``vmap`` at a loop."""
+    return jax.jit(f, inline=True)
+
+
+def _batch_sizes(sizes: Sizes, searches: int, shared: Any) -> Sizes:
+    """The blocks of several searches, in which each box has its own copy of the shared arrays."""
+    shares = min(searches, _MOST_SHARES)
+    copied = sum(array.size for array in jax.tree.leaves(shared)) // searches
+    most = shares * chunk_rows(copied, minimum=1)
+    return tuple(sorted({min(shares * size, most) for size in sizes}, reverse=True))
+
+
+def _in_one_queue(
+    work: Callable[..., Any], sizes: Sizes, chosen: Array, results: T, items: Any, shared: Any
+) -> T:
+    """`in_blocks` for a batch of searches, which are the first axis of every array."""
+    searches, boxes = chosen.shape
+    ends = running_sum(chosen.ravel())
+    waiting = ends[-1]
+    if searches == 1:
+        shared = jax.tree.map(lambda a: a[0], shared)
+    else:
+        sizes = _batch_sizes(sizes, searches, shared)
+
+    def on_box(place: tuple[Array, Array]) -> Any:
+        own = shared if searches == 1 else pick(shared, place[0])
+        return work(pick(items, place), *own)
+
+    def on_block(size: int, first: Array, number: Array, results: T) -> T:
+        position = first + number * size + indices(size)
+        # Padding repeats the last box, and is written nowhere.
+        place, _ = owner(ends, jnp.minimum(position, waiting - 1))
+        search = place // boxes if searches > 1 else jnp.zeros_like(place)
+        box = place - search * boxes
+        new = side_by_side(on_box, (search, box))
+        return _store(results, box, new, jnp.where(position < waiting, search, searches))
+
+    for size, (first, steps) in schedule(waiting, sizes):
+        results = lax.fori_loop(jnp.int32(0), steps, partial(on_block, size, first), results)
+    return results
+
+
+def _joining_queues(run: Callable[..., T]) -> Callable[..., T]:
+    """`_in_one_queue`, to whose batch of searches ``vmap`` adds its own."""
+    joining = jax.custom_batching.custom_vmap(lambda *arrays: run(*arrays))
+
+    @joining.def_vmap
+    def _(size: int, batched: list[Any], *arrays: Any) -> tuple[T, Any]:
+        def joined(array: Array, is_batched: bool) -> Array:
+            return lax.collapse(array if is_batched else lax.broadcast(array, (size,)), 0, 2)
+
+        results = joining(*jax.tree.map(joined, list(arrays), batched))
+        results = jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return joining
+
+
+def for_batches(search: Callable[[Any], T]) -> Callable[[Any], T]:
+    """``search``, for use under ``vmap``: in turn on a CPU, and side by side on an accelerator.
+
+    Either way all its results are batched, since their shapes must not depend on the platform.
+    """
+    if not settings().accelerator:
+        return jax.custom_batching.sequential_vmap(lambda request: search(request))
+    search = _traced_once(search)
+    together = jax.custom_batching.custom_vmap(lambda request: search(request))
+
+    @together.def_vmap
+    def _(size: int, batched: list[Any], request: Any) -> tuple[T, Any]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
+        found = for_batches(jax.vmap(search, axes))(request)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return together

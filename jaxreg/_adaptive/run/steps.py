@@ -22,12 +22,9 @@ from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.samples.source import Source, tile_size
 from jaxreg._core.chunks import side_by_side
 from jaxreg._core.padding import pad
-from jaxreg._core.ragged import count, pick
 from jaxreg._core.sharding import quickly_compiled
 
 T = TypeVar("T")
-# From a carry, the numbers of some boxes and their results, the next carry.
-Store = Callable[[T, Array, Any], T]
 
 
 def working_space(plan: Plan, source: Source, size: int, gridded: bool = False) -> int:
@@ -76,42 +73,45 @@ class Runner(abc.ABC):
 
     @abc.abstractmethod
     def for_each(
-        self, f: Callable[[Array], Any], store: Store[T], carry: T, chosen: Array, floats: int
+        self, step: Callable[[Any], Any], results: T, chosen: Array, items: Any, floats: int
     ) -> T:
-        """Store the light ``f(box)`` of each ``chosen`` box, which takes so many ``floats``."""
+        """Write the light ``step(item)`` of each ``chosen`` box, which takes so many ``floats``."""
 
     @abc.abstractmethod
-    def _fold(self, *args: Any) -> Any:
-        """`blocks.in_blocks`, or its like."""
+    def _in_blocks(
+        self,
+        step: Callable[..., Any],
+        sizes: blocks.Sizes,
+        results: T,
+        chosen: Array,
+        items: Any,
+        *shared: Any,
+        **options: Hashable,
+    ) -> T:
+        """`blocks.in_blocks` for a heavy step."""
 
     def by_class(
         self,
         step: Callable[..., Any],
-        store: Store[T],
-        carry: T,
+        results: T,
         items: Any,
         numbers: Array,
         classes: Sequence[tuple[Hashable, int]],
-        *args: Any,
+        *shared: Any,
         rows: int = 0,
     ) -> T:
-        """Store the heavy ``step(item, *args, plan=plan, kind=kind, rows=rows)`` of some boxes.
+        """Write the heavy ``step(item, *shared, plan=plan, kind=kind, rows=rows)`` of some boxes.
 
         ``items`` and ``numbers`` have a row per box; the number is that of its class, or -1. A
         class is a ``kind`` for the step, and the floats of working space that one box takes.
         """
         plan = self.plan
-        args = self.on_device(args)
-
-        def block(kind: Hashable, boxes: Array) -> Any:
-            return self.call(_on_block, pick(items, boxes), *args, f=step, kind=kind, rows=rows)
-
+        shared = self.on_device(shared)
         for number, (kind, floats) in enumerate(classes):
-            chosen = numbers == number
             sizes = (plan.fanout,) if plan.literal else blocks.block_sizes(floats, plan.boxes)
-            for size, span in blocks.schedule(count(chosen), sizes):
-                carry = self._fold(partial(block, kind), store, carry, chosen, size, span)
-        return carry
+            work = results, numbers == number, items
+            results = self._in_blocks(step, sizes, *work, *shared, kind=kind, rows=rows)
+        return results
 
 
 def _on_block(items: Any, *args: Any, f: Callable[..., T], **options: Hashable) -> T:
@@ -121,6 +121,8 @@ def _on_block(items: Any, *args: Any, f: Callable[..., T], **options: Hashable) 
 @dataclass(frozen=True)
 class Traced(Runner):
     """All steps become part of one program, which must provide for the largest search."""
+
+    same_boxes: bool  # as in `blocks.in_blocks`
 
     def keep_books(self, step: Callable[..., T], *args: Any) -> T:
         return step(*args, plan=self.plan)
@@ -144,13 +146,14 @@ class Traced(Runner):
         return state
 
     def for_each(
-        self, f: Callable[[Array], Any], store: Store[T], carry: T, chosen: Array, floats: int
+        self, step: Callable[[Any], Any], results: T, chosen: Array, items: Any, floats: int
     ) -> T:
         size = blocks.most_per_block(floats, self.plan.extent.leaves)
-        return blocks.in_blocks(partial(side_by_side, f), store, carry, chosen, size)
+        return blocks.in_blocks(step, (size,), results, chosen, items)
 
-    def _fold(self, *args: Any) -> Any:
-        return blocks.in_blocks(*args)
+    def _in_blocks(self, step: Callable[..., Any], *args: Any, **options: Hashable) -> Any:
+        work = partial(step, plan=self.plan, **options)
+        return blocks.in_blocks(work, *args, same_boxes=self.same_boxes)
 
 
 @dataclass(frozen=True)
@@ -190,10 +193,21 @@ class Host(Runner):
         return state._replace(boxes=boxes, fits=fits, pending=pending)
 
     def for_each(
-        self, f: Callable[[Array], Any], store: Store[T], carry: T, chosen: Array, floats: int
+        self, step: Callable[[Any], Any], results: T, chosen: Array, items: Any, floats: int
     ) -> T:
-        span = 0, count(chosen)
-        return blocks.from_host(partial(side_by_side, f), store, carry, chosen, 1, span)
+        return blocks.from_host(partial(side_by_side, step), (1,), results, chosen, items)
 
-    def _fold(self, *args: Any) -> Any:
-        return blocks.from_host(*args)
+    def _in_blocks(
+        self,
+        step: Callable[..., Any],
+        sizes: blocks.Sizes,
+        results: T,
+        chosen: Array,
+        items: Any,
+        *shared: Any,
+        **options: Hashable,
+    ) -> T:
+        def on_block(block: Any) -> Any:
+            return self.call(_on_block, block, *shared, f=step, **options)
+
+        return blocks.from_host(on_block, sizes, results, chosen, items)

@@ -122,7 +122,7 @@ def _normal_residual(
 @per_platform
 def _solve(source: Source, tree: Tree, rhs: Array, *, plan: Plan) -> Array:
     """Apply each leaf's inverse matrix. Factors are made anew: storing them costs K^2 each."""
-    return leaves.solve(Traced(plan), source, tree, rhs).pool
+    return leaves.solve(Traced(plan, same_boxes=True), source, tree, rhs).pool
 
 
 def _tangent(

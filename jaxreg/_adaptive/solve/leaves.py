@@ -1,7 +1,6 @@
 """Solve for the coefficients of a tree's leaves, whose boxes, degrees and priors are fixed."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jax import Array
 from jaxreg._adaptive.method.ladder import first_step_with
 from jaxreg._adaptive.method.rounds import grid_class, size_class
 from jaxreg._adaptive.method.shrink import penalties
-from jaxreg._adaptive.run.blocks import in_blocks, most_per_block
+from jaxreg._adaptive.run.blocks import Slotted, in_blocks, most_per_block
 from jaxreg._adaptive.run.groups import over_groups
 from jaxreg._adaptive.run.plan import Plan, size_classes
 from jaxreg._adaptive.run.steps import Runner, working_space
@@ -18,7 +17,6 @@ from jaxreg._adaptive.samples.source import Source, select_window
 from jaxreg._adaptive.solve import dense, gridded, literal
 from jaxreg._adaptive.solve.problem import STABLE_RATE, BoxProblem, Tile, fit_terms
 from jaxreg._basis import listed
-from jaxreg._core.chunks import side_by_side
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import count, indices, pick, put
@@ -123,8 +121,8 @@ def _solve_leaf(
     plan: Plan,
     kind: LeafClass,
     rows: int,
-) -> tuple[Array, Solved]:
-    """One leaf's slots in the pool, and what goes there."""
+) -> Solved:
+    """One leaf's share of the results."""
     window = take(tree.window, leaf)
     box = take(tree.bounds, leaf), window
     selection = select_window(source, window)
@@ -154,12 +152,7 @@ def _solve_leaf(
 
     given = () if rhs is None else (read(rhs, place),)
     series, whole, empty = over_groups(group, source, *given)
-    return place, Solved(series.swapaxes(0, 1), whole, empty)
-
-
-def _store(solved: Solved, leaves: Array, found: tuple[Array, Solved]) -> Solved:
-    place, new = found
-    return Solved(put(solved.pool, place, new.pool), *put(solved[1:], leaves, new[1:]))
+    return Solved(Slotted(place, series.swapaxes(0, 1)), whole, empty)  # type: ignore[arg-type]
 
 
 def solve(
@@ -173,22 +166,22 @@ def solve(
     solved, numbers = run.keep_books(_unsolved, source, tree)
     boxes = indices(plan.boxes, namespace(numbers))
     shared = (source, tree, rhs)
-    return run.by_class(_solve_leaf, _store, solved, boxes, numbers, classes, *shared, rows=rows)
+    return run.by_class(_solve_leaf, solved, boxes, numbers, classes, *shared, rows=rows)
+
+
+def _nearest(centre: Array, centres: Array, sides: Array, has_samples: Array) -> Array:
+    distance = jnp.square((centres - centre[None]) / sides).sum(axis=1, keepdims=True)
+    return jnp.argmin(jnp.where(has_samples, distance, jnp.inf), 0).astype(jnp.int32)
 
 
 def donors(tree: Tree, empty: Array, *, plan: Plan) -> Array:
     """For each leaf and group without samples, the nearest leaf that has some."""
     centres = middle(tree.bounds)
-    leaf = tree.child == 0
-
-    def nearest(box: Array) -> Array:
-        steps = (centres - take(centres, box)[None]) / jnp.diff(tree.bounds[0], axis=0)
-        distance = jnp.square(steps).sum(axis=1, keepdims=True)
-        return jnp.argmin(jnp.where(leaf[:, None] & ~empty, distance, jnp.inf), 0).astype(jnp.int32)
-
-    size = most_per_block(empty.size * plan.dim, plan.extent.leaves)
-    unset = jnp.zeros(empty.shape, jnp.int32)
-    return in_blocks(partial(side_by_side, nearest), put, unset, empty.any(axis=1), size)
+    sides = jnp.diff(tree.bounds[0], axis=0)
+    has_samples = (tree.child == 0)[:, None] & ~empty
+    sizes = (most_per_block(empty.size * plan.dim, plan.extent.leaves),)
+    work = jnp.zeros(empty.shape, jnp.int32), empty.any(axis=1), centres
+    return in_blocks(_nearest, sizes, *work, centres, sides, has_samples)
 
 
 def fill_empty(tree: Tree, pool: Array, empty: Array, donor: Array) -> Array:
