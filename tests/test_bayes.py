@@ -219,6 +219,29 @@ def test_each_output_is_fitted_as_if_alone(noisy, rng):
     assert posterior.noise.shape == (2,)
 
 
+@pytest.mark.parametrize("degree", [None, 12])
+def test_outputs_that_share_their_work_keep_their_own_priors(degree, rng):
+    """The third has other weights, and in the fifth two readings at one point are copies."""
+    x = np.r_[0.5, 0.5, rng.uniform(-1, 1, 48)]
+    y = np.sin(np.outer(x, [1, 9, 3, 0, 4, 2])) + rng.normal(0, [0.3, 1e-4, *[0.02] * 4], (50, 6))
+    y[1, 4] = y[0, 4]
+    w = np.ones((50, 6))
+    w[:9, 2] = 4
+    poly, posterior = fit_bayesian(x, y, degree, weights=w, full=True)
+    for i in range(6):
+        alone, spread = fit_bayesian(x, y[:, i], degree, weights=w[:, i], full=True)
+        close(values(poly, x[:, None])[:, i], values(alone, x[:, None]), 1e-8)
+        close(np.asarray(posterior.std(x))[:, i] / np.asarray(spread.std(x)), np.ones(50), 1e-6)
+
+
+def test_outputs_on_the_same_samples_share_one_pass(monkeypatch, rng):
+    x, passes = rng.uniform(-1, 1, 60), []
+    triangle = Outputs.triangle
+    monkeypatch.setattr(Outputs, "triangle", lambda *a: passes.append(len(a[0])) or triangle(*a))
+    fit_bayesian(x, np.sin(np.outer(x, np.linspace(1, 3, 7))) + rng.normal(0, 0.05, (60, 7)))
+    assert passes == [7]
+
+
 def test_masked_samples_and_a_wholly_masked_output(noisy):
     x, y = noisy
     masked = np.ma.masked_invalid(np.c_[np.r_[y, np.nan], np.full(61, np.nan)])

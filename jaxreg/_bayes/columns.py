@@ -49,17 +49,26 @@ class Columns(NamedTuple):
         Neighbours come together where their weights are then the same.
         """
         eps = float(np.finfo(self.box.dtype).eps)
+        tied = bool(fetch(_has_ties(self.t, self.weights)))
         for start in range(0, len(columns), _LONGEST_RUN):
             chosen = np.array(columns[start : start + _LONGEST_RUN], np.int32)
-            y, weights, changes = _merged(self.t, self.y, self.weights, chosen)
+            y, weights, changes = _merged(self.t, self.y, self.weights, chosen, tied=tied)
             for run in np.split(np.arange(len(chosen)), np.flatnonzero(fetch(changes)) + 1):
                 data = _standard(self.t, y, weights, run, eps=eps, unbounded=self.unbounded)
                 yield Outputs.of(data)
 
 
 @in_place()
+def _has_ties(t: AnyArray, weights: AnyArray) -> AnyArray:
+    """Whether a point occurs twice. If none does, no column has copies."""
+    used = weights.any(axis=0)
+    same_values = namespace(t).zeros_like(t[:, :1])
+    return (used & (merge_copies(t, same_values, used.astype(t.dtype)) == 0)).any()
+
+
+@in_place("tied")
 def _merged(
-    t: AnyArray, y: AnyArray, weights: AnyArray, chosen: AnyArray
+    t: AnyArray, y: AnyArray, weights: AnyArray, chosen: AnyArray, *, tied: bool
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The chosen columns, their weights without copies, and where those differ from the next."""
 
@@ -67,8 +76,9 @@ def _merged(
         return merge_copies(t, column[0][:, None], column[1])
 
     y, weights = pick((y, weights), chosen)
-    merged = in_chunks(partial(each, merge), (y, weights), chunk_rows(8 * t.size, minimum=1))
-    return y, merged, (merged[1:] != merged[:-1]).any(axis=1)
+    if tied:
+        weights = in_chunks(partial(each, merge), (y, weights), chunk_rows(8 * t.size, minimum=1))
+    return y, weights, (weights[1:] != weights[:-1]).any(axis=1)
 
 
 @in_place("eps", "unbounded")

@@ -14,7 +14,7 @@ import numpy as np
 from jaxreg._core.control import either, while_loop
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
-from jaxreg._solve.ridge import RidgeFactor, factor_ridge
+from jaxreg._solve.ridge import RidgeFactor, factor_ridge, ridge_inverse
 
 # All of these are empirical.
 _MAX_STEPS = 46
@@ -42,6 +42,15 @@ class Rows(NamedTuple):
         """The rows of one of several outputs."""
         return self._replace(
             values=self.values[number], rest=self.rest[number], value_mean=self.value_mean[number]
+        )
+
+    def leading(self, size: int) -> "Rows":
+        """The rows of the first terms alone, for one output whose rows are triangular."""
+        return self._replace(
+            terms=self.terms[:size, :size],
+            values=self.values[:size],
+            rest=self.rest + (self.values[size:] ** 2).sum(),
+            term_means=self.term_means[:size],
         )
 
 
@@ -174,7 +183,7 @@ class Likelihood(NamedTuple):
         shares = point.resolved / xp.maximum(point.resolved.sum(), 1)
         penalty = xp.sqrt(damping * shares / 2)[:, None] * self.features
         free = xp.where((point.parameters >= most) & (point.gradient < 0), 0, spread)
-        inverse = factor_ridge(xp.concatenate([point.jacobian, penalty]) * free[None])[1]
+        inverse = ridge_inverse(xp.concatenate([point.jacobian, penalty]) * free[None])
         half = matmul(free * point.gradient, inverse)
         step = -free * matmul(inverse, half)
         step = limit_rise(step, self.features, point.resolved)
@@ -211,5 +220,5 @@ def learn(likelihood: Likelihood, guesses: AnyArray) -> tuple[AnyArray, AnyArray
     start = _Search(nowhere, zeros[0] + _FIRST_DAMPING, zeros, zeros[0], xp.zeros((), np.int32))
     point = while_loop(going, improve, start).point
     spread = likelihood.hyperprior[1]
-    root = spread[:, None] * factor_ridge(point.jacobian * spread[None]).inverse
+    root = spread[:, None] * ridge_inverse(point.jacobian * spread[None])
     return point.parameters, root

@@ -116,6 +116,18 @@ def most_terms(count: int) -> int:
     return int(np.clip(affordable, _FIRST_TERMS, MAX_TERMS))
 
 
+def _without_faint_terms(model: Model, output: Outputs) -> Model:
+    """Less the last terms, as far as their prior variance is below rounding on all the support."""
+    remaining = np.square(deviations(model.log_variances))[::-1].cumsum()
+    faint = remaining * output.summary.total_weight < np.finfo(float).eps
+    size = len(faint) - np.count_nonzero(faint)
+    exponents = model.exponents[:size]
+    degrees = slice(exponents.max(initial=0) + 1)
+    return Model(
+        exponents, model.basis[:, degrees, degrees], model.rows.leading(size), model.smooth
+    )
+
+
 def _seen_at(stage: int, outputs: Outputs) -> Outputs:
     """Of many samples, the early stages see a growing random part."""
     count = _FIRST_SAMPLES * _MORE_SAMPLES ** (stage - 1)
@@ -131,6 +143,7 @@ def _later_stages(output: Outputs, model: Model, caps: np.ndarray) -> Model:
         size = min(most_terms(output.count), int(_MORE_TERMS * size))
         caps = _stable_degrees(caps, model.basis)
         exponents = _next_terms(model, output, caps, size)
+        model = _without_faint_terms(model, output)
         saw_all = model.rows.freedom == output.summary.freedom
         if saw_all and (work > _MAX_WORK / 2 or _has_settled(model, exponents)):
             break

@@ -7,6 +7,7 @@ other terms. The law is learnt from all cavities together, and each scale is ave
 fitted, so noise does not make terms stand out.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ _LOG_SCALES = np.arange(-24, 9.1, 1.5)
 _CENTRES, _WIDTHS = np.arange(-16, 4, 0.5), np.array([0.3, 0.7, 1, 1.5, 2, 3, 4, 6, 9])
 
 
+@cache
 def _laws() -> np.ndarray:
     """The probability of each scale under each law: ``(laws, scales)``."""
     distances = (_LOG_SCALES - _CENTRES[:, None, None]) / _WIDTHS[:, None]

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxreg._core.lapack import cholesky
 from jaxreg._core.linalg import safe_sqrt
-from jaxreg._solve.condition import inverse_norms
 from jaxreg._solve.factor import Inverted, Triangular, solve_gram
 from jaxreg._solve.fold import Chunk, Sequential
 from jaxreg._solve.qr import Triangle, as_rows
@@ -25,8 +24,8 @@ def try_cholesky(gram: np.ndarray) -> tuple[Triangular, Inverted] | None:
     with np.errstate(over="ignore", invalid="ignore"):
         inverted = factor.inverted()
         # Cholesky does not mind the scale of a term, so each is measured in its own norm.
-        norms = inverse_norms(np.square(inverted.inverse) @ np.diagonal(gram)).high
-    return (factor, inverted) if (norms <= _MAX_GRAM_CONDITION**0.5).all() else None
+        condition = (np.square(inverted.inverse) @ gram.diagonal()).sum()
+    return (factor, inverted) if condition <= _MAX_GRAM_CONDITION else None
 
 
 def triangle_by_cholesky(fold: Sequential[Chunk]) -> Triangle | None:

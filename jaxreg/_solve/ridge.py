@@ -11,6 +11,8 @@ from jaxreg._core.linalg import matmul
 from jaxreg._solve.on_host import try_cholesky
 
 _BLOCK = 192  # Products of blocks of this size still run at nearly full speed.
+# Rows that add less than this to B^T B + I, all together, are as good as zero there.
+_FAINT = 1e-10
 
 
 class RidgeFactor(NamedTuple):
@@ -37,7 +39,7 @@ def factor_ridge(matrix: AnyArray) -> RidgeFactor:
     head = _by_cholesky(matrix[:, :width]) or _by_qr(matrix[:, :width])
     if width == size:
         return head
-    # On the other columns, B^T B + I is the identity to rounding.
+    # On the other columns, B^T B + I is the identity.
     inverse = np.eye(size, dtype=matrix.dtype)
     inverse[:width, :width] = head.inverse
     basis = matrix.copy(order="K")
@@ -45,10 +47,19 @@ def factor_ridge(matrix: AnyArray) -> RidgeFactor:
     return RidgeFactor(basis, inverse, head.log_determinant)
 
 
+def ridge_inverse(matrix: AnyArray) -> AnyArray:
+    """The `inverse` alone, of a matrix with few columns."""
+    if isinstance(matrix, np.ndarray):
+        factors = try_cholesky(np.eye(matrix.shape[1]) + matrix.T @ matrix)
+        if factors is not None:
+            return factors[1].inverse.T
+    return _by_qr(matrix).inverse
+
+
 def _without_faint_rows(matrix: np.ndarray) -> np.ndarray:
     """Less the last rows, as far as all their squares together vanish beside 1."""
     remaining = np.einsum("ij,ij->i", matrix, matrix)[::-1].cumsum()
-    return matrix[: len(matrix) - np.count_nonzero(remaining < np.finfo(matrix.dtype).eps)]
+    return matrix[: len(matrix) - np.count_nonzero(remaining < _FAINT)]
 
 
 def _width(matrix: np.ndarray) -> int:
@@ -66,8 +77,9 @@ def _by_qr(matrix: AnyArray) -> RidgeFactor:
 def _by_cholesky(matrix: np.ndarray) -> RidgeFactor | None:
     """Several times as fast as QR, if it is accurate. Products skip the blocks of zeros."""
     count, size = matrix.shape
-    blocks = {start: matrix[start : start + _BLOCK] for start in range(0, count, _BLOCK)}
+    blocks = {0: matrix}
     if size > _BLOCK:
+        blocks = {start: matrix[start : start + _BLOCK] for start in range(0, count, _BLOCK)}
         blocks = {start: block[:, : _width(block)] for start, block in blocks.items()}
     gram = np.eye(size, dtype=matrix.dtype)
     for block in blocks.values():
@@ -80,5 +92,5 @@ def _by_cholesky(matrix: np.ndarray) -> RidgeFactor | None:
     for (start, block), left in itertools.product(blocks.items(), range(0, size, _BLOCK)):
         columns = slice(left, left + _BLOCK)
         depth = min(block.shape[1], columns.stop)
-        basis[start : start + _BLOCK, columns] = block[:, :depth] @ inverse[:depth, columns]
+        basis[start : start + len(block), columns] = block[:, :depth] @ inverse[:depth, columns]
     return RidgeFactor(basis, inverse, np.log(np.diagonal(factor.lower)).sum())
