@@ -4,7 +4,7 @@ from unittest import mock
 
 import numpy as np
 
-from jaxreg._bayes import basis, evidence, learning, posterior, prior, reach, search
+from jaxreg._bayes import basis, covariance, evidence, learning, prior, reach, search
 
 
 def argument(place):
@@ -45,8 +45,8 @@ RULES = {
         "TermPrior",
         lambda term_prior, *_: term_prior._replace(doubt=0 * term_prior.doubt),
     ),
-    "student_factor": (posterior, "student_factor", lambda factor, _: 1 + 0 * factor),
-    "unresolved_share": (posterior, "unresolved_share", zero),
+    "student_factor": (covariance, "student_factor", lambda factor, _: 1 + 0 * factor),
+    "unresolved_share": (covariance, "unresolved_share", zero),
 }
 
 

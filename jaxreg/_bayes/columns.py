@@ -61,9 +61,9 @@ class Columns(NamedTuple):
 @in_place()
 def _has_ties(t: AnyArray, weights: AnyArray) -> AnyArray:
     """Whether a point occurs twice. If none does, no column has copies."""
+    xp = namespace(t)
     used = weights.any(axis=0)
-    same_values = namespace(t).zeros_like(t[:, :1])
-    return (used & (merge_copies(t, same_values, used.astype(t.dtype)) == 0)).any()
+    return xp.any(used & (merge_copies(t, xp.zeros_like(t[:, :1]), used.astype(t.dtype)) == 0))
 
 
 @in_place("tied")

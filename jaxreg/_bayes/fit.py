@@ -4,12 +4,16 @@ from typing import Literal, overload
 
 import jax
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._bayes import plain, search, traced
 from jaxreg._bayes.columns import read_columns
-from jaxreg._bayes.posterior import Covariance, Layout, Posterior, by_output
+from jaxreg._bayes.draws import centre_draws
+from jaxreg._bayes.plain import Fitted
+from jaxreg._bayes.posterior import Layout, Posterior, by_output
 from jaxreg._core import limits
+from jaxreg._core.containers import Names
 from jaxreg._core.convert import AnyArray, is_traced
 from jaxreg._core.linalg import from_columns
 from jaxreg._core.sharding import on_this_host
@@ -79,11 +83,12 @@ def fit_bayesian(
     Args:
         x, y, domain: As in `fit`.
         degree: The candidate terms: an integer, one per axis, or an `IndexSet`. By default they
-            are searched for, up to 2,000 for each output, which needs concrete data.
+            are searched for, up to 2,000 for each output, which needs concrete data. Only the
+            64 inputs that matter most get terms beyond their linear one.
         p: The norm that measures a given degree: 1 total, 2 Euclidean, infinity maximum.
         weights: 1 / variance of the noise, up to a common factor; one per sample or shaped like
             ``y``. A sample of weight 0 is ignored, even if it is NaN.
-        full: Also return a `Posterior`, with error bars and the noise level.
+        full: Also return a `Posterior`, with error bars, the noise level and random draws.
 
     Returns:
         A `Polynomial`, and with ``full`` its `Posterior`.
@@ -103,18 +108,13 @@ def fit_bayesian(
     given = _read_degree(degree, samples.dim, p, concrete)
     _check_limits(samples, given, bool(full))
     if concrete:
-        indices, series, covariances, box = _fit_plain(task, given, bool(full))
+        fitted, series, box = _fit_plain(task, given, bool(full))
     else:
         assert given is not None
-        indices, (columns, covariances, box) = given, traced.fit_columns(task, indices=given)
-        series = from_columns(columns, samples.y, leading=len(samples.shape))
-    form = Form(indices, len(samples.output_shape), samples.elementwise)
+        fitted, series, box = _fit_traced(task, given)
+    form = Form(fitted.indices, len(samples.output_shape), samples.elementwise)
     poly = as_fitted(assemble(form, series, box), names, task.domain)
-    if not full or covariances is None:
-        return poly
-    leaves = covariances, box, by_output(covariances.noise, samples.output_shape)
-    layout = Layout(samples.output_shape, samples.elementwise, names)
-    return poly, Posterior.tree_unflatten(layout, _on_device(leaves, samples.dtype))
+    return (poly, _posterior(fitted, box, samples, names)) if full else poly
 
 
 def _read_degree(
@@ -145,27 +145,36 @@ def _check_limits(samples: Samples, given: IndexSet | None, full: bool) -> None:
     limits.check_size("The posterior may hold {} numbers", kept, _MAX_KEPT_ENTRIES, remedy)
 
 
-def _fit_plain(
-    task: Task, given: IndexSet | None, full: bool
-) -> tuple[IndexSet, jax.Array, Covariance | None, jax.Array]:
+def _fit_plain(task: Task, given: IndexSet | None, full: bool) -> tuple[Fitted, Array, Array]:
+    """The fit of the real columns, the series of the outputs, and the domain."""
     samples = task.samples
     faults.check_values(samples)
     faults.set_aside(samples, 1)  # for its warning
     columns = read_columns(task)
-    indices, table, covariances = plain.fit_columns(columns, given, full)
-    if not np.abs(table[:, columns.weighted]).max() <= np.finfo(samples.dtype).max:
+    fitted = plain.fit_columns(columns, given, full)
+    if not np.abs(fitted.series[:, columns.weighted]).max() <= np.finfo(samples.dtype).max:
         raise faults.overflow_error(samples.dtype)
-    series = table.astype(samples.dtype).view(samples.y.dtype)
-    series = series.reshape(len(indices), *samples.output_shape)
-    return indices, jax.device_put(series), covariances, jax.device_put(columns.box)
+    series = fitted.series.astype(samples.dtype).view(samples.y.dtype)
+    series = series.reshape(len(series), *samples.output_shape)
+    return fitted, jax.device_put(series), jax.device_put(columns.box)
 
 
-def _on_device(
-    leaves: tuple[Covariance, AnyArray, AnyArray], dtype: np.dtype
-) -> tuple[object, ...]:
-    def move(leaf: AnyArray) -> AnyArray:
-        if isinstance(leaf, jax.Array):
+def _fit_traced(task: Task, given: IndexSet) -> tuple[Fitted, Array, Array]:
+    """The same under a trace, where any axis may turn out to have a hidden term."""
+    columns, covariances, box = traced.fit_columns(task, indices=given)
+    fitted = Fitted(given, columns, covariances, [given.exponents[1:]], np.ones(given.dim, bool))
+    return fitted, from_columns(columns, task.samples.y, leading=len(task.samples.shape)), box
+
+
+def _posterior(fitted: Fitted, box: Array, samples: Samples, names: Names) -> Posterior:
+    def on_device(leaf: AnyArray) -> AnyArray:
+        if isinstance(leaf, Array):
             return leaf
-        return jax.device_put(leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf)
+        return jax.device_put(leaf.astype(samples.dtype) if leaf.dtype.kind == "f" else leaf)
 
-    return jax.tree.map(move, leaves)
+    assert fitted.covariances is not None
+    indices, mean = centre_draws(fitted.indices, fitted.series, fitted.candidates, fitted.hidden)
+    noise = by_output(fitted.covariances.noise, samples.output_shape)
+    children = jax.tree.map(on_device, (fitted.covariances, box, noise, mean))
+    layout = Layout(samples.output_shape, samples.elementwise, names, indices)
+    return Posterior.tree_unflatten(layout, children)

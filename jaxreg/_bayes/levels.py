@@ -8,9 +8,13 @@ between the levels.
 """
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from jaxreg._bayes.data import Data
 from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._core.linalg import matmul
+
+HIDDEN_DEGREE = 3
 
 
 def find_levels(data: Data) -> AnyArray:
@@ -42,3 +46,10 @@ def hidden_values(terms: AnyArray, t: AnyArray) -> AnyArray:
     """The values ``(N, dim)`` of the `hidden_terms` at points ``(N, dim)``."""
     slopes, levels, constants = terms[:, :, None]
     return (slopes * (t[None] - levels) + constants).prod(axis=0)
+
+
+def hidden_series(terms: AnyArray) -> AnyArray:
+    """The Chebyshev coefficients ``(HIDDEN_DEGREE + 1, dim)`` of each axis's hidden term."""
+    nodes = chebpts1(HIDDEN_DEGREE + 1)
+    interpolation = np.linalg.inv(chebvander(nodes, HIDDEN_DEGREE)).astype(terms.dtype)
+    return matmul(interpolation, hidden_values(terms, nodes[:, None].astype(terms.dtype)))

@@ -1,6 +1,7 @@
 """Bayesian fits to concrete data, learnt in NumPy. Each output has its own prior and terms."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,16 +9,27 @@ import numpy as np
 from jaxreg._basis.fibres import along_axes
 from jaxreg._bayes import prior
 from jaxreg._bayes.columns import Columns
+from jaxreg._bayes.covariance import Covariance, Estimate, estimate
 from jaxreg._bayes.learning import learn_term_prior
 from jaxreg._bayes.outputs import Outputs
-from jaxreg._bayes.posterior import Covariance, Estimate, estimate
 from jaxreg._bayes.search import Model, learn_priors, search
 from jaxreg._bayes.terms import downward_closure
+from jaxreg._core.convert import AnyArray
 from jaxreg._space import exponents as sets
 from jaxreg._space.index_set import IndexSet, from_sorted
 
 # The samples remove less than this share of the variance of a term that is left out of the result.
 _UNRESOLVED = 1e-6
+
+
+class Fitted(NamedTuple):
+    """The fit of C real columns."""
+
+    indices: IndexSet
+    series: AnyArray  # (terms, C): Chebyshev coefficients
+    covariances: Covariance | None  # stacked
+    candidates: list[np.ndarray]  # the exponents in each column's covariance, or in all alike
+    hidden: np.ndarray  # (dim,): the axes that may have a hidden term
 
 
 def _estimates(outputs: Outputs, given: IndexSet | None) -> Iterator[tuple[Model, Estimate]]:
@@ -59,14 +71,15 @@ def _stack(parts: dict[int, Covariance], count: int) -> Covariance:
         return result
 
     stacked = jax.tree.map(stack, *parts.values())
-    # Without hidden terms, a posterior has the leaves that checkpoints of earlier releases expect.
+    # Without hidden terms, a covariance has the leaves of the checkpoints of earlier releases.
     return stacked if stacked.hidden[:, 0, 0].any() else stacked._replace(hidden=None)
 
 
-def fit_columns(
-    columns: Columns, given: IndexSet | None, full: bool
-) -> tuple[IndexSet, np.ndarray, Covariance | None]:
-    """The terms of all columns, their Chebyshev coefficients ``(K, columns)`` and covariances."""
+def fit_columns(columns: Columns, given: IndexSet | None, full: bool) -> Fitted:
+    """Fit all columns on the union of their terms. Those without samples are NaN."""
+    dim = columns.t.shape[1]
+    candidates = [np.zeros((0, dim), np.int32)] * len(columns.y)
+    hidden = np.zeros(dim, bool)
     fits = {}
     covariances = {}
     weighted = columns.weighted
@@ -75,10 +88,13 @@ def fit_columns(
         fits[column] = _series(model, found, given)
         if full:
             covariances[column] = found.covariance
+            candidates[column] = model.exponents
+            hidden |= np.asarray(found.covariance.hidden)[0, 0] != 0
     union = sets.unique(np.vstack([exponents for exponents, _ in fits.values()]))[0]
     find = sets.Lookup(union)
     table = np.full((len(union), len(columns.y)), np.nan)
     for column, (exponents, series) in fits.items():
         table[:, column] = 0
         table[find(exponents), column] = series
-    return from_sorted(union), table, _stack(covariances, table.shape[1]) if full else None
+    stacked = _stack(covariances, table.shape[1]) if full else None
+    return Fitted(from_sorted(union), table, stacked, candidates, hidden)

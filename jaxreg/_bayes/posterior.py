@@ -1,130 +1,31 @@
 """What a Bayesian fit knows of its own error."""
 
 import dataclasses
+import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxreg._bayes.backend import each, in_chunks, in_place
-from jaxreg._bayes.basis import design, factors_of
-from jaxreg._bayes.data import Summary
-from jaxreg._bayes.evidence import Rows, condition
-from jaxreg._bayes.learning import TermPrior
-from jaxreg._bayes.levels import hidden_terms, hidden_values
-from jaxreg._core import padding
+from jaxreg._bayes.covariance import Covariance
+from jaxreg._bayes.draws import Mean, draw_series, read_key
+from jaxreg._core import limits, padding
 from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.containers import Names
-from jaxreg._core.control import stop_gradient
-from jaxreg._core.convert import AnyArray, namespace
-from jaxreg._core.linalg import matmul, norm
+from jaxreg._core.convert import AnyArray, namespace, static_integer
+from jaxreg._core.linalg import Like, norm
 from jaxreg._core.transfers import entry_points
 from jaxreg._model.batch import Immutable, over_batch
+from jaxreg._model.polynomial import Form, Polynomial, assemble
 from jaxreg._model.query import evaluate_at
 from jaxreg._space.domain import to_reference
 from jaxreg._space.grid import Grid, as_rows, shape_of
-
-# Empirical: with this many degrees of freedom, residuals are as likely signal as noise.
-_FREEDOM_TO_TELL_NOISE = 5
-
-
-class Covariance(NamedTuple):
-    """The posterior covariance of one real output, on K terms and M rows."""
-
-    basis: AnyArray  # (dim, degree + 1, degree + 1)
-    factors: AnyArray  # (2, most factors, K), integers
-    term_means: AnyArray  # (K,)
-    deviations: AnyArray  # (K,), of the prior
-    upper: AnyArray  # (K, M) and
-    lower: AnyArray  # (M, M): the two blocks of Q in a `RidgeFactor`
-    sway: AnyArray  # (K, P): how the doubt in the prior's parameters pulls on the mean
-    constant_variance: AnyArray
-    unit: AnyArray  # the noise of a new sample of typical weight, in the user's units
-    noise: AnyArray  # the estimated noise at weight 1
-    hidden: AnyArray | None = None  # from `levels.hidden_terms`
-
-    def std(self, t: AnyArray) -> AnyArray:
-        """The standard deviation at points ``(N, dim)`` of the reference box.
-
-        For scaled terms z the variance is ``z^T (I - upper upper^T) z``. That difference would
-        cancel; as Q has orthonormal columns, it is also a sum of squares. The doubt in the
-        prior adds to it, to first order.
-        """
-        xp = namespace(self, t)
-        terms = design(self.basis, self.factors, t) - self.term_means[:, None]
-        z = self.deviations[:, None] * terms
-        seen = matmul(self.upper.T, z)
-        unseen = z - matmul(self.upper, seen)
-        parts = [unseen, matmul(self.lower, seen), matmul(self.sway.T, unseen)]
-        if self.hidden is not None:
-            parts.append(hidden_values(self.hidden, t).T)
-        variance = self.constant_variance + sum(xp.square(part).sum(axis=0) for part in parts)
-        return self.unit * xp.sqrt(variance)
-
-
-class Estimate(NamedTuple):
-    """One real output's posterior. The mean is in the orthonormal basis and the user's units."""
-
-    constant: AnyArray
-    coefficients: AnyArray  # (K,)
-    covariance: Covariance
-
-
-def student_factor(freedom: AnyArray) -> AnyArray:
-    """The noise level is itself estimated, which makes the posterior Student's t.
-
-    Its standard deviation is ``sqrt(n / (n - 2))``. Below 3 degrees of freedom there is none, and
-    that of 3 stands in.
-    """
-    xp = namespace(freedom)
-    n = xp.maximum(freedom, 3)
-    return xp.sqrt(n / (n - 2))
-
-
-def unresolved_share(rows: Rows, effective_terms: AnyArray) -> AnyArray:
-    """The share of the noise variance that may in truth be a part of the function.
-
-    A few samples of a wavy function look like noise, and the likelihood cannot tell the two apart.
-    The doubt fades with the degrees of freedom that the fit leaves to the residuals.
-    """
-    left = namespace(rows).maximum(rows.freedom - effective_terms, 0)
-    return 1 / (1 + (left / _FREEDOM_TO_TELL_NOISE) ** 2)
-
-
-def estimate(
-    summary: Summary,
-    rows: Rows,
-    basis: AnyArray,
-    exponents: np.ndarray,
-    levels: AnyArray,
-    prior: TermPrior,
-) -> Estimate:
-    """The posterior, for the terms with these exponents and the constant."""
-    xp = namespace(rows)
-    belief = condition(rows, prior.deviations)
-    coefficients = prior.deviations * belief.mean
-    constant = rows.value_mean - (rows.term_means * coefficients).sum()
-    # One sample says nothing of the noise.
-    noise = xp.where(rows.freedom > 0, summary.unit * xp.sqrt(belief.noise_variance), xp.inf)
-    signal_to_noise = stop_gradient(summary.variance / belief.noise_variance)
-    covariance = Covariance(
-        basis,
-        xp.asarray(factors_of(exponents)),
-        rows.term_means,
-        prior.deviations,
-        belief.factor.basis,
-        belief.factor.inverse,
-        prior.doubt * (belief.mean / xp.sqrt(belief.noise_variance))[:, None],
-        1 / summary.total_weight + unresolved_share(rows, prior.effective_terms),
-        noise * student_factor(rows.freedom),
-        noise * xp.sqrt(summary.typical_weight),
-        hidden_terms(levels, xp.sqrt(signal_to_noise)),
-    )
-    unit = summary.unit
-    return Estimate(summary.offset + unit * constant, unit * coefficients, covariance)
+from jaxreg._space.index_set import IndexSet
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,6 +35,7 @@ class Layout:
     output_shape: tuple[int, ...]
     elementwise: bool
     names: Names
+    indices: IndexSet | None = None  # the terms of a draw
 
 
 @jax.tree_util.register_pytree_node_class
@@ -144,20 +46,21 @@ class Posterior(Immutable):
     For a complex output, the variances of the real and the imaginary part are added.
     """
 
-    __slots__ = ("_box", "_columns", "_layout", "_noise")
+    __slots__ = ("_box", "_columns", "_layout", "_mean", "_noise")
     _layout: Layout
     _columns: Covariance  # stacked over the real columns
     _box: Array
     _noise: Array
+    _mean: Mean | None  # Pickles and checkpoints from before `sample` lack this last child.
 
-    def tree_flatten(self) -> tuple[tuple[Covariance, Array, Array], Layout]:
-        return (self._columns, self._box, self._noise), self._layout
+    def tree_flatten(self) -> tuple[tuple[Covariance, Array, Array, Mean | None], Layout]:
+        return (self._columns, self._box, self._noise, self._mean), self._layout
 
     @classmethod
-    def tree_unflatten(cls, layout: Layout, leaves: tuple[object, ...]) -> "Posterior":
+    def tree_unflatten(cls, layout: Layout, children: tuple[object, ...]) -> "Posterior":
         posterior = object.__new__(cls)
-        fields = zip(("_layout", "_columns", "_box", "_noise"), (layout, *leaves), strict=True)
-        for name, value in fields:
+        names = "_layout", "_columns", "_box", "_noise", "_mean"
+        for name, value in itertools.zip_longest(names, (layout, *children)):
             object.__setattr__(posterior, name, value)
         return posterior
 
@@ -209,13 +112,70 @@ class Posterior(Immutable):
             values = _std_at(*padding.nearby(arrays), shape=self._layout.output_shape)
             return jax.device_put(values.astype(jax.tree.leaves(points)[0].dtype))
 
+    def sample(self, key: Array, count: int) -> Polynomial:
+        """Draw a batch of ``count`` polynomials that the samples leave plausible.
+
+        They are Gaussian and independent. At any ``x`` their mean is the fit, and their standard
+        deviation is `std`. So whatever is computed from each gets error bars: a slope, an integral
+        or the place of a minimum. Outputs are independent, as are real and imaginary parts.
+
+        Args:
+            key: From ``jax.random.key``.
+            count: How many to draw; static under ``jit``. Its axis follows `batch_shape`.
+
+        Returns:
+            A batch as from ``vmap``. It may have terms that the fit left out as too uncertain.
+
+        Example:
+            >>> x = np.linspace(0, 1, 50)
+            >>> y = x**2 + np.random.default_rng(0).normal(0, 0.01, 50)
+            >>> posterior = jaxreg.fit_bayesian(x, y, full=True)[1]
+            >>> areas = posterior.sample(jax.random.key(0), 1000).integrate()
+            >>> round(float(areas.mean()), 2), round(float(areas.std()), 3)
+            (0.33, 0.001)
+        """
+        key = read_key(key)
+        count = static_integer(count, "count")
+        if not self._has_mean:
+            raise ValueError(
+                "This posterior was stored by a release that did not keep the fit with it, so it "
+                "cannot be sampled. Call fit_bayesian(..., full=True) again."
+            )
+        size = count * sum(array.size for array in jax.tree.leaves(self._mean))
+        remedy = "Draw fewer at a time."
+        limits.check_size("The draws need {} numbers", size, limits.MAX_MATRIX_ENTRIES, remedy)
+        return self._sample(key, count)
+
+    @property
+    def _has_mean(self) -> bool:
+        return bool(jax.tree.leaves(self._mean))
+
+    def _sample(self, key: Array, count: int) -> Polynomial:
+        if self.batch_shape:
+            keys = jax.random.split(key, self.batch_shape[0])
+            return jax.vmap(lambda one, key: one._sample(key, count))(self, keys)
+        layout = self._layout
+        assert layout.indices is not None
+        columns = draw_series(self._columns, self._mean, key, indices=layout.indices, count=count)
+        parts = _parts(columns, layout.output_shape)
+        series = lax.complex(parts[..., 0], parts[..., 1]) if parts.shape[-1] > 1 else parts[..., 0]
+        form = Form(
+            layout.indices, len(layout.output_shape), layout.elementwise, names=layout.names
+        )
+        return assemble(form, series, jnp.broadcast_to(self._box, (count, *self._box.shape)))
+
     def __repr__(self) -> str:
         return f"Posterior(noise={self._noise})"
 
 
+def _parts(values: Like, shape: tuple[int, ...]) -> Like:
+    """From ``(..., columns)`` to ``(..., *shape, parts)``: a complex output has two parts."""
+    return values.reshape(*values.shape[:-1], *shape, values.shape[-1] // math.prod(shape))
+
+
 def by_output(values: AnyArray, shape: tuple[int, ...]) -> AnyArray:
     """From standard deviations ``(..., columns)`` to those of the outputs, ``(..., *shape)``."""
-    parts = values.reshape(*values.shape[:-1], *shape, values.shape[-1] // math.prod(shape))
+    parts = _parts(values, shape)
     if parts.shape[-1] == 1:
         return parts[..., 0]
     return np.hypot.reduce(parts, -1) if isinstance(parts, np.ndarray) else norm(parts, -1)

@@ -21,7 +21,8 @@ MAX_TERMS = 2_000
 _FIRST_TERMS = 500
 _TERMS_PER_SAMPLE = 5
 _MAX_STAGES = 6
-_MAX_WORK = 2.5e11  # multiply-adds of one pass over the samples, and about of a whole search
+_MAX_PASS_WORK = 2.5e11  # multiply-adds of one pass over the samples
+_MAX_SEARCH_WORK = 1.25e11  # of all stages so far, past which no further one starts
 _FACTORISATIONS = 30  # that one stage takes
 _FIRST_SAMPLES = 2_000
 # From one stage to the next, the terms and the samples seen may grow by these factors.
@@ -77,7 +78,10 @@ def resolvable_degrees(caps: np.ndarray, distinct: np.ndarray) -> np.ndarray:
 
 
 def trusted_degrees(caps: np.ndarray, model: Model) -> np.ndarray:
-    """A prior is not trusted far past the degrees that it was learnt on."""
+    """A prior is not trusted far past the degrees that it was learnt on.
+
+    They may double at each stage, and gain a few, so that the lowest can show a decay and a parity.
+    """
     return np.minimum(caps, 2 * model.exponents.max(axis=0, initial=0) + 4)
 
 
@@ -112,7 +116,7 @@ def _has_settled(model: Model, following: np.ndarray) -> bool:
 
 def most_terms(count: int) -> int:
     """How many terms past the linear ones a search may try on ``count`` samples."""
-    affordable = min(_TERMS_PER_SAMPLE * count, (_MAX_WORK / count) ** 0.5)
+    affordable = min(_TERMS_PER_SAMPLE * count, (_MAX_PASS_WORK / count) ** 0.5)
     return int(np.clip(affordable, _FIRST_TERMS, MAX_TERMS))
 
 
@@ -120,7 +124,7 @@ def _without_faint_terms(model: Model, output: Outputs) -> Model:
     """Less the last terms, as far as their prior variance is below rounding on all the support."""
     remaining = np.square(deviations(model.log_variances))[::-1].cumsum()
     faint = remaining * output.summary.total_weight < np.finfo(float).eps
-    size = len(faint) - np.count_nonzero(faint)
+    size = len(faint) - int(faint.sum())
     exponents = model.exponents[:size]
     degrees = slice(exponents.max(initial=0) + 1)
     return Model(
@@ -145,7 +149,7 @@ def _later_stages(output: Outputs, model: Model, caps: np.ndarray) -> Model:
         exponents = _next_terms(model, output, caps, size)
         model = _without_faint_terms(model, output)
         saw_all = model.rows.freedom == output.summary.freedom
-        if saw_all and (work > _MAX_WORK / 2 or _has_settled(model, exponents)):
+        if saw_all and (work > _MAX_SEARCH_WORK or _has_settled(model, exponents)):
             break
         (model,) = learn_priors(_seen_at(stage, output), exponents, model.parameters[None])
     return model

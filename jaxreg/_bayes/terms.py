@@ -11,6 +11,9 @@ from jaxreg._bayes import prior
 from jaxreg._space import exponents as sets
 
 MAX_DEGREE = 300
+# Terms are scored in batches, for speed. A batch that adds only this share to the terms that are
+# taken hardly departs from the order of one at a time.
+_BATCH_SHARE = 1 / 30
 
 
 def degree_caps(distinct: np.ndarray) -> np.ndarray:
@@ -56,7 +59,7 @@ def likeliest_terms(
         for score, term in zip(prior.features(lifted(ready)) @ parameters, ready, strict=True):
             if score > least:
                 heapq.heappush(queue, (-round(float(score), 9), term))
-        batch = min(len(queue), size - len(taken), 1 + len(taken) // 30)
+        batch = min(len(queue), size - len(taken), 1 + int(_BATCH_SHARE * len(taken)))
         newest = [heapq.heappop(queue)[1] for _ in range(batch)]
         taken += newest
     return np.vstack([linear, lifted(taken)])

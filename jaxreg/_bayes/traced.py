@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from jaxreg._basis.fibres import along_axes
 from jaxreg._bayes.basis import design, factors_of, orthonormal_basis
+from jaxreg._bayes.covariance import Covariance, estimate
 from jaxreg._bayes.data import Data, standardise, summarise
 from jaxreg._bayes.evidence import Rows
 from jaxreg._bayes.learning import TermPrior, learn_smooth_prior, learn_term_prior
 from jaxreg._bayes.levels import find_levels
-from jaxreg._bayes.posterior import Covariance, estimate
 from jaxreg._bayes.prior import first_guesses
 from jaxreg._bayes.reach import support
 from jaxreg._bayes.rows import centred_rows, rows_of

@@ -7,29 +7,32 @@ from typing import Any
 
 import jax
 
+from jaxreg._bayes.posterior import Posterior
 from jaxreg._core.convert import in_available_precision, is_traced
 from jaxreg._core.transfers import entry_point
 from jaxreg._model.piecewise import PiecewisePolynomial
 from jaxreg._model.polynomial import Polynomial
-from jaxreg._storage import archive, piecewise, polynomial
+from jaxreg._storage import archive, piecewise, polynomial, posterior
 
 
 @entry_point
-def save(path: archive.Path, model: Polynomial | PiecewisePolynomial) -> None:
-    """Write a model, or a batch of models, to exactly ``path``.
+def save(path: archive.Path, model: Polynomial | PiecewisePolynomial | Posterior) -> None:
+    """Write a model or a `Posterior`, or a batch of them, to exactly ``path``.
 
     The file appears whole or not at all: a write that fails leaves any older file in place. An
     older file's permissions are kept.
     """
-    if not isinstance(model, Polynomial | PiecewisePolynomial):
+    if not isinstance(model, Polynomial | PiecewisePolynomial | Posterior):
         raise TypeError(
-            f"model must be a Polynomial or a PiecewisePolynomial, not {type(model).__name__}. "
-            "Call save(path, model), with the path first."
+            "model must be a Polynomial, a PiecewisePolynomial or a Posterior, not "
+            f"{type(model).__name__}. Call save(path, model), with the path first."
         )
     if is_traced(model):
         raise TypeError("The model is traced. Return it from jit, vmap or grad, and save it then.")
     if isinstance(model, Polynomial):
         header, arrays = polynomial.describe(model)
+    elif isinstance(model, Posterior):
+        header, arrays = posterior.describe(model)
     else:
         header, arrays = piecewise.describe(model)
     archive.write(path, header, jax.device_get(arrays))
@@ -37,7 +40,7 @@ def save(path: archive.Path, model: Polynomial | PiecewisePolynomial) -> None:
 
 @entry_point
 def load(path: archive.Path) -> Any:
-    """Read the `Polynomial` or `PiecewisePolynomial` that `save` wrote, bit for bit.
+    """Read the `Polynomial`, `PiecewisePolynomial` or `Posterior` that `save` wrote, bit for bit.
 
     Nothing in the file is executed. With ``jax_enable_x64`` off, a float64 model is rounded to
     float32, with a `FitWarning`.
@@ -49,7 +52,7 @@ def load(path: archive.Path) -> Any:
     boxes = [a for name, a in arrays.items() if name in ("domain", "bounds")]
     arrays = in_available_precision(arrays, boxes, str(path))
     try:
-        kind = {"polynomial": polynomial, "piecewise": piecewise}[header["kind"]]
-        return kind.restore(header, arrays)
+        kinds = {"polynomial": polynomial, "piecewise": piecewise, "posterior": posterior}
+        return kinds[header["kind"]].restore(header, arrays)
     except (KeyError, IndexError, OverflowError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {error!r}. Restore it, or save it again.") from error
