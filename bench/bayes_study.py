@@ -56,11 +56,11 @@ def row(name, other, ours):
     return [name, *means, worst, f"{ratios.min():.2g}", f"{other[:, 1].mean():.0%}"]
 
 
-def measure_at(checkout):
-    """`measure_all`, with jaxreg from the checkout."""
+def measure_at(checkout, module="bench.bayes_study"):
+    """The `measure_all` of a module, with jaxreg from the checkout."""
     code = (
         f"import json, sys, jaxreg; sys.path.insert(0, {str(Path(__file__).parents[1])!r}); "
-        "from bench.bayes_study import measure_all; print(json.dumps(measure_all().tolist()))"
+        f"from {module} import measure_all; print(json.dumps(measure_all().tolist()))"
     )
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=checkout, stdout=subprocess.PIPE, check=True
