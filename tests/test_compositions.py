@@ -218,6 +218,17 @@ def test_a_bayesian_fit_composes():
     check(lambda s: squares(jaxreg.fit_bayesian(*samples(s), 2)(AT)), tuple(WRAPPERS))
 
 
+@pytest.mark.slow
+def test_draws_from_a_posterior_compose():
+    posterior = jaxreg.fit_bayesian(*samples(1.0), 2, full=True)[1]
+
+    def drawn(s):
+        moved = jax.tree.map(lambda a: s * a if a.dtype.kind == "f" else a, posterior)
+        return squares(moved.sample(jax.random.key(0), 2).chebyshev)
+
+    check(drawn, ("reverse", *WRAPPERS))
+
+
 @pytest.mark.parametrize("name", ["fit", "grid", "algebra", "statistics", "refit", "adaptive"])
 @pytest.mark.slow
 def test_an_empty_batch(name):
