@@ -1,9 +1,11 @@
-"""Roots and extrema of a piecewise polynomial, for one real output with coefficients ``(P,)``.
+"""Roots and extrema of a piecewise polynomial, for `Pieces` with one real column.
 
-Each leaf is searched in its own coordinates t, which map its bounds to [-1, 1].
+The domain is searched cell by cell, each in its own coordinates t, which map it to [-1, 1].
 """
 
+import dataclasses
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +16,11 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from jaxreg._basis import minimise, roots, stretches
 from jaxreg._core.kernel import with_derivative
 from jaxreg._core.linalg import magnitude, matmul, take
-from jaxreg._core.ragged import indices
+from jaxreg._core.ragged import indices, pick, select
+from jaxreg._model.blend import RAMP_DEGREE, supports
 from jaxreg._model.features import Roots, screened_roots
-from jaxreg._model.pieces import Orders, in_leaf
-from jaxreg._model.tree import Extent, Tree
+from jaxreg._model.pieces import Pieces, in_leaf
+from jaxreg._model.tree import leaves_in_order
 from jaxreg._space.domain import from_reference, to_reference
 
 # In t, how near their common face the roots of two leaves must be to count as one.
@@ -25,29 +28,61 @@ _NEAR_FACE = 0.02
 _SAMPLES_PER_TERM, _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 2**10, 2**20
 
 
-def values_in(
-    extent: Extent, orders: Orders, tree: Tree, pool: Array, leaf: Array, t: Array
-) -> Array:
-    """One leaf's polynomial at points ``(n, dim)`` in its own coordinates."""
-    points = from_reference(t, take(tree.bounds, leaf))
-    return in_leaf(extent, (orders,), tree, pool[:, None], leaf, points)[:, 0, 0]
+class Cell(NamedTuple):
+    """A box to search in, or several along a first axis."""
+
+    leaf: Array
+    bounds: Array  # (2, dim)
+    degree: Array  # of the stored pieces along the first axis, with that of any ramp
 
 
-def _leaves(tree: Tree, extent: Extent) -> tuple[Array, Array]:
-    """The leaves in the order of the first axis, and which are no padding. That repeats a leaf."""
-    order = jnp.argsort(jnp.where(tree.child == 0, tree.bounds[:, 0, 0], jnp.inf))
-    order = order[: extent.leaves].astype(jnp.int32)
-    real = take(tree.child, order) == 0
-    return jnp.where(real, order, order[0]), real
+def values_in(pieces: Pieces, cell: Cell, t: Array) -> Array:
+    """The values at points ``(n, dim)`` in a cell's coordinates. Its faces count as its own."""
+    points = from_reference(t, cell.bounds)
+    if pieces.blend is not None:
+        return pieces(points)[:, 0]
+    values = in_leaf(pieces.extent, (pieces.orders,), pieces.tree, pieces.pool, cell.leaf, points)
+    return pieces.shifted(values)[:, 0, 0]
 
 
-def _own_series(extent: Extent, orders: Orders, tree: Tree, pool: Array, leaf: Array) -> Array:
-    """In one variable, a leaf's Chebyshev series in t. The stored one spans its overlap too."""
-    size = max(extent.degree, 1) + 1
+def _cells(pieces: Pieces) -> tuple[Cell, Array]:
+    """The cells, in one variable ascending, and which of them are no padding.
+
+    They are the leaves. Those of a blend overlap, so that a minimum on a face lies inside one.
+    In one variable, neighbours share their ramp. So a blend is one polynomial on each ramp, and
+    one between two ramps, and these stretches are its cells.
+    """
+    tree = pieces.tree
+    leaf, real = leaves_in_order(tree, pieces.extent)
+    cells = Cell(leaf, take(tree.bounds, leaf), take(tree.degrees, leaf)[:, 0])
+    if pieces.blend is None:
+        return cells, real
+    wide = jnp.clip(take(supports(tree, pieces.blend), leaf), *tree.bounds[0][:, None, None])
+    if len(pieces.orders) > 1:
+        return cells._replace(bounds=wide), real
+
+    has_next = jnp.append(real[1:], False)
+    ramp = jnp.stack([jnp.roll(wide[:, 0], -1, axis=0), wide[:, 1]], axis=1)
+    start = jnp.concatenate([wide[:1, 0], ramp[:-1, 1]])
+    end = select(has_next, ramp[:, 0], wide[:, 1])
+    between = cells._replace(bounds=jnp.stack([start, end], axis=1))
+    ramps = Cell(leaf, ramp, jnp.maximum(cells.degree, jnp.roll(cells.degree, -1)) + RAMP_DEGREE)
+    cells, real = jax.tree.map(
+        lambda *pair: lax.collapse(jnp.stack(pair, axis=1), 0, 2),
+        (between, real),
+        (ramps, has_next),
+    )
+    return pick(cells, jnp.where(real, indices(len(real)), 0)), real
+
+
+def _own_series(pieces: Pieces, cell: Cell) -> Array:
+    """In one variable, a cell's Chebyshev series in t. The stored one spans the overlap too."""
+    dtype = pieces.pool.dtype
+    size = max(pieces.extent.degree, 1) + 1 + (0 if pieces.blend is None else RAMP_DEGREE)
     nodes = chebpts1(size)
-    values = values_in(extent, orders, tree, pool, leaf, jnp.asarray(nodes[:, None], pool.dtype))
-    series = matmul(np.linalg.inv(chebvander(nodes, size - 1)).astype(pool.dtype), values)
-    return jnp.where(indices(size) <= take(tree.degrees, leaf)[0] - orders[0], series, 0)
+    values = values_in(pieces, cell, jnp.asarray(nodes[:, None], dtype))
+    series = matmul(np.linalg.inv(chebvander(nodes, size - 1)).astype(dtype), values)
+    return jnp.where(indices(size) <= jnp.maximum(cell.degree - pieces.orders[0], 0), series, 0)
 
 
 def _signs_at_ends(series: Array) -> Array:
@@ -80,67 +115,65 @@ def _settle_faces(series: Array, t: Array, found: Array, real: Array) -> Array:
     return jnp.c_[jnp.append(False, missed), found & ~twice] & real[:, None]
 
 
-def real_roots(pool: Array, tree: Tree, *, extent: Extent, orders: Orders) -> Roots:
+def real_roots(pieces: Pieces) -> Roots:
     """The roots in one variable."""
-    leaves, real = _leaves(tree, extent)
-    series = jax.vmap(partial(_own_series, extent, orders, tree, pool))(leaves)
+    cells, real = _cells(pieces)
+    series = jax.vmap(partial(_own_series, pieces))(cells)
     t, found = jax.vmap(roots.real_roots)(series)
     kept = _settle_faces(lax.stop_gradient(series), t, found, real).ravel()
     t = jnp.pad(t, [(0, 0), (1, 0)], constant_values=-1)
-    bounds = take(tree.bounds, leaves)
-    x = jax.vmap(from_reference)(t[..., None], bounds).ravel()
+    x = jax.vmap(from_reference)(t[..., None], cells.bounds).ravel()
     series = lax.stop_gradient(series)
-    probed = _at_probes(series, bounds, real, tree.bounds[0])
+    domain = pieces.tree.bounds[0]
+    probed = _at_probes(series, cells.bounds, real, domain)
     # No leaf is fitted more finely than the rounding of the largest, so that decides what is 0.
     rounding = jax.vmap(roots.rounding_of)(series).max()
-    return screened_roots(x, kept, probed, rounding, tree.bounds[0])
+    return screened_roots(x, kept, probed, rounding, domain)
 
 
-def _starts(extent: Extent, orders: Orders, tree: Tree, pool: Array) -> tuple[Array, Array, Array]:
-    """Leaves and points to descend from, and the range of the values.
+def _starts(pieces: Pieces) -> tuple[Cell, Array, Array]:
+    """Cells and points to descend from, and the range of the values.
 
-    They are the lowest of all samples, and the lowest of each of the lowest leaves.
+    They are the lowest of all samples, and the lowest of each of the lowest cells.
     """
-    (leaves, real), wanted = _leaves(tree, extent), _SAMPLES_PER_TERM * extent.terms
-    count = min(max(wanted, _FEWEST_SAMPLES), max(_MOST_SAMPLES // len(leaves), minimise.STARTS))
-    t = jnp.asarray(minimise.sample_points(count, len(orders), pool.dtype))
-    values = lax.map(lambda leaf: values_in(extent, orders, tree, pool, leaf, t), leaves)
+    cells, real = _cells(pieces)
+    wanted = max(_SAMPLES_PER_TERM * pieces.extent.terms, _FEWEST_SAMPLES)
+    count = min(wanted, max(_MOST_SAMPLES // len(real), minimise.STARTS))
+    t = jnp.asarray(minimise.sample_points(count, len(pieces.orders), pieces.pool.dtype))
+    values = lax.map(lambda cell: values_in(pieces, cell, t), cells)
     depths = jnp.where(real[:, None], -values, -jnp.inf)
     rows, columns = jnp.divmod(lax.top_k(depths.ravel(), minimise.STARTS)[1], jnp.int32(count))
-    others = lax.top_k(depths.max(axis=1), min(minimise.STARTS, len(leaves)))[1]
+    others = lax.top_k(depths.max(axis=1), min(minimise.STARTS, len(real)))[1]
     columns = jnp.r_[columns, take(depths.argmax(axis=1).astype(jnp.int32), others)]
-    return take(leaves, jnp.r_[rows, others]), take(t, columns), jnp.ptp(values)
+    return pick(cells, jnp.r_[rows, others]), take(t, columns), jnp.ptp(values)
 
 
 def _tangent(
-    lowest: tuple[Array, Array],
-    args: tuple[Array, Tree],
-    tangents: tuple[Array | None, Tree],
-    *,
-    extent: Extent,
-    orders: Orders,
-) -> tuple[None, Array | None]:
-    (leaf, t), (pool, tree), change = lowest, args, tangents[0]
-    if change is None:
-        return None, None
-    f, df = (partial(values_in, extent, orders, tree, a, leaf) for a in (pool, change))
-    return None, minimise.minimiser_tangent(f, df, t)
+    lowest: tuple[Cell, Array], args: tuple[Pieces], tangents: tuple[Pieces]
+) -> tuple[Cell, Array | None]:
+    cell, t = lowest
+    fixed = jax.tree.map(lambda _: None, cell)
+    if tangents[0].pool is None:
+        return fixed, None
+    change = dataclasses.replace(args[0], pool=tangents[0].pool, shift=None)
+    f, df = (partial(values_in, pieces, cell) for pieces in (args[0], change))
+    return fixed, minimise.minimiser_tangent(f, df, t)
 
 
 @with_derivative(_tangent)
-def lowest_point(pool: Array, tree: Tree, *, extent: Extent, orders: Orders) -> tuple[Array, Array]:
-    """The leaf that reaches lowest, and the point ``(dim,)`` in it."""
-    pool = jnp.where(jnp.isfinite(pool), pool, 0)
+def lowest_point(pieces: Pieces) -> tuple[Cell, Array]:
+    """The cell that reaches lowest, and the point ``(dim,)`` in it."""
+    pool = jnp.where(jnp.isfinite(pieces.pool), pieces.pool, 0)
+    pieces = dataclasses.replace(pieces, pool=pool, shift=None)
 
-    def each_in_its_leaf(t: Array) -> Array:
-        return jax.vmap(partial(values_in, extent, orders, tree, pool))(leaves, t[:, None])[:, 0]
+    def each_in_its_cell(t: Array) -> Array:
+        return jax.vmap(partial(values_in, pieces))(cells, t[:, None])[:, 0]
 
-    if len(orders) == 1:
-        leaves = _leaves(tree, extent)[0]
-        series = jax.vmap(partial(_own_series, extent, orders, tree, pool))(leaves)
+    if len(pieces.orders) == 1:
+        cells = _cells(pieces)[0]
+        series = jax.vmap(partial(_own_series, pieces))(cells)
         ends = jax.vmap(minimise.lowest_in_one_variable)(series)[:, None]
     else:
-        leaves, starts, span = _starts(extent, orders, tree, pool)
-        ends = minimise.descend(lambda t: each_in_its_leaf(t) / magnitude(span[None], 0), starts)
-    best = jnp.argmin(each_in_its_leaf(ends))
-    return leaves[best], ends[best]
+        cells, starts, span = _starts(pieces)
+        ends = minimise.descend(lambda t: each_in_its_cell(t) / magnitude(span[None], 0), starts)
+    return pick((cells, ends), jnp.argmin(each_in_its_cell(ends)))

@@ -3,10 +3,11 @@
 Their real coefficients are the ``(P, M)`` pool. ``orders`` names a partial derivative.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,15 +25,41 @@ from jaxreg._core.limits import MAX_INT32
 from jaxreg._core.linalg import matmul, sum_together, take
 from jaxreg._core.platform import settings
 from jaxreg._core.ragged import indices, owner, running_sum
-from jaxreg._model.tree import Extent, Tree, locate, open_ended, read, slots
+from jaxreg._model import blend as blends
+from jaxreg._model.blend import Blend, Jet
+from jaxreg._model.tree import Extent, Orders, Tree, locate, open_ended, read, slots
 from jaxreg._space.domain import to_reference
-from jaxreg._space.grid import Grid, as_rows
-
-Orders: TypeAlias = tuple[int, ...]
+from jaxreg._space.grid import Grid, as_rows, shape_of
 
 _CHUNK = 2**18
 _LONGEST_TILE, _SHORTEST_TILE = 512, 4
 _GRID_TILE = 4096
+_MOST_GUESTS = 2**22  # of one chunk
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Pieces:
+    """The function that a piecewise model stands for: all that compiled code needs of it."""
+
+    pool: Array
+    tree: Tree
+    blend: Blend | None
+    shift: Array | None  # (M,): a constant that is added after differentiating
+    extent: Extent = dataclasses.field(metadata={"static": True})
+    orders: Orders = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, points: Array | Grid) -> Array:
+        """The values ``(..., M)`` at points ``(..., dim)``, or on a grid."""
+        f: Callable[..., Array] = partial(_as_points, at_points)
+        if isinstance(points, Grid):
+            f = on_grid
+        values = f(self.pool, self.tree, self.blend, points, extent=self.extent, orders=self.orders)
+        return self.shifted(values)
+
+    def shifted(self, values: Array) -> Array:
+        """Values ``(..., M)`` of the pieces, with the shift."""
+        return values if self.shift is None else values + jnp.broadcast_to(self.shift, values.shape)
 
 
 def _differentiated(tree: Tree, leaf: Array, table: Array, orders: Orders) -> Array:
@@ -163,6 +190,7 @@ def most_points(tree: Tree) -> int:
 def _tiled(
     pool: Array,
     tree: Tree,
+    blend: Blend | None,
     points: Array,
     *,
     extent: Extent,
@@ -173,29 +201,35 @@ def _tiled(
     evaluate = partial(in_leaves, extent, tree, pool, transposable=transposable)
 
     def chunk(points: Array) -> Array:
-        return evaluate(locate(tree, extent.depth, points), points, orders=orders)
+        if blend is None:
+            return evaluate(locate(tree, extent.depth, points), points, orders=orders)
+        return blends.at_points(evaluate, tree, blend, extent, points, orders)
 
-    values = map_rows(chunk, points, most_points(tree))
+    size = most_points(tree)
+    if blend is not None:
+        size = min(size, _MOST_GUESTS // blends.room_for_guests(points.shape[1], extent))
+    values = map_rows(chunk, points, size)
     return jnp.where(jnp.isfinite(points).all(axis=1)[:, None, None], values, jnp.nan)
 
 
 def _tangent_at_points(
     values: Array,
-    args: tuple[Array, Tree, Array],
-    tangents: tuple[Array | None, Tree, Array | None],
+    args: tuple[Array, Tree, Blend | None, Array],
+    tangents: tuple[Array | None, Tree, Blend | None, Array | None],
     *,
     extent: Extent,
     orders: tuple[Orders, ...],
 ) -> Array | None:
     """Values are linear in the pool, and their slopes are the values of higher derivatives."""
-    (pool, tree, points), (pool_change, _, shift) = args, tangents
+    pool, tree, blend, points = args
+    pool_change, _, _, shift = tangents
     parts = []
     if pool_change is not None:
-        parts.append(_tiled(pool_change, tree, points, extent=extent, orders=orders))
+        parts.append(_tiled(pool_change, tree, blend, points, extent=extent, orders=orders))
     if shift is not None:
         dim = points.shape[1]
         higher = [tuple(n + (i == j) for j, n in enumerate(o)) for i in range(dim) for o in orders]
-        slopes = at_points(pool, tree, points, extent=extent, orders=tuple(higher))
+        slopes = at_points(pool, tree, blend, points, extent=extent, orders=tuple(higher))
         slopes = slopes.reshape(points.shape[0], dim, len(orders), pool.shape[1])
         parts.append((slopes * shift[:, :, None, None]).sum(axis=1))
     return reduce(jnp.add, parts) if parts else None
@@ -203,21 +237,27 @@ def _tangent_at_points(
 
 @with_derivative(_tangent_at_points)
 def at_points(
-    pool: Array, tree: Tree, points: Array, *, extent: Extent, orders: tuple[Orders, ...]
+    pool: Array,
+    tree: Tree,
+    blend: Blend | None,
+    points: Array,
+    *,
+    extent: Extent,
+    orders: tuple[Orders, ...],
 ) -> Array:
-    """Several derivatives at ``(N, dim)`` points: ``(N, orders, M)``. The tree is a constant."""
+    """Several derivatives at ``(N, dim)`` points: ``(N, orders, M)``. The boxes are constant."""
     tiled = partial(_tiled, extent=extent, orders=orders, transposable=False)
     merged = jax.custom_batching.custom_vmap(lambda *args: tiled(*args))
 
     @merged.def_vmap
     def _(size: int, batched: list[Any], *args: Any) -> tuple[Array, bool]:
         """One model at a batch of point sets is that model at more points."""
-        if any(jax.tree.leaves(batched[:2])):
+        if any(jax.tree.leaves(batched[:3])):
             return jax.vmap(tiled, jax.tree.map(lambda b: 0 if b else None, batched))(*args), True
-        values = merged(*args[:2], lax.collapse(args[2], 0, 2))
-        return values.reshape(*args[2].shape[:2], *values.shape[1:]), True
+        values = merged(*args[:3], lax.collapse(args[3], 0, 2))
+        return values.reshape(*args[3].shape[:2], *values.shape[1:]), True
 
-    return merged(pool, tree, points)
+    return merged(pool, tree, blend, points)
 
 
 def _along(vector: ArrayLike, axis: int, ndim: int) -> Array:
@@ -226,75 +266,117 @@ def _along(vector: ArrayLike, axis: int, ndim: int) -> Array:
 
 
 def _as_points(
-    f: Callable[..., Array], pool: Array, tree: Tree, grid: Grid, *, extent: Extent, orders: Orders
+    f: Callable[..., Array],
+    pool: Array,
+    tree: Tree,
+    blend: Blend | None,
+    x: Array | Grid,
+    *,
+    extent: Extent,
+    orders: Orders,
 ) -> Array:
-    values = f(pool, tree, as_rows(grid), extent=extent, orders=(orders,))
-    return values.reshape(*grid.shape, pool.shape[1])
+    values = f(pool, tree, blend, as_rows(x), extent=extent, orders=(orders,))
+    return values.reshape(*shape_of(x), pool.shape[1])
 
 
 def _tangent_on_grid(
     values: Array,
-    args: tuple[Array, Tree, Grid],
-    tangents: tuple[Array | None, Tree, Grid],
+    args: tuple[Array, Tree, Blend | None, Grid],
+    tangents: tuple[Array | None, Tree, Blend | None, Grid],
     *,
     extent: Extent,
     orders: Orders,
 ) -> Array | None:
-    (pool, tree, grid), (pool_change, _, shifts) = args, tangents
-    parts = (
-        []
-        if pool_change is None
-        else [_as_points(_tiled, pool_change, tree, grid, extent=extent, orders=orders)]
-    )
+    pool, tree, blend, grid = args
+    pool_change, _, _, shifts = tangents
+    parts = []
+    if pool_change is not None:
+        parts.append(
+            _as_points(_tiled, pool_change, tree, blend, grid, extent=extent, orders=orders)
+        )
     for axis, shift in enumerate(shifts.axes):
         if shift is not None:
             higher = tuple(n + (i == axis) for i, n in enumerate(orders))
-            slopes = on_grid(pool, tree, grid, extent=extent, orders=higher)
+            slopes = on_grid(pool, tree, blend, grid, extent=extent, orders=higher)
             parts.append(slopes * _along(shift, axis, values.ndim))
     return reduce(jnp.add, parts) if parts else None
 
 
+def _on_tile(
+    extent: Extent,
+    orders: Orders,
+    tree: Tree,
+    pool: Array,
+    leaf: Array,
+    x: Array,
+    sides: np.ndarray,
+) -> Array:
+    """A leaf's polynomial on the grid whose axis i is ``x[: sides[i], i]``: ``(*sides, M)``."""
+    table = chebyshev(extent.degree, to_reference(x, take(tree.window, leaf)).T)
+    table = _differentiated(tree, leaf, table, orders)
+    used = slots(tree, leaf, extent.terms)
+    tensor = listed.to_tensor(read(tree.exponents, used), read(pool, used), len(table))
+    matrices = [table[:, i, :side].T for i, side in enumerate(sides)]
+    return contract_axes(matrices, tensor.reshape(*[len(table)] * len(sides), pool.shape[1]))
+
+
 @with_derivative(_tangent_on_grid)
-def on_grid(pool: Array, tree: Tree, grid: Grid, *, extent: Extent, orders: Orders) -> Array:
+def on_grid(
+    pool: Array, tree: Tree, blend: Blend | None, grid: Grid, *, extent: Extent, orders: Orders
+) -> Array:
     """A derivative on a grid: ``(*shape, M)``. Within a leaf, it is one product per axis."""
-    dim, columns, points = grid.dim, pool.shape[1], math.prod(grid.shape)
+    dim = grid.dim
+    points = math.prod(grid.shape)
     if (
         jax.export.is_symbolic_dim(points)
         or settings().accelerator  # where a loop over the leaves costs more than it saves
         or not listed.suits_tensor(extent.degree + 1, extent.terms, dim, 1)
         or points < 64 * extent.leaves
     ):
-        return _as_points(at_points, pool, tree, grid, extent=extent, orders=orders)
+        return _as_points(at_points, pool, tree, blend, grid, extent=extent, orders=orders)
     side = math.ceil(min(points / extent.leaves, _GRID_TILE) ** (1 / dim))
     sides = np.minimum(grid.shape, side).astype(np.int32)
     ranks = [jnp.argsort(axis).astype(jnp.int32) for axis in grid.axes]
     axes = [take(axis, rank) for axis, rank in zip(grid.axes, ranks, strict=True)]
-    faces = jnp.stack(open_ended(tree.bounds, tree.bounds[0]))
+    faces = blends.supports(tree, blend).swapaxes(0, 1)
     lines = [jnp.searchsorted(axis, faces[..., i]) for i, axis in enumerate(axes)]
     start, stop = jnp.stack(lines, axis=-1).astype(jnp.int32)
     tiles = jnp.where((tree.child == 0)[:, None], -(-(stop - start) // sides[None]), 0)
     ends = running_sum(tiles.prod(axis=1, dtype=jnp.int32))
 
-    def fill(number: Array, values: Array) -> Array:
+    def terms(leaf: Array, x: Array) -> Array | tuple[Jet, Jet]:
+        """What a leaf adds on a tile: its values, or to the two sums of a blend."""
+        if blend is None:
+            return _on_tile(extent, orders, tree, pool, leaf, x, sides)
+        jet = blend.of_pieces([orders])
+        values = {key: _on_tile(extent, n, tree, pool, leaf, x, sides) for key, n in jet.items()}
+        lines = [_along(x[:n, i], i, dim + 1) for i, n in enumerate(sides)]
+        weight = blends.weights(tree, blend, leaf, lines, list(jet))
+        return blends.product(weight, values), weight
+
+    def fill(number: Array, sums: Any) -> Any:
         leaf, tile = owner(ends, number)
         counts = take(tiles, leaf)
         steps = tile // (jnp.cumprod(counts, dtype=jnp.int32) // counts) % counts
         corner = take(start, leaf) + steps * sides
         place = corner[:, None] + indices(side)[None]
         x = jnp.stack([axis.at[place[i]].get(mode="clip") for i, axis in enumerate(axes)], axis=1)
-        table = chebyshev(extent.degree, to_reference(x, take(tree.window, leaf)).T)
-        table, used = _differentiated(tree, leaf, table, orders), slots(tree, leaf, extent.terms)
-        tensor = listed.to_tensor(read(tree.exponents, used), read(pool, used), len(table))
-        matrices = [table[:, i, : sides[i]].T for i in range(dim)]
-        block = contract_axes(matrices, tensor.reshape(*[len(table)] * dim, columns))
         own = place < take(stop, leaf)[:, None]
         own = reduce(jnp.logical_and, (_along(own[i, :n], i, dim) for i, n in enumerate(sides)))
         origin = *corner, jnp.int32(0)
-        block = jnp.where(own[..., None], block, lax.dynamic_slice(values, origin, block.shape))
-        return lax.dynamic_update_slice(values, block, origin)
 
-    values = jnp.zeros((*(sides + grid.shape), columns), pool.dtype)
-    values = lax.fori_loop(jnp.int32(0), ends[-1], fill, values)
+        def add(total: Array, block: Array) -> Array:
+            block = lax.dynamic_slice(total, origin, block.shape) + jnp.where(
+                own[..., None], block, 0
+            )
+            return lax.dynamic_update_slice(total, block, origin)
+
+        return jax.tree.map(add, sums, terms(leaf, x))
+
+    blocks = jax.eval_shape(terms, jnp.int32(0), jnp.zeros((side, dim), pool.dtype))
+    zeros = jax.tree.map(lambda a: jnp.zeros((*(sides + grid.shape), a.shape[-1]), a.dtype), blocks)
+    sums = lax.fori_loop(jnp.int32(0), ends[-1], fill, zeros)
+    values = sums if blend is None else blends.quotient(sums[0], sums[1])[blend.after(orders)]
     for i, (axis, rank) in enumerate(zip(grid.axes, ranks, strict=True)):
         finite = _along(jnp.isfinite(axis), i, dim + 1)
         values = jnp.where(finite, jnp.take(values, jnp.argsort(rank), i, mode="clip"), jnp.nan)
@@ -302,22 +384,32 @@ def on_grid(pool: Array, tree: Tree, grid: Grid, *, extent: Extent, orders: Orde
 
 
 @per_platform
-def integrate(pool: Array, tree: Tree, region: Array, *, extent: Extent, orders: Orders) -> Array:
-    """The ``(M,)`` integrals over ``region``; beyond the domain, boundary leaves extrapolate."""
+def integrate(pieces: Pieces, region: Array) -> Array:
+    """The ``(M,)`` integrals over ``region``; beyond the domain, boundary leaves extrapolate.
+
+    A blend has the integral of its pieces, within their error. Its derivative also climbs the gaps
+    between them, so along such an axis the integral is the difference between the region's ends.
+    """
+    pool, tree, extent = pieces.pool, pieces.tree, pieces.extent
+    by_ends = np.zeros(len(pieces.orders), bool)
+    if pieces.blend is not None:
+        by_ends = np.greater(pieces.blend.after(pieces.orders), 0)
+    orders = tuple(np.subtract(pieces.orders, by_ends).tolist())
 
     def over_box(box: Array) -> Array:
-        owned = open_ended(take(tree.bounds, box), tree.bounds[0])
-        part = jnp.stack([jnp.maximum(owned[0], region[0]), jnp.minimum(owned[1], region[1])])
-        counts, window = (
-            (take(tree.child, box) == 0) & (part[0] <= part[1]).all(),
-            take(tree.window, box),
-        )
+        lower, upper = open_ended(take(tree.bounds, box), tree.bounds[0])
+        window = take(tree.window, box)
+        part = jnp.stack([jnp.maximum(lower, region[0]), jnp.minimum(upper, region[1])])
+        counts = (take(tree.child, box) == 0) & (part[0] <= part[1]).all()
         part = jnp.where(counts, part, window)
-        means = _differentiated(
-            tree, box, axis_means(extent.degree, window, part)[..., None], orders
-        )
-        mean = _sum_series(extent, tree, pool, box, means)[0]
-        return jnp.where(counts, (part[1] - part[0]).prod() * mean, 0)
+        table = axis_means(extent.degree, window, part)
+        if by_ends.any():
+            owns = (lower[None] <= region) & (region < upper[None])
+            ends = jnp.where(owns[None], chebyshev(extent.degree, to_reference(part, window)), 0)
+            table = jnp.where(by_ends[None], ends[:, 1] - ends[:, 0], table)
+        table = _differentiated(tree, box, table[..., None], orders)
+        volume = jnp.where(by_ends, 1, part[1] - part[0]).prod()
+        return jnp.where(counts, volume * _sum_series(extent, tree, pool, box, table)[0], 0)
 
     def chunk(boxes: Array, real: Array | None) -> Array:
         integrals = jax.vmap(over_box)(boxes)
@@ -325,4 +417,6 @@ def integrate(pool: Array, tree: Tree, region: Array, *, extent: Extent, orders:
 
     size = chunk_rows(extent.terms * pool.shape[1] + extent.degree**2, minimum=16)
     total = sum_rows(chunk, indices(len(tree.child)), size)
+    if pieces.shift is not None:
+        total += pieces.shift * (region[1] - region[0]).prod()
     return jnp.where(jnp.isnan(region).any(), jnp.nan, total)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,22 +14,26 @@ from numpy.typing import ArrayLike
 
 from jaxreg._core.containers import Names
 from jaxreg._core.convert import AnyArray, is_traced
-from jaxreg._core.linalg import from_columns, nan_unless, take, to_columns
+from jaxreg._core.linalg import from_columns, nan_unless, to_columns
 from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_points
-from jaxreg._model import features, piece_features, pieces, series
+from jaxreg._model import features, piece_features, ramps, series
 from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
+from jaxreg._model.blend import Blend
 from jaxreg._model.outside import Outside, check_outside, continued
-from jaxreg._model.pieces import Orders
+from jaxreg._model.pieces import Pieces, integrate
 from jaxreg._model.polynomial import Form, Polynomial, assemble
 from jaxreg._model.query import evaluate_at
-from jaxreg._model.tree import Extent, Tree
+from jaxreg._model.tree import Extent, Orders, Tree
 from jaxreg._space.domain import Bounds, as_region, from_reference
-from jaxreg._space.grid import Grid, as_rows
+from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set
 from jaxreg._space.nodes import reference_nodes
 
 T = TypeVar("T")
+
+# Checkpoints and pickles record these, so they must not change. Most models lack the last.
+_FIELDS = "_tree", "_pool", "_tol", "_extras"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +50,7 @@ class Layout:
     samples: int
     names: Names = None
     relative: tuple[float, float] | None = None  # tol and rtol, where approximate was given an rtol
+    blended: Orders | None = None  # the derivative of the pieces that `smooth` has blended
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -53,38 +59,47 @@ class PiecewisePolynomial(Immutable):
     """One polynomial on each box of a dyadic partition; an immutable pytree from `fit_adaptive`.
 
     Each point belongs to one leaf, a point on a face to the leaf above it. Neighbours agree on
-    their faces only to about their error.
+    their faces only to about their error, until `smooth` blends them.
 
     `boxes`, `degrees`, `axis_degrees` and `errors` have one row per leaf. Their number is not
     static, so under ``jit`` and in a batch they are padded after `num_leaves` rows, with degree -1
     and NaN.
     """
 
-    __slots__ = ("_layout", "_pool", "_tol", "_tree")
+    __slots__ = ("_extras", "_layout", "_pool", "_tol", "_tree")
     _layout: Layout
     _tree: Tree
     _pool: Array  # (P, *out)
     _tol: Array  # infinite for none
+    # "ramps" for a `Blend`, and "shift", of shape (*out,), for a number added to a derivative.
+    _extras: dict[str, Array]
 
     def __init__(self) -> None:
         raise TypeError("Make a PiecewisePolynomial with jaxreg.fit_adaptive or jaxreg.load.")
 
-    def tree_flatten(self) -> tuple[tuple[Tree, Array, Array], Layout]:
-        return (self._tree, self._pool, self._tol), self._layout
+    def _fields(self) -> tuple[str, ...]:
+        return _FIELDS if self._extras else _FIELDS[:-1]
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Layout]:
+        return tuple(getattr(self, field) for field in self._fields()), self._layout
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Layout]:
-        # Checkpoints record these keys, so they must not change.
-        fields = "_tree", "_pool", "_tol"
-        return [(jax.tree_util.GetAttrKey(f), getattr(self, f)) for f in fields], self._layout
+        keyed = [(jax.tree_util.GetAttrKey(f), getattr(self, f)) for f in self._fields()]
+        return keyed, self._layout
 
     @classmethod
     def tree_unflatten(cls, layout: Layout, parts: Any) -> "PiecewisePolynomial":
         model = object.__new__(cls)
-        for name, value in zip(
-            ("_layout", "_tree", "_pool", "_tol"), (layout, *parts), strict=True
-        ):
+        object.__setattr__(model, "_layout", layout)
+        object.__setattr__(model, "_extras", {})
+        for name, value in zip(_FIELDS, parts, strict=False):
             object.__setattr__(model, name, value)
         return model
+
+    def _with(self, **changes: Any) -> "PiecewisePolynomial":
+        """A copy with another tree, pool, tol or extras, or with other fields of the layout."""
+        parts = [changes.pop(field.lstrip("_"), getattr(self, field)) for field in _FIELDS]
+        return self.tree_unflatten(dataclasses.replace(self._layout, **changes), parts)
 
     def _domains(self) -> list[AnyArray]:
         return [self._tree.bounds[..., 0, :, :]]
@@ -196,38 +211,83 @@ class PiecewisePolynomial(Immutable):
         )
 
     @property
-    def _static(self) -> dict[str, Any]:
-        """All that compiled code needs of the layout, so that other models can share it."""
-        return {"extent": self._layout.extent, "orders": self._layout.orders}
+    def _pieces(self) -> Pieces:
+        """What compiled code gets, so that other models can share it; see `_in_columns`."""
+        layout = self._layout
+        blend = None if layout.blended is None else Blend(self._extras["ramps"], layout.blended)
+        shift = self._extras.get("shift")
+        return Pieces(self._pool, self._tree, blend, shift, layout.extent, layout.orders)
 
     @over_batch
     def _values(self, points: Array | Grid, outside: Outside = "extend") -> Array:
-        return _values(self._pool, self._tree, points, outside=outside, **self._static)
+        return _values(self._pieces, points, outside=outside)
+
+    @over_batch
+    def smooth(self) -> "PiecewisePolynomial":
+        """The model with neighbours blended, so that it has two continuous derivatives everywhere.
+
+        It changes only on narrow ramps across the faces, and by about its own error. A true kink
+        on a face is rounded, on a ramp so narrow that this adds about 5% of the tolerance to the
+        error. A true jump becomes a very steep step, which is off by half the jump on the face;
+        after a fit with ``tol``, `errors` and `converged` say so. All methods see the blend.
+        `refit` keeps its ramps, and derivatives hold them fixed.
+
+        Example:
+            >>> x = np.linspace(-1, 1, 401)
+            >>> slope = jaxreg.fit_adaptive(x, np.abs(x), 1e-4).smooth().diff(1)
+            >>> [round(float(slope(at)), 3) + 0 for at in (-0.001, 0.0, 0.001)]
+            [-1.0, 0.0, 1.0]
+        """
+        layout = self._layout
+        if layout.blended == layout.orders:
+            return self
+        with jax.debug_nans(False):  # The error of a derivative is NaN.
+            widths, error = ramps.choose(
+                self._pool, self._tree, self._tol, extent=layout.extent, relative=layout.relative
+            )
+        extras = self._extras | {"ramps": widths}
+        return self._with(
+            tree=self._tree._replace(error=error), extras=extras, blended=layout.orders
+        )
+
+    def _renewed(
+        self, renew: Callable[["PiecewisePolynomial"], "PiecewisePolynomial"]
+    ) -> "PiecewisePolynomial":
+        """The new pieces that ``renew`` makes of these, blended as these are."""
+        new = renew(self._with(extras={}, blended=None))
+        if self._layout.blended is None:
+            return new
+        widths = in_precision(self._extras["ramps"], new._tol.dtype)
+        error = ramps.errors_with(widths, new._pool, new._tree, new._tol, extent=new._layout.extent)
+        tree = new._tree._replace(error=error)
+        return new._with(tree=tree, extras={"ramps": widths}, blended=self._layout.blended)
 
     def diff(self, orders: ArrayLike) -> "PiecewisePolynomial":
-        """The partial derivative within each leaf, with one order per axis.
+        """The partial derivative with one order per axis: within each leaf, or of the blend.
 
         Its error is not estimated: `errors` are NaN and `converged` is false.
         """
-        total = np.add(self._layout.orders, read_orders(orders, self.dim))
-        if not total.any():
+        added = read_orders(orders, self.dim)
+        if not any(added):
             return self
-        layout = dataclasses.replace(self._layout, orders=tuple(total.tolist()))
         with jax.debug_nans(False):  # These mean "not estimated".
             tree = self._tree._replace(error=jnp.full_like(self._tree.error, np.nan))
-        return self.tree_unflatten(layout, (tree, self._pool, self._tol))
+        extras = {name: array for name, array in self._extras.items() if name != "shift"}
+        total = tuple(np.add(self._layout.orders, added).tolist())
+        return self._with(tree=tree, extras=extras, orders=total)
 
     @over_batch
     def integrate(self, box: Bounds | None = None) -> Array:
         """The integral over the domain, or over ``box = (lower, upper)``, for each output.
 
-        Each axis whose limits are reversed changes the sign.
+        Each axis whose limits are reversed changes the sign. For a `smooth` model it is right to
+        within the error of the pieces.
         """
         region: AnyArray = self._tree.bounds[0]
         sign: AnyArray = np.ones((), self._tol.dtype)
         if box is not None:
             region, sign = as_region(box, self.dim, region.dtype, self._layout.names)
-        return _integral(self._pool, self._tree, region, sign, **self._static)
+        return _integral(self._pieces, region, sign)
 
     def roots(self) -> Array:
         """The distinct real roots within the domain, as in `Polynomial.roots`.
@@ -236,18 +296,16 @@ class PiecewisePolynomial(Immutable):
         A crossing that both leaves see, within 1% of their widths from it, counts once. Where the
         data only touch 0, or reach it at an end of the domain, the error of the fit decides whether
         the model does; so too where the data stay nearer to 0 than that error. Under ``jit`` the
-        count is as many as the tree could hold.
+        count is as many as the tree could hold. A `smooth` model gives the roots of the blend.
         """
         features.check_has_roots(self.dim, self._pool)
-        return features.report_roots(
-            lambda model: _roots(model._pool, model._tree, **self._static), self
-        )
+        return features.report_roots(lambda model: _roots(model._pieces), self)
 
     def minimum(self) -> tuple[Array, Array]:
         """``(point, value)`` where each output is lowest, as in `Polynomial.minimum`.
 
         Each leaf counts with all its faces. On a face, the value may thus be that of the leaf
-        below, while a call gives that of the leaf above.
+        below, while a call gives that of the leaf above. A `smooth` model gives those of the blend.
         """
         return self._extremum(1)
 
@@ -258,7 +316,7 @@ class PiecewisePolynomial(Immutable):
     @over_batch
     def _extremum(self, sign: int) -> tuple[Array, Array]:
         features.check_real(self.dtype, "An extremum")
-        point, value = _extremum(self._pool, self._tree, sign=sign, **self._static)
+        point, value = _extremum(self._pieces, sign=sign)
         return point[..., 0] if self._layout.elementwise else point, value
 
     @over_batch
@@ -271,7 +329,7 @@ class PiecewisePolynomial(Immutable):
             p: The norm that measures the degree.
         """
         indices = as_index_set(degree, self.dim, p)
-        merged = _merge(self._pool, self._tree, indices=indices, **self._static)
+        merged = _merge(self._pieces, indices=indices)
         form = Form(indices, merged.ndim - 1, self._layout.elementwise, names=self._layout.names)
         return assemble(form, merged, lax.stop_gradient(self._tree.bounds[0]))
 
@@ -289,7 +347,7 @@ class PiecewisePolynomial(Immutable):
         # Fitting is a later layer, which itself imports this class.
         from jaxreg._adaptive.fit import refit
 
-        return refit(self, x, y, weights)
+        return self._renewed(lambda model: refit(model, x, y, weights))
 
     def __repr__(self) -> str:
         text = f"dim={self.dim}"
@@ -304,6 +362,7 @@ class PiecewisePolynomial(Immutable):
                 text += f", converged={self.converged}" if np.isfinite(self._tol) else ""
                 text += f", error_estimate={self.error_estimate:.2g}"
             text += describe_box(np.asarray(self._tree.bounds)[0])
+        text += "" if self._layout.blended is None else ", smooth"
         text += f", output_shape={self.output_shape}" if self.output_shape else ""
         return f"PiecewisePolynomial({text}, {self.dtype})"
 
@@ -332,63 +391,65 @@ def _compiled_summary(tree: Tree, tol: Array) -> tuple[Array, ...]:
     return *counts, error, (error <= tol) & (error < jnp.inf)
 
 
-@compiled("extent", "orders", "outside", layout=series.values_layout)
-def _values(
-    pool: Array,
-    tree: Tree,
-    x: Array | Grid,
-    *,
-    extent: Extent,
-    orders: Orders,
-    outside: Outside = "extend",
-) -> Array:
-    tree = lax.stop_gradient(tree)
-    box = tree.bounds[0]
-    tree, columns = in_precision((tree, to_columns(pool)), jax.tree.leaves(x)[0].dtype)
-
-    def by_leaf(points: Array | Grid) -> Array:
-        if isinstance(points, Grid):
-            return pieces.on_grid(columns, tree, points, extent=extent, orders=orders)
-        values = pieces.at_points(columns, tree, as_rows(points), extent=extent, orders=(orders,))
-        return values.reshape(*points.shape[:-1], columns.shape[1])
-
-    return from_columns(continued(by_leaf, box, x, outside), pool)
+def _in_columns(pieces: Pieces) -> Pieces:
+    """With the outputs as real columns, which alone have derivatives."""
+    tree, blend = lax.stop_gradient((pieces.tree, pieces.blend))
+    shift = None if pieces.shift is None else to_columns(pieces.shift, 0)
+    pool = to_columns(pieces.pool)
+    return dataclasses.replace(pieces, pool=pool, tree=tree, blend=blend, shift=shift)
 
 
-@compiled("extent", "orders")
-def _integral(
-    pool: Array, tree: Tree, region: Array, sign: Array, *, extent: Extent, orders: Orders
-) -> Array:
-    columns = pieces.integrate(to_columns(pool), tree, region, extent=extent, orders=orders)
-    return from_columns(sign * columns, pool)
+def _each_output(f: Callable[[Pieces], T], pieces: Pieces) -> T:
+    """``f`` of one real column at a time, stacked."""
+    pieces = _in_columns(pieces)
+
+    def one(item: tuple[Array, Array | None]) -> T:
+        pool, shift = jax.tree.map(lambda a: a[..., None], item)
+        return f(dataclasses.replace(pieces, pool=pool, shift=shift))
+
+    return lax.map(one, (pieces.pool.T, pieces.shift))
 
 
-@compiled("extent", "orders")
-def _roots(pool: Array, tree: Tree, *, extent: Extent, orders: Orders) -> features.Roots:
-    tree = lax.stop_gradient(tree)
-    find = partial(piece_features.real_roots, tree=tree, extent=extent, orders=orders)
-    return jax.tree.map(lambda a: from_columns(a.T, pool), lax.map(find, to_columns(pool).T))
+def _values_layout(values: Array, pieces: Pieces, x: Array | Grid, **options: object) -> object:
+    return series.values_layout(values, pieces.pool, pieces.tree.bounds, x)
 
 
-@compiled("extent", "orders", "sign")
-def _extremum(
-    pool: Array, tree: Tree, *, extent: Extent, orders: Orders, sign: int
-) -> tuple[Array, Array]:
-    tree = lax.stop_gradient(tree)
-
-    def find(column: Array) -> tuple[Array, Array]:
-        leaf, t = piece_features.lowest_point(sign * column, tree, extent=extent, orders=orders)
-        value = piece_features.values_in(extent, orders, tree, column, leaf, t[None])[0]
-        point, finite = from_reference(t, take(tree.bounds, leaf)), jnp.isfinite(column).all()
-        return nan_unless(finite, point), nan_unless(finite, value)
-
-    point, value = lax.map(find, to_columns(pool).T)
-    return point.reshape(*pool.shape[1:], len(orders)), value.reshape(pool.shape[1:])
+@compiled("outside", layout=_values_layout)
+def _values(pieces: Pieces, x: Array | Grid, *, outside: Outside = "extend") -> Array:
+    columns = _in_columns(pieces)
+    f = in_precision(columns, jax.tree.leaves(x)[0].dtype)
+    return from_columns(continued(f, columns.tree.bounds[0], x, outside), pieces.pool)
 
 
-@compiled("extent", "orders", "indices")
-def _merge(pool: Array, tree: Tree, *, extent: Extent, orders: Orders, indices: IndexSet) -> Array:
-    box = lax.stop_gradient(tree.bounds[0])
+@compiled()
+def _integral(pieces: Pieces, region: Array, sign: Array) -> Array:
+    # The integral over the domain has a derivative in its bounds too.
+    columns = dataclasses.replace(_in_columns(pieces), tree=pieces.tree)
+    return from_columns(sign * integrate(columns, region), pieces.pool)
+
+
+@compiled()
+def _roots(pieces: Pieces) -> features.Roots:
+    roots = _each_output(piece_features.real_roots, pieces)
+    return jax.tree.map(lambda a: from_columns(a.T, pieces.pool), roots)
+
+
+@compiled("sign")
+def _extremum(pieces: Pieces, *, sign: int) -> tuple[Array, Array]:
+    def find(output: Pieces) -> tuple[Array, Array]:
+        cell, t = piece_features.lowest_point(dataclasses.replace(output, pool=sign * output.pool))
+        value = piece_features.values_in(output, cell, t[None])[0]
+        finite = jnp.isfinite(output.pool).all()
+        return nan_unless(finite, from_reference(t, cell.bounds)), nan_unless(finite, value)
+
+    point, value = _each_output(find, pieces)
+    shape = pieces.pool.shape[1:]
+    return point.reshape(*shape, len(pieces.orders)), value.reshape(shape)
+
+
+@compiled("indices")
+def _merge(pieces: Pieces, *, indices: IndexSet) -> Array:
+    box = lax.stop_gradient(pieces.tree.bounds[0])
     nodes = from_reference(jnp.asarray(reference_nodes(indices, None), box.dtype), box)
-    values = _values(pool, tree, nodes, extent=extent, orders=orders)
+    values = _values(pieces, nodes)
     return series.convert(values, box, basis="lagrange", indices=indices, nodes=None, inverse=True)

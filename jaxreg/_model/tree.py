@@ -1,6 +1,6 @@
 """A partition into boxes, with a list of terms for each leaf."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,8 @@ from jax import Array, lax
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import count, indices
+
+Orders: TypeAlias = tuple[int, ...]  # of a partial derivative
 
 
 class Tree(NamedTuple):
@@ -69,6 +71,14 @@ def locate(tree: Tree, depth: int, points: Array) -> Array:
         return take(first, box) + count(jnp.where(upper, take(strides, box), 0), axis=1)
 
     return lax.fori_loop(0, depth, descend, jnp.zeros_like(points[:, 0], jnp.int32))
+
+
+def leaves_in_order(tree: Tree, extent: Extent) -> tuple[Array, Array]:
+    """The leaves in the order of the first axis, and which are no padding. That repeats a leaf."""
+    order = jnp.argsort(jnp.where(tree.child == 0, tree.bounds[:, 0, 0], jnp.inf))
+    order = order[: extent.leaves].astype(jnp.int32)
+    real = take(tree.child, order) == 0
+    return jnp.where(real, order, order[0]), real
 
 
 def slots(tree: Tree, leaf: Array, terms: int) -> Array:

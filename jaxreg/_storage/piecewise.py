@@ -18,7 +18,7 @@ _EXTENT_KEYS = ("max_degree", "max_terms", "max_depth", "max_leaves")
 def describe(model: PiecewisePolynomial) -> tuple[Header, dict[str, AnyArray]]:
     """What `restore` needs."""
     layout = model._layout
-    header = {
+    header: Header = {
         "kind": "piecewise",
         "p": repr(layout.p),
         **dict(zip(_EXTENT_KEYS, layout.extent, strict=True)),
@@ -29,10 +29,12 @@ def describe(model: PiecewisePolynomial) -> tuple[Header, dict[str, AnyArray]]:
         "elementwise": layout.elementwise,
         "samples": layout.samples,
         "columns": layout.names,
+        "blended": layout.blended,
     }
     if layout.relative is not None:
         header["tolerances"] = layout.relative
-    return header, {**model._tree._asdict(), "coefficients": model._pool, "tol": model._tol}
+    arrays = {**model._tree._asdict(), "coefficients": model._pool, "tol": model._tol}
+    return header, arrays | model._extras
 
 
 def restore(header: Header, arrays: Arrays) -> PiecewisePolynomial:
@@ -41,6 +43,7 @@ def restore(header: Header, arrays: Arrays) -> PiecewisePolynomial:
     expect(0 < len(orders) <= limits.MAX_ADAPTIVE_DIM and _are_counts(*orders), "derivative")
     if header["version"] == 1:
         header, arrays = _from_version_1(header, arrays)
+    blended = header.get("blended")
     layout = Layout(
         p=check_p(float(header["p"])),
         extent=Extent(*(header[key] for key in _EXTENT_KEYS)),
@@ -52,15 +55,18 @@ def restore(header: Header, arrays: Arrays) -> PiecewisePolynomial:
         samples=header["samples"],
         names=read_names(header, len(orders)),
         relative=_read_tolerances(header),
+        blended=None if blended is None else tuple(blended),
     )
     tree = Tree(**{name: arrays[name] for name in Tree._fields})  # type: ignore[arg-type]
     pool, tol = arrays["coefficients"], arrays["tol"]
     _check_shapes(layout, tree, pool, tol)
+    extras: Arrays = {name: arrays[name] for name in ("ramps", "shift") if name in arrays}
+    _check_extras(layout, tree, pool, extras)
     for index in np.ndindex(tol.shape):
         one = Tree(*(array[index] for array in tree))
         _check_boxes(layout.extent, one)
         _check_terms(layout, one)
-    return PiecewisePolynomial.tree_unflatten(layout, jax.device_put((tree, pool, tol)))
+    return PiecewisePolynomial.tree_unflatten(layout, jax.device_put((tree, pool, tol, extras)))
 
 
 def _read_tolerances(header: Header) -> tuple[float, float] | None:
@@ -98,6 +104,24 @@ def _check_shapes(layout: Layout, tree: Tree, pool: np.ndarray, tol: np.ndarray)
     }
     for (dtype, shape), arrays in kinds.items():
         expect(all(a.dtype == dtype and a.shape == tol.shape + shape for a in arrays), "boxes")
+
+
+def _check_extras(layout: Layout, tree: Tree, pool: np.ndarray, extras: Arrays) -> None:
+    """Whether a blend has a ramp within each leaf at each face, and a shift one value."""
+    expect(("ramps" in extras) == (layout.blended is not None), "blend")
+    if layout.blended is not None:
+        pairs = zip(layout.blended, layout.orders, strict=True)
+        expect(all(_are_counts(n) and n <= total for n, total in pairs), "blend")
+        ramps, leaf = extras["ramps"], tree.child == 0
+        expect(ramps.shape == tree.bounds.shape and ramps.dtype == tree.bounds.dtype, "ramps")
+        half = np.diff(tree.bounds[leaf], axis=1) / 2
+        expect(not ((ramps < 0).any() or (ramps[leaf] == 0).any()), "ramps")
+        expect(not ((ramps[leaf] > half) & (half > 0)).any(), "ramps")
+    if "shift" in extras:
+        shape = np.delete(pool.shape, tree.child.ndim - 1).tolist()
+        expect(
+            list(extras["shift"].shape) == shape and extras["shift"].dtype == pool.dtype, "shift"
+        )
 
 
 def _check_boxes(extent: Extent, tree: Tree) -> None:
