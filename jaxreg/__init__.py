@@ -15,6 +15,7 @@ from jaxreg._fit.fit import fit
 from jaxreg._fit.info import FitInfo
 from jaxreg._fit.interpolate import design_matrix, interpolate
 from jaxreg._fit.stream import Accumulator
+from jaxreg._input.constraint import Constraint
 from jaxreg._model.piecewise import PiecewisePolynomial
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._space.grid import Grid
@@ -25,6 +26,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Accumulator",
+    "Constraint",
     "FitInfo",
     "FitWarning",
     "Grid",

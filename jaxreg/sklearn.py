@@ -1,5 +1,6 @@
 """scikit-learn estimators around `fit` and `fit_bayesian`. They need the ``sklearn`` extra."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Literal, Self
 
@@ -13,6 +14,7 @@ from jaxreg._core.containers import mask_of, under_mask
 from jaxreg._core.extras import import_extra
 from jaxreg._core.platform import default_device
 from jaxreg._fit.fit import fit
+from jaxreg._input.constraint import Constraint
 from jaxreg._input.samples import read_samples
 from jaxreg._model.outside import Outside, check_outside
 from jaxreg._space.domain import Bounds, to_reference
@@ -110,6 +112,8 @@ class PolynomialRegressor(_Regressor):
         degree, p, ridge, domain, solver: As in `jaxreg.fit`. The default degree is ``"auto"``.
             ``p=1`` gives the terms of ``PolynomialFeatures``, and suits tables with many columns:
             with 10 of them, degree 2 has 66 terms at ``p=1`` and 396 at ``p=2``.
+        constraints: A list of `jaxreg.Constraint`, in the units and the order of the columns that
+            reach this estimator. They hold on the domain: widen it to where you will predict.
         outside: What ``predict`` gives beyond the domain, as in calling a `jaxreg.Polynomial`.
 
     Attributes:
@@ -123,6 +127,8 @@ class PolynomialRegressor(_Regressor):
         [16.0]
     """
 
+    constraints: Sequence[Constraint] | None = None  # for pickles from before this parameter
+
     def __init__(
         self,
         degree: ArrayLike | IndexSet | Literal["auto"] = "auto",
@@ -132,6 +138,7 @@ class PolynomialRegressor(_Regressor):
         domain: Bounds | None = None,
         solver: str = "auto",
         outside: Outside = "extend",
+        constraints: Sequence[Constraint] | None = None,
     ) -> None:
         self.degree = degree
         self.p = p
@@ -139,11 +146,13 @@ class PolynomialRegressor(_Regressor):
         self.domain = domain
         self.solver = solver
         self.outside = outside
+        self.constraints = constraints
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``."""
         x, values, weights = self._read(X, y, sample_weight)
-        options = {name: getattr(self, name) for name in ("p", "ridge", "domain", "solver")}
+        names = "p", "ridge", "domain", "solver", "constraints"
+        options = {name: getattr(self, name) for name in names}
         with _double_precision():
             self.polynomial_ = fit(x, values, self.degree, weights=weights, **options)
         return self

@@ -6,6 +6,7 @@ MAX_DEGREE = 4_096
 MAX_INDICES = 10_000_000
 MAX_EXPONENT_ENTRIES = 200_000_000
 MAX_DENSE_COEFFICIENTS = 30_000
+MAX_CONTACT_UNKNOWNS = 8_192  # of a fit with inequalities: terms x (1 + variables)
 MAX_MATRIX_ENTRIES = 2**30
 MAX_AXIS_ENTRIES = 2**24  # of the matrix of one axis of a grid
 MAX_ADAPTIVE_DIM = 8

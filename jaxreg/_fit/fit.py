@@ -1,5 +1,6 @@
 """Least-squares regression of l_p degree."""
 
+from collections.abc import Sequence
 from typing import Literal, overload
 
 import jax
@@ -11,6 +12,7 @@ from jaxreg._fit.auto.degree import choose_degree
 from jaxreg._fit.auto.robust import choose_robust_degree
 from jaxreg._fit.info import FitInfo
 from jaxreg._fit.run import fit_task
+from jaxreg._input.constraint import Constraint
 from jaxreg._input.extras import with_extras
 from jaxreg._input.task import read_task
 from jaxreg._model.polynomial import Polynomial, as_fitted
@@ -34,6 +36,7 @@ def fit(
     ridge: ArrayLike = ...,
     solver: str = ...,
     through: tuple[ArrayLike, ArrayLike] | None = ...,
+    constraints: Sequence[Constraint] | Constraint | None = ...,
     gradients: ArrayLike | None = ...,
     gradient_weights: ArrayLike | None = ...,
     loss: str = ...,
@@ -53,6 +56,7 @@ def fit(
     ridge: ArrayLike = ...,
     solver: str = ...,
     through: tuple[ArrayLike, ArrayLike] | None = ...,
+    constraints: Sequence[Constraint] | Constraint | None = ...,
     gradients: ArrayLike | None = ...,
     gradient_weights: ArrayLike | None = ...,
     loss: str = ...,
@@ -72,6 +76,7 @@ def fit(
     ridge: ArrayLike = 0.0,
     solver: str = "auto",
     through: tuple[ArrayLike, ArrayLike] | None = None,
+    constraints: Sequence[Constraint] | Constraint | None = None,
     gradients: ArrayLike | None = None,
     gradient_weights: ArrayLike | None = None,
     loss: str = "squared",
@@ -92,12 +97,16 @@ def fit(
         weights: Factors of the squared residuals (1 / variance), one per sample or shaped like
             ``y``. A sample of weight 0 is ignored, even if it is NaN.
         domain: ``(lower, upper)``, numbers or one per axis. The default is the box around the
-            samples that have weight, and the points of ``through``.
+            samples that have weight, and the points of ``through`` and of the constraints.
         ridge: The strength of the penalty, at least 0.
         solver: ``"auto"`` takes the fastest route that is accurate. ``"qr"`` starts at the QR
             route. ``"lstsq"`` calls ``jnp.linalg.lstsq`` on the Lagrange matrix.
         through: ``(points, values)`` that the fit meets exactly, shaped ``(m, dim)`` and
             ``(m, *out)``, or one point and its value. A single number serves all outputs.
+        constraints: A list of `Constraint`. The fit is the best of the polynomials that satisfy
+            them. On the whole domain a bound is met to 1e-6 of that derivative's size in one
+            variable, and to 1e-3 in two or three, or else to rounding. In more, it is checked at
+            4,096 or more points, and at the local minima that descents from those reach.
         gradients: Slopes at ``x``, which count as further samples. Their shape is that of ``y``
             and then ``dim``, as from ``vmap(jacobian(f))``; masked entries are left out.
         gradient_weights: Factors of the slopes' squared residuals, on top of ``weights``: a number,
@@ -123,7 +132,7 @@ def fit(
     check_option("solver", solver, SOLVERS)
     task = read_task(x, y, weights, domain, ridge)
     names = variable_names(x)
-    task = with_extras(task, names, through, gradients, gradient_weights, loss)
+    task = with_extras(task, names, through, constraints, gradients, gradient_weights, loss)
     if isinstance(degree, str):
         check_option("degree", degree, ["auto"])
         with jax.core.eval_context():  # An enclosing jit must not record the trial fits.

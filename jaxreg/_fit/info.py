@@ -31,6 +31,9 @@ class FitInfo:
             was weighed down, shaped like ``y``; 0 where it had no weight. Otherwise None.
         scale: With ``loss="huber"``, the estimated standard deviation of the noise at weight 1,
             for each output. Otherwise None.
+        active: With ``constraints``, whether each one holds the fit back, shaped
+            ``(len(constraints), *out)``. A pin always counts. Of several that say the same, only
+            one may. Otherwise None.
     """
 
     residual_norm: Array
@@ -40,6 +43,7 @@ class FitInfo:
     _route: Array = dataclasses.field(repr=False)
     robust_weights: Array | None = dataclasses.field(default=None, repr=False)
     scale: Array | None = None
+    active: Array | None = None
 
     @property
     def route(self) -> str | list[str]:
@@ -55,6 +59,7 @@ class Result(NamedTuple):
     rank: Array
     condition: Array
     route: Array
+    active: Array | None = None  # (bounds, M)
 
 
 def present(result: Result, form: Form, box: Array, value: Array) -> tuple[Polynomial, FitInfo]:
@@ -64,7 +69,7 @@ def present(result: Result, form: Form, box: Array, value: Array) -> tuple[Polyn
     series = from_columns(result.columns.swapaxes(0, 1).reshape(size, -1), value, leading=0)
     finite = jnp.isfinite(series).all(axis=0)
     series = nan_unless(finite, series)
-    rank, condition, route = (a.reshape(out if a.size > 1 else ()) for a in result[2:])
+    rank, condition, route = (a.reshape(out if a.size > 1 else ()) for a in result[2:5])
     norms = jnp.where(finite, norm(result.norms.reshape(*out, -1), -1), jnp.nan)
     info = FitInfo(norms, rank, condition, finite & (rank == size), route)
     return assemble(form, series, box), info

@@ -18,7 +18,6 @@ from jaxreg._input.samples import Samples
 from jaxreg._input.task import Task
 from jaxreg._model.polynomial import Form, Polynomial
 from jaxreg._solve import scattered, separable
-from jaxreg._solve.constraints import Constraints
 from jaxreg._solve.groups import over_groups
 from jaxreg._solve.huber import Robust, solve_huber
 from jaxreg._solve.problem import SEPARABLE, Problem, residual_norms
@@ -33,6 +32,8 @@ def _layout(shapes: tuple[Polynomial, FitInfo], task: Task, **options: object) -
     info = jax.tree.map(lambda a: PartitionSpec(*outputs[: a.ndim]), shapes[1])
     if info.robust_weights is not None:
         info = dataclasses.replace(info, robust_weights=PartitionSpec(*spec_of(task.samples.y)))
+    if info.active is not None:
+        info = dataclasses.replace(info, active=series)
     return Polynomial.tree_unflatten(shapes[0]._form, (series, whole)), info
 
 
@@ -50,6 +51,8 @@ def fit_program(
         result, robust = _on_points(task, box, indices, method, full)
     form = Form(indices, len(samples.output_shape), samples.elementwise)
     poly, info = present(result, form, box, samples.y[(0,) * len(samples.shape)])
+    if task.listed:
+        info = dataclasses.replace(info, active=_active_constraints(task, result.active))
     if robust is None:
         return poly, info
     return poly, dataclasses.replace(
@@ -58,6 +61,16 @@ def fit_program(
         robust_weights=robust.weights.reshape(-1, samples.count).T.reshape(samples.y.shape),
         scale=robust.scale.reshape(samples.output_shape),
     )
+
+
+def _active_constraints(task: Task, binding: Array | None) -> Array:
+    """Which constraints bind, ``(listed, *out)``, from which bounds do, ``(G, bounds, M)``."""
+    out = task.samples.output_shape
+    active = jnp.zeros((task.listed, *out), bool)
+    for place, bound in enumerate(task.bounds):
+        if binding is not None and bound.source is not None:
+            active = active.at[bound.source].max(binding[:, place].reshape(*out, -1).any(axis=-1))
+    return active
 
 
 def _on_grid(samples: Samples, box: Array, indices: IndexSet, full: bool) -> Result:
@@ -76,35 +89,33 @@ def _on_grid(samples: Samples, box: Array, indices: IndexSet, full: bool) -> Res
 def _on_points(
     task: Task, box: Array, indices: IndexSet, method: str, full: bool
 ) -> tuple[Result, Robust | None]:
-    solve = partial(scattered.solve_through, indices=indices, method=method, ridged=task.ridged)
+    solve = partial(scattered.solve_within, indices=indices, method=method, ridged=task.ridged)
 
     def group(
-        problem: Problem, scale: Array, slopes: tuple[Array, Array] | None, targets: Array | None
+        problem: Problem, scale: Array, slopes: tuple[Array, Array] | None, limits: list[Array]
     ) -> tuple[Result, Robust | None]:
-        constraints = None
-        if task.through is not None and targets is not None:
-            constraints = Constraints(jnp.asarray(task.through[0]), targets)
+        pairs = zip(task.bounds, limits, strict=True)
+        bounds = [dataclasses.replace(bound, values=values) for bound, values in pairs]
         if slopes is not None:
             weights = slopes[1] if problem.w is None else slopes[1] * problem.w[:, None]
             problem = problem._replace(slopes=slopes[0], slope_weights=weights)
         if task.robust:
-            solution, robust = solve_huber(indices, solve, problem, constraints)
+            solution, active, robust = solve_huber(indices, solve, problem, bounds)
             robust = robust._replace(scale=robust.scale * jnp.sqrt(scale))
         else:
-            solution = solve(problem, constraints)
+            solution, active = solve(problem, bounds)
             robust = None
         columns = solution.coefficients
         norms = residual_norms(problem, columns, indices=indices) if full else 0 * columns[0]
         report = solution.rank, solution.condition, solution.route
-        return Result(columns, norms * jnp.sqrt(scale), *report), robust
+        return Result(columns, norms * jnp.sqrt(scale), *report, active), robust
 
     if task.robust:  # Each output gets its own weights.
         task = dataclasses.replace(task, samples=task.samples.with_own_weights())
     groups = task.samples.grouped()[1].shape[1]
-    targets = None
-    if task.through is not None:
-        targets = to_columns(jnp.asarray(task.through[1])).reshape(task.constraints, groups, -1)
-    return over_groups(task, group, box, _reference_slopes(task, box, indices, groups), targets)
+    limits = [to_columns(jnp.asarray(bound.values)) for bound in task.bounds]
+    limits = [values.reshape(len(values), groups, -1) for values in limits]
+    return over_groups(task, group, box, _reference_slopes(task, box, indices, groups), limits)
 
 
 def _reference_slopes(

@@ -16,6 +16,7 @@ from jaxreg._core.warn import warn
 from jaxreg._fit.info import FitInfo
 from jaxreg._fit.program import fit_program
 from jaxreg._input import faults
+from jaxreg._input.constraint import PIN
 from jaxreg._input.samples import Samples
 from jaxreg._input.task import Task, check_dense
 from jaxreg._model.polynomial import Polynomial
@@ -37,7 +38,7 @@ def fit_task(
     if is_traced(task) or padding.is_staging():
         return run(task)
     # The slower routes are compiled only once a fit turns out to need them.
-    lazy = method == "auto" and not (task.robust or task.constraints)
+    lazy = method == "auto" and not (task.robust or task.bounds)
     poly, info = run(task, method="cholesky" if lazy else method)
     if _all_ok(info.ok, samples):
         return poly, info
@@ -48,7 +49,9 @@ def fit_task(
         run = partial(run, method="qr")
         poly, info = run(task)
     if not _all_ok(jnp.isfinite(poly._series).all(axis=0), samples):
-        error = faults.contradiction_error if task.constraints else faults.overflow_error
+        if task.listed and task.bounds:
+            raise faults.unmet_constraints_error(samples.dtype, float(info.condition.max()))
+        error = faults.contradiction_error if task.bounds else faults.overflow_error
         raise error(samples.dtype)
     if not _all_ok(info.ok, samples):
         _warn_of_doubt(task, indices, info, run, names)
@@ -59,6 +62,10 @@ def _choose_method(task: Task, indices: IndexSet, solver: str) -> str:
     if solver == "auto" and task.separates(indices):
         return "separable"
     check_dense(indices)
+    if any(bound.side != PIN for bound in task.bounds):
+        unknowns = len(indices) * (1 + indices.dim)
+        what = "Inequality constraints on so many terms need a system of {} unknowns"
+        limits.check_size(what, unknowns, limits.MAX_CONTACT_UNKNOWNS, "Lower the degree or p.")
     if solver == "lstsq":
         if task.samples.slopes is not None:
             raise ValueError('solver="lstsq" takes no gradients. Use solver="auto".')
@@ -93,9 +100,10 @@ def _all_ok(flags: Array, samples: Samples) -> bool:
 
 
 def _has_far_points(task: Task) -> bool:
-    if task.through is None or task.domain is None:
+    pinned = [np.asarray(bound.at) for bound in task.bounds if bound.is_sample]
+    if not pinned or task.domain is None:
         return False
-    points = np.asarray(task.through[0])
+    points = np.concatenate(pinned)
     lower, upper = np.asarray(task.domain)
     return bool(((points < lower) | (points > upper)).any())
 
@@ -113,8 +121,9 @@ def _warn_of_doubt(
         )
         return
     if _has_far_points(task):
+        culprit = "A pin" if task.listed else "through"
         warn(
-            f"The fit has rank {rank} of {len(indices)}. through has points outside the domain, "
+            f"The fit has rank {rank} of {len(indices)}. {culprit} has points outside the domain, "
             "where the basis is huge: leave out domain, widen it to hold them, or lower the degree."
         )
         return

@@ -1,7 +1,7 @@
-"""Read what `fit` takes besides values: slopes, points to pass through, and a loss."""
+"""Read what `fit` takes besides values: slopes, constraints, points to pass through, and a loss."""
 
 import dataclasses
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,15 @@ from jaxreg._core.convert import (
     is_traced,
 )
 from jaxreg._core.warn import warn
+from jaxreg._input.constraint import (
+    PIN,
+    Bound,
+    Constraint,
+    as_list,
+    count_points,
+    like_y,
+    read_bounds,
+)
 from jaxreg._input.samples import Samples
 from jaxreg._input.task import Task
 from jaxreg._space.names import match_names
@@ -29,6 +38,7 @@ def with_extras(
     task: Task,
     names: Names,
     through: tuple[ArrayLike, ArrayLike] | None,
+    constraints: Sequence[Constraint] | Constraint | None,
     gradients: ArrayLike | None,
     gradient_weights: ArrayLike | None,
     loss: str,
@@ -47,26 +57,22 @@ def with_extras(
         samples = _with_slopes(samples, gradients, gradient_weights, names)
     elif gradient_weights is not None:
         raise ValueError("gradient_weights is given without gradients. Pass both, or neither.")
+    bounds = [] if through is None else [_read_through(through, samples, names)]
+    listed = as_list(constraints)
+    for source, constraint in enumerate(listed):
+        bounds += read_bounds(constraint, source, samples, names)
     return dataclasses.replace(
         task,
         samples=samples,
-        through=None if through is None else _read_through(through, samples, names),
+        bounds=tuple(bounds),
+        listed=len(listed),
         robust=robust,
         slopes_in_units=gradient_weights is not None,
     )
 
 
-def _like_y(values: AnyArray, samples: Samples, name: str) -> AnyArray:
-    """``values`` in the dtype of y."""
-    if jnp.iscomplexobj(values) and not jnp.iscomplexobj(samples.y):
-        raise TypeError(f"{name} is complex, but y is real. Make y complex too.")
-    return cast(values, samples.dtype, name).astype(samples.y.dtype)
-
-
-def _read_through(
-    through: tuple[ArrayLike, ArrayLike], samples: Samples, names: Names
-) -> tuple[AnyArray, AnyArray]:
-    """The points ``(m, dim)`` and their values ``(m, *out)``."""
+def _read_through(through: tuple[ArrayLike, ArrayLike], samples: Samples, names: Names) -> Bound:
+    """The pin of these values at these points."""
     dim, out = samples.dim, samples.output_shape
     usage = f"Give (points, values): one or more points in {dim} dimensions, each with a value"
     usage += f" of shape {out}." if out else "."
@@ -80,10 +86,9 @@ def _read_through(
     like_pairs = not isinstance(through, tuple) or (isinstance(x, tuple) and isinstance(y, tuple))
     x = as_numeric(match_names(x, names, "through")[0], "through", real=True)
     x, y = padding.keep_concrete((x, as_numeric(y, "through")))
-    y = _like_y(y, samples, "through")
-    fits = x.size and x.ndim <= 2 and (x.shape[-1:] == (dim,) or (dim == 1 and x.ndim < 2))
-    count = x.size // dim
-    if not fits or y.shape not in ((), (count, *out), out if count == 1 else ()):
+    y = like_y(y, samples, "through")
+    count = count_points(x, dim)
+    if not count or y.shape not in ((), (count, *out), out if count == 1 else ()):
         raise ValueError(f"through has shapes {x.shape} and {y.shape}. {usage}")
     if like_pairs and count == 2 and _differs_as_pairs(x, y):
         warn(
@@ -94,7 +99,8 @@ def _read_through(
     x = cast(x, samples.dtype, "through").reshape(count, dim)
     if not is_traced(x, y) and not (np.isfinite(x).all() and np.isfinite(y).all()):
         raise ValueError("through holds NaN, inf or masked entries. Leave those points out.")
-    return x, (np if isinstance(y, np.ndarray) else jnp).broadcast_to(y, (count, *out))
+    values = (np if isinstance(y, np.ndarray) else jnp).broadcast_to(y, (count, *out))
+    return Bound(values, x, (0,) * dim, PIN, None)
 
 
 def _differs_as_pairs(points: AnyArray, values: AnyArray) -> bool:
@@ -121,7 +127,7 @@ def _with_slopes(
     factors = _slope_weights(samples, weights, None if mask is None else mask.reshape(full))
     samples = dataclasses.replace(
         samples,
-        slopes=_like_y(slopes, samples, "gradients").reshape(full),
+        slopes=like_y(slopes, samples, "gradients").reshape(full),
         slope_weights=cast(factors, samples.dtype, "gradient_weights"),
     )
     return samples if factors.size == samples.count * samples.dim else samples.with_own_weights()

@@ -180,6 +180,21 @@ def contradiction_error(dtype: np.dtype) -> ValueError:
     )
 
 
+def unmet_constraints_error(dtype: np.dtype, condition: float) -> ValueError:
+    """The error for constraints within which no fit was found."""
+    doubt = ""
+    if not condition * np.finfo(dtype).eps ** 0.5 < 1:
+        wider = "" if dtype == np.float64 else f", or {ENABLE_X64}"
+        doubt = (
+            f" Or else the samples determine the fit too poorly for {dtype} (condition number "
+            f"{condition:.0e}): then narrow the domain, lower the degree, set ridge > 0{wider}."
+        )
+    return ValueError(
+        "No polynomial of this degree satisfies the constraints: they contradict each other. "
+        f"Loosen or remove some, or raise the degree.{doubt}"
+    )
+
+
 def overflow_error(dtype: np.dtype) -> ValueError:
     """The error for a result that is not finite, though no bad sample was found."""
     wider = "" if dtype == np.float64 else f", or {ENABLE_X64}"

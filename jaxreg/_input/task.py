@@ -13,6 +13,7 @@ from jaxreg._core import limits, padding
 from jaxreg._core.convert import AnyArray, as_numeric, cast, is_traced
 from jaxreg._core.linalg import nan_unless
 from jaxreg._input import faults
+from jaxreg._input.constraint import Bound
 from jaxreg._input.samples import Samples, read_samples
 from jaxreg._space.domain import Bounds, as_box, bounding_box
 from jaxreg._space.grid import Grid
@@ -29,7 +30,8 @@ class Task:
     domain: AnyArray | None  # (2, dim)
     ridge: AnyArray
     ridged: bool = dataclasses.field(metadata={"static": True})
-    through: tuple[AnyArray, AnyArray] | None = None  # points (m, dim) and values (m, *out)
+    bounds: tuple[Bound, ...] = ()  # from `through` and the constraints
+    listed: int = dataclasses.field(default=0, metadata={"static": True})  # how many constraints
     robust: bool = dataclasses.field(default=False, metadata={"static": True})
     # Whether the weights of the slopes refer to the user's units, or are yet to be scaled.
     slopes_in_units: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -37,7 +39,17 @@ class Task:
     @property
     def constraints(self) -> int:
         """The number of points to pass through."""
-        return 0 if self.through is None else len(self.through[0])
+        return sum(len(bound.values) for bound in self.bounds if bound.is_sample)
+
+    @property
+    def through(self) -> tuple[AnyArray, AnyArray] | None:
+        pins = [(b.at, b.values) for b in self.bounds if b.is_sample]
+        return jax.tree.map(lambda *a: np.concatenate(a), *pins) if pins else None
+
+    @property
+    def bound_points(self) -> list[AnyArray]:
+        """The points of the bounds that have any, each ``(m, dim)``."""
+        return [bound.at for bound in self.bounds if bound.at is not None]
 
     def equations(self, count: int) -> int:
         """What ``count`` samples amount to, with their slopes and the constraints."""
@@ -53,9 +65,10 @@ class Task:
                 "model's index_set."
             )
         indices = as_index_set(degree, self.samples.dim, p)
-        if self.constraints > len(indices):
+        through = sum(len(bound.values) for bound in self.bounds if bound.source is None)
+        if through > len(indices):
             raise ValueError(
-                f"through has {self.constraints} points, but the polynomial has only "
+                f"through has {through} points, but the polynomial has only "
                 f"{len(indices)} coefficients. Remove points, or raise the degree."
             )
         if not self.ridged:
@@ -65,8 +78,9 @@ class Task:
     @property
     def is_plain_grid(self) -> bool:
         """Whether the samples are a grid, and nothing couples its axes."""
-        extras = self.samples.weights, self.samples.slopes, self.through
-        plain = all(extra is None for extra in extras) and not (self.ridged or self.robust)
+        extras = self.samples.weights, self.samples.slopes
+        plain = all(extra is None for extra in extras)
+        plain &= not (self.ridged or self.robust or self.bounds)
         return plain and isinstance(self.samples.x, Grid)
 
     def separates(self, indices: IndexSet) -> bool:
@@ -78,7 +92,7 @@ class Task:
 
     def padded(self, indices: IndexSet | None = None) -> "Task":
         """In a plain call, the task in one of a few shapes. A grid stays one if it `separates`."""
-        if not padding.is_plain(self.domain, self.ridge, self.through):
+        if not padding.is_plain(self.domain, self.ridge, self.bounds):
             return self
         as_grid = indices is not None and self.separates(indices)
         task = dataclasses.replace(self, samples=self.samples.padded(as_grid=as_grid))
@@ -92,13 +106,13 @@ class Task:
         return dataclasses.replace(self, samples=samples)
 
     def box(self) -> Array:
-        """The domain, or else the box around the samples and the points to pass through."""
+        """The domain, or else the box around the samples and the points of the bounds."""
         if self.domain is not None:
             return jnp.asarray(self.domain)
         box = self.samples.bounding_box()
-        if self.through is None:
+        if not self.bound_points:
             return box
-        around = bounding_box(jnp.concatenate([box, self.through[0]]), None, rounded=False)
+        around = bounding_box(jnp.concatenate([box, *self.bound_points]), None, rounded=False)
         return nan_unless(jnp.isfinite(box).all(), around)
 
 

@@ -1,45 +1,46 @@
-"""Least squares subject to ``C c = d``: the polynomial takes given values at given points.
+"""Least squares subject to bounds, as a correction of the free solution.
 
-The points join the samples, which changes nothing once they are met, but lets them determine terms.
-With ``H = G^-1 C^T``, the method of Lagrange multipliers then corrects the free solution to
-``c + H (C H)^-1 (d - C c)``.
+Pins alone ask for ``C c = d``. With ``H = G^-1 C^T``, the method of Lagrange multipliers corrects
+the free solution to ``c + H (C H)^-1 (d - C c)``. Inequalities need the search of `exchange.py`.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxreg._basis.transform import basis_values
 from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.lapack import solve_symmetric, svd
-from jaxreg._core.linalg import matmul, nan_unless
+from jaxreg._core.linalg import matmul, nan_unless, take
+from jaxreg._input.constraint import PIN, Bound
 from jaxreg._solve.condition import rank_cutoff
+from jaxreg._solve.exchange import project
+from jaxreg._solve.factor import Triangular
 from jaxreg._solve.implicit import Linear
+from jaxreg._solve.inequalities import as_inequalities
 from jaxreg._solve.problem import Problem
 from jaxreg._space.index_set import IndexSet
 
 
-class Constraints(NamedTuple):
-    """Points to pass through."""
+def with_points(problem: Problem, bounds: Sequence[Bound]) -> Problem:
+    """The problem with the pinned values as its last samples, of weight 1.
 
-    x: Array  # (m, dim)
-    y: Array  # (m, M)
-
-
-def with_points(problem: Problem, constraints: Constraints | None) -> Problem:
-    """The problem with the points as its last samples, of weight 1."""
-    if constraints is None:
+    That changes nothing once they are met, but lets them determine terms.
+    """
+    pins = [bound for bound in bounds if bound.is_sample]
+    if not pins:
         return problem
+    count = sum(len(pin.values) for pin in pins)
 
     def extend(rows: Array | None, value: int) -> Array | None:
-        widths = [(0, len(constraints.x))] + [(0, 0)] * (0 if rows is None else rows.ndim - 1)
+        widths = [(0, count)] + [(0, 0)] * (0 if rows is None else rows.ndim - 1)
         return None if rows is None else jnp.pad(rows, widths, constant_values=value)
 
     return problem._replace(
-        x=jnp.concatenate([problem.x, constraints.x]),
-        y=jnp.concatenate([problem.y, constraints.y]),
+        x=jnp.concatenate([problem.x, *(jnp.asarray(pin.at) for pin in pins)]),
+        y=jnp.concatenate([problem.y, *(pin.values for pin in pins)]),
         w=extend(problem.w, 1),
         slopes=extend(problem.slopes, 0),
         slope_weights=extend(problem.slope_weights, 0),
@@ -67,13 +68,26 @@ def enforce(
     return nan_unless(miss <= cutoff * size, met)
 
 
-def pass_through(
+def impose(
     indices: IndexSet,
     box: Array,
-    constraints: Constraints,
+    bounds: Sequence[Bound],
+    factor: Triangular,
     inverse_gram: Linear,
-    coefficients: Array,
-) -> Array:
-    """`enforce` for the solution of the problem `with_points`."""
-    matrix = basis_values("chebyshev", indices, None, box, constraints.x).T
-    return enforce(matrix, constraints.y, inverse_gram, coefficients)
+    free: Array,
+) -> tuple[Array, Array]:
+    """The fit ``(K, M)`` within the bounds, or NaN, and which of them bind: ``(len(bounds), M)``.
+
+    The ``free`` fit and its Gram matrix are those of the problem `with_points`.
+    """
+    system = as_inequalities(indices, box, bounds)
+    pinned = np.array([bound.side == PIN for bound in bounds])[:, None]
+    active = jnp.broadcast_to(pinned, (len(bounds), free.shape[1]))
+    if pinned.all():
+        pins = system.pins
+        # Higher derivatives are larger by orders of magnitude, which must not pass for lost rank.
+        units = system.rows(pins, jnp.ones_like(take(system.t, pins))).max(axis=1).clip(1)[:, None]
+        matrix = system.rows(pins, take(system.t, pins)) / units
+        return enforce(matrix, take(system.targets, pins) / units, inverse_gram, free), active
+    coefficients, binding = project(system, factor, inverse_gram, free)
+    return coefficients, active.at[system.owners].max(binding)

@@ -6,7 +6,8 @@ which residuals are clipped, and which are the median. Given that, the equations
 the scale. Solving them once more gives the result and, as it is exact, its implicit derivatives.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,13 +17,16 @@ from jax import Array, lax
 from jaxreg._basis.evaluate import evaluate
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import safe_sqrt
+from jaxreg._input.constraint import PIN, Bound
 from jaxreg._solve.condition import rank_cutoff
-from jaxreg._solve.constraints import Constraints, pass_through, with_points
+from jaxreg._solve.constraints import impose, with_points
+from jaxreg._solve.implicit import Linear
 from jaxreg._solve.problem import Problem, Solution, normal_residual
 from jaxreg._solve.scattered import inverse_gram
 from jaxreg._space.index_set import IndexSet
 
-Solver = Callable[[Problem, Constraints | None], Solution]
+Solver = Callable[[Problem, Sequence[Bound]], tuple[Solution, Array | None]]
+Constrain = Callable[[Array], tuple[Array, Array]]
 
 _K = 1.345  # 95% as efficient as least squares on normal noise
 _NORMAL_MAD = 0.6744897501960817  # the median of |e| for a standard normal e
@@ -87,7 +91,7 @@ def _rounding(problem: Problem, solution: Solution) -> Array:
 
 @per_platform
 def _reweight(
-    problem: Problem, constraints: Constraints | None, *, indices: IndexSet, solve: Solver
+    problem: Problem, bounds: Sequence[Bound], *, indices: IndexSet, solve: Solver
 ) -> _Iterate:
     """Weigh by ``min(1, k scale / |e|)`` and solve, until the residuals stand still."""
     weights = _weights(problem)
@@ -97,66 +101,79 @@ def _reweight(
         rounding = _rounding(problem, last.solution)
         threshold = _threshold(last.residuals, weights > 0, rounding)
         factors = threshold / jnp.maximum(jnp.abs(last.residuals), threshold)
-        solution = solve(problem._replace(w=weights * factors), constraints)
+        solution = solve(problem._replace(w=weights * factors), bounds)[0]
         residuals = _weighted_residuals(problem, solution.coefficients, indices=indices)[:, 0]
         # The factors keep a huge outlier's own rounding from counting as a change.
         change = jnp.abs((last.residuals - residuals) * factors).max()
         moving = change > tolerance * threshold + rounding
         return _Iterate(solution, residuals, moving, last.iteration + 1)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, problem, constraints))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, problem, bounds)[0])
     start = _Iterate(blank, jnp.zeros_like(weights), jnp.bool_(True), jnp.int32(0))
     return lax.while_loop(lambda it: it.moving & (it.iteration < _MAX_ITERATIONS), step, start)
 
 
 def _base_and_pull(
-    indices: IndexSet,
-    solve: Solver,
-    problem: Problem,
-    constraints: Constraints | None,
-    signs: Array,
-    start: Array,
+    indices: IndexSet, inliers: Problem, outliers: Problem, inverse: Linear, start: Array
 ) -> Array:
-    """The two columns of ``c = base + k scale * pull``, where ``signs`` marks clipped residuals.
+    """The two columns of the free fit ``c = base + k scale * pull``.
 
     ``base`` fits the inliers, and ``pull = G^-1 R^T sqrt(W) signs``. The first is found as a
     correction of ``start``, which thus stays in any direction that the inliers leave open.
     """
-    weights = _weights(problem)
     zero = jnp.zeros_like(start)
-    inliers = with_points(problem._replace(w=jnp.where(signs == 0, weights, 0)), constraints)
-    outliers = problem._replace(y=signs[:, None], w=jnp.abs(signs) * safe_sqrt(weights))
     forces = [
         normal_residual(inliers, start, indices=indices),
         normal_residual(outliers, zero, indices=indices),
     ]
-    inverse = inverse_gram(indices, inliers, solve(lax.stop_gradient(inliers), None))
-    both = jnp.hstack([start, zero]) + inverse(jnp.hstack(forces))
-    if constraints is None:
-        return both
-    targets = constraints._replace(y=jnp.pad(constraints.y, [(0, 0), (0, 1)]))
-    return pass_through(indices, problem.box, targets, inverse, both)
+    return jnp.hstack([start, zero]) + inverse(jnp.hstack(forces))
+
+
+def _tangent_line(constrain: Constrain, line: Array, threshold: Array) -> tuple[Array, Array]:
+    """Base and pull of the constrained fit near ``k scale = threshold``, and which bounds bind."""
+    base, pull = line[:, :1], line[:, 1:]
+    fit, slope, active = jax.jvp(constrain, (base + threshold * pull,), (pull,), has_aux=True)
+    return jnp.hstack([fit - threshold * slope, slope]), active
 
 
 def solve_huber(
-    indices: IndexSet, solve: Solver, problem: Problem, constraints: Constraints | None
-) -> tuple[Solution, Robust]:
-    """The estimate for one column of y, from the least-squares solver ``solve``."""
-    found = _reweight(*lax.stop_gradient((problem, constraints)), indices=indices, solve=solve)
-    used = _weights(problem) > 0
+    indices: IndexSet, solve: Solver, problem: Problem, bounds: Sequence[Bound]
+) -> tuple[Solution, Array | None, Robust]:
+    """The estimate for one column of y from the least-squares solver, and which bounds bind."""
+    found = _reweight(*lax.stop_gradient((problem, bounds)), indices=indices, solve=solve)
+    weights = _weights(problem)
+    used = weights > 0
     rounding = _rounding(problem, found.solution)
-    clipped = jnp.abs(found.residuals) > _threshold(found.residuals, used, rounding)
+    reached = _threshold(found.residuals, used, rounding)
+    clipped = jnp.abs(found.residuals) > reached
     signs = jnp.where(clipped, jnp.sign(found.residuals), 0)
-    both = _base_and_pull(indices, solve, problem, constraints, signs, found.solution.coefficients)
-
-    # e = e_base + k scale * e_pull, so median|e| = 0.6745 scale is a linear equation for the scale.
+    inliers = with_points(problem._replace(w=jnp.where(signs == 0, weights, 0)), bounds)
+    outliers = problem._replace(y=signs[:, None], w=jnp.abs(signs) * safe_sqrt(weights))
+    of_inliers = solve(lax.stop_gradient(inliers), ())[0]
+    inverse = inverse_gram(indices, inliers, of_inliers)
+    line = _base_and_pull(indices, inliers, outliers, inverse, found.solution.coefficients)
+    constrain = partial(impose, indices, problem.box, bounds, of_inliers.factor, inverse)
     samples = problem._replace(y=jnp.pad(problem.y, [(0, 0), (0, 1)]))
-    e_base, e_pull = _weighted_residuals(samples, both, indices=indices).T
     middle = _middle(found.residuals, used)
-    offset, slope = ((jnp.sign(found.residuals) * e)[middle].mean() for e in (e_base, e_pull))
-    scale = offset / (_NORMAL_MAD - _K * slope)
 
-    threshold = jnp.maximum(_K * scale, rounding)
-    factors = threshold / jnp.where(clipped, jnp.abs(e_base + _K * scale * e_pull), threshold)
-    solution = found.solution._replace(coefficients=both[:, :1] + _K * scale * both[:, 1:])
-    return solution, Robust(jnp.where(used, factors, 0), jnp.abs(scale), ~found.moving)
+    def rescale(threshold: Array, _: None) -> tuple[Array, tuple[Array, Array, Array | None]]:
+        both, active = _tangent_line(constrain, line, threshold) if bounds else (line, None)
+        # e = e_base + k scale * e_pull, so median|e| = 0.6745 scale is linear in the scale.
+        e_base, e_pull = _weighted_residuals(samples, both, indices=indices).T
+        offset, slope = ((jnp.sign(found.residuals) * e)[middle].mean() for e in (e_base, e_pull))
+        threshold = _K * offset / (_NORMAL_MAD - _K * slope)
+        fit = both[:, :1] + threshold * both[:, 1:]
+        return threshold, (fit, e_base + threshold * e_pull, active)
+
+    if all(bound.side == PIN for bound in bounds):
+        threshold, (fit, residuals, active) = rescale(reached, None)
+    else:
+        # The fit is not linear in the scale, so these are steps of Newton's method. Two of them
+        # give three derivatives.
+        threshold, steps = lax.scan(rescale, reached, length=2)
+        fit, residuals, active = jax.tree.map(lambda a: a[-1], steps)
+    scale = jnp.abs(threshold) / _K
+    threshold = jnp.maximum(threshold, rounding)
+    factors = threshold / jnp.where(clipped, jnp.abs(residuals), threshold)
+    robust = Robust(jnp.where(used, factors, 0), scale, ~found.moving)
+    return found.solution._replace(coefficients=fit), active, robust

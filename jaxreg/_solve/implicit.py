@@ -6,11 +6,13 @@ So no factorisation is differentiated, which would give NaN at repeated singular
 """
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 from jax import Array, lax
 
+R = TypeVar("R")
+S = TypeVar("S")
 Linear: TypeAlias = Callable[[Array], Array]
 
 
@@ -23,14 +25,14 @@ def inverse_of(gram: Linear, solve: Linear) -> Linear:
 
 
 def solution_tangent(
-    normal: Callable[[Any], Array], inverse: Linear, data: Any, tangents: Any
-) -> Array:
+    normal: Callable[[Any], R], inverse: Callable[[R], S], data: Any, tangents: Any
+) -> S:
     """``G^-1 dg``, for ``g = normal(data)`` and ``tangents`` in which None stands for zero."""
     leaves, structure = jax.tree.flatten(data)
     dots = structure.flatten_up_to(tangents)  # type: ignore[attr-defined]
     moving = {i: dot for i, dot in enumerate(dots) if dot is not None}
 
-    def of_moving(values: dict[int, Array]) -> Array:
+    def of_moving(values: dict[int, Array]) -> R:
         merged = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
         return normal(jax.tree.unflatten(structure, merged))
 

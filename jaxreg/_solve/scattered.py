@@ -1,5 +1,6 @@
 """Least squares on scattered points: the choice of route, and one derivative rule for all."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -10,9 +11,10 @@ from jax import Array
 from jaxreg._core.chunks import largest
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.lapack import one_at_a_time
+from jaxreg._input.constraint import Bound
 from jaxreg._solve.batching import solve_batchable
 from jaxreg._solve.cholesky import solve_cholesky
-from jaxreg._solve.constraints import Constraints, pass_through, with_points
+from jaxreg._solve.constraints import impose, with_points
 from jaxreg._solve.factor import solve_gram
 from jaxreg._solve.implementations import Tiny, choose
 from jaxreg._solve.implicit import Linear, inverse_of, solution_tangent
@@ -128,19 +130,15 @@ def solve(problem: Problem, *, indices: IndexSet, method: str, ridged: bool) -> 
     return solve_batchable(partial(_route, indices, method, ridged), floats, problem)
 
 
-def solve_through(
-    problem: Problem,
-    constraints: Constraints | None,
-    *,
-    indices: IndexSet,
-    method: str,
-    ridged: bool,
-) -> Solution:
-    """`solve`, subject to any constraints."""
-    problem = with_points(problem, constraints)
+def solve_within(
+    problem: Problem, bounds: Sequence[Bound], *, indices: IndexSet, method: str, ridged: bool
+) -> tuple[Solution, Array | None]:
+    """`solve` subject to any bounds, and which of them bind."""
+    problem = with_points(problem, bounds)
     solution = solve(problem, indices=indices, method=method, ridged=ridged)
-    if constraints is None:
-        return solution
+    if not bounds:
+        return solution, None
     inverse = inverse_gram(indices, problem, solution)
-    coefficients = pass_through(indices, problem.box, constraints, inverse, solution.coefficients)
-    return solution._replace(coefficients=coefficients)
+    free = solution.coefficients
+    coefficients, active = impose(indices, problem.box, bounds, solution.factor, inverse, free)
+    return solution._replace(coefficients=coefficients), active

@@ -1,0 +1,316 @@
+"""Bounds on a fit and its derivatives, against SciPy on fine grids and finite differences."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.optimize
+from numpy.polynomial import chebyshev
+from truth import close
+
+import jaxreg
+from jaxreg import Constraint
+from jaxreg._solve.active_set import half_spaces, take_in, unconstrained
+
+RNG = np.random.default_rng(0)
+X = np.linspace(-1, 1, 64)
+NOISE = RNG.normal(size=64)
+STEP = np.tanh(9 * X) + 0.1 * NOISE
+FINE = np.cos(np.linspace(0, np.pi, 20_001))
+RISING = [Constraint(1, lower=0)]
+
+
+def rows(points, exponents, orders):
+    """A derivative of each Chebyshev term at points of [-1, 1]^dim."""
+    points = np.reshape(points, (len(points), -1))
+    identity = np.eye(exponents.max() + 1)
+    axes = zip(points.T, exponents.T, np.atleast_1d(orders), strict=True)
+    return np.prod(
+        [chebyshev.chebval(t, chebyshev.chebder(identity, n))[a].T for t, a, n in axes], 0
+    )
+
+
+def line_rows(points, degree, order=0):
+    return rows(points, np.arange(degree + 1)[:, None], order)
+
+
+def by_scipy(matrix, y, bounded, lower=0):
+    """Least squares with ``bounded @ c >= lower``, by least-distance programming."""
+    q, r = np.linalg.qr(matrix)
+    free = scipy.linalg.solve_triangular(r, q.T @ y)
+    system = np.vstack([np.linalg.solve(r.T, bounded.T), lower - bounded @ free])
+    system /= np.linalg.norm(system, axis=0)
+    last = np.eye(len(system))[-1]
+    residual = system @ scipy.optimize.nnls(system, last, maxiter=10_000)[0] - last
+    return free - scipy.linalg.solve_triangular(r, residual[:-1] / residual[-1])
+
+
+def check_best(c, matrix, y, bounded, lower=0, violation=1e-6, excess=1e-6):
+    """Within the bounds, and as good as SciPy's fit, which is bounded at some points only."""
+    c = np.asarray(c, float)
+    values = bounded @ c
+    assert (values - lower).min() >= -violation * np.abs(values).max() - 1e-13
+    theirs = by_scipy(matrix, y, bounded, lower)
+    squares = [np.square(matrix @ fit - y).sum() for fit in (c, theirs)]
+    assert squares[0] == pytest.approx(squares[1], rel=excess, abs=1e-20)
+
+
+@pytest.mark.parametrize(
+    "y", [STEP, NOISE, np.sin(5 * X) + X, np.maximum(X, 0)], ids=["step", "noise", "wave", "hinge"]
+)
+def test_a_rising_fit_is_the_best_one(y):
+    poly, info = jaxreg.fit(X, y, 9, constraints=RISING, full=True)
+    check_best(poly.chebyshev, line_rows(X, 9), y, line_rows(FINE, 9, 1), violation=1e-12)
+    assert info.ok
+    assert info.active.tolist() == [True]
+    close(info.residual_norm, np.linalg.norm(poly(X) - y), 1e-12)
+
+
+@pytest.mark.parametrize("y", [-X, 3 - X**3 + 0.01 * NOISE, 0 * X])
+def test_falling_data_gives_its_mean(y):
+    poly = jaxreg.fit(X, y, 9, constraints=RISING, full=True)[0]
+    assert np.abs(poly.chebyshev - y.mean() * np.eye(10)[0]).max() < 1e-14
+
+
+def test_a_bound_that_is_met_changes_nothing():
+    poly, info = jaxreg.fit(X, np.exp(X), 9, constraints=RISING, full=True)
+    close(poly.chebyshev, chebyshev.chebfit(X, np.exp(X), 9), 1e-14)
+    assert info.active.tolist() == [False]
+
+
+@pytest.mark.parametrize(("width", "height"), [(1e-30, 1e100), (1e12, 1e-150)])
+def test_units_do_not_matter(width, height):
+    def fit(width, height):
+        steep = [Constraint(1, lower=0.2 * height / width)]
+        return jaxreg.fit(width * (X + 3), height * STEP, 9, constraints=steep, full=True)[0]
+
+    close(fit(width, height).chebyshev / height, fit(1, 1).chebyshev, 1e-12)
+
+
+def test_contradictions_are_an_error():
+    with pytest.raises(ValueError, match="contradict each other"):
+        jaxreg.fit(X, STEP, 2, constraints=[Constraint(3, lower=1, upper=1)])
+    with pytest.raises(ValueError, match="contradict each other"):
+        Constraint(lower=1, upper=[2, 0])
+
+
+@pytest.mark.parametrize("count", [4, 200])
+def test_the_active_set_method_on_the_host(count, rng):
+    bounded, free = rng.normal(size=(count, 12)), rng.normal(size=12)
+    bounded = np.vstack([bounded, 2 * bounded[:3]])
+    lower = bounded @ rng.normal(size=12) - rng.random(len(bounded))
+    basis = np.triu(rng.random((12, 12))) + np.eye(12)
+    spaces = half_spaces(bounded, lower, 1e-13 + 0 * lower, basis)
+    active, contradicted = take_in(unconstrained(free), spaces, basis)
+    matrix = np.linalg.inv(basis)
+    close(active.coefficients, by_scipy(matrix, matrix @ free, bounded, lower), 1e-10)
+    assert not contradicted
+    opposed = np.r_[bounded, -bounded[:1]], np.r_[lower, 1e-6 - lower[0]]
+    spaces = half_spaces(*opposed, 1e-13 + 0 * opposed[1], basis)
+    assert take_in(unconstrained(free), spaces, basis)[1]
+
+
+def mixed(x, y, w, low, slope, at, pin):
+    """Every kind of bound, some of them twice."""
+    constraints = [
+        Constraint(1, lower=slope),
+        Constraint(lower=low, upper=0.9),
+        Constraint(1, upper=3, at=jnp.stack([at, at])),
+        Constraint(2, lower=pin, upper=pin, at=at + 0.5),
+        Constraint(1, lower=-1),
+    ]
+    options = {"weights": w, "domain": (-1, 1), "ridge": 1e-3, "through": (0.05, 0.1)}
+    poly, info = jaxreg.fit(x, y, 9, constraints=constraints, full=True, **options)
+    return poly.chebyshev, info
+
+
+MIXED = X, STEP, 1 + X**2, -0.9, 0.02, 0.01, -2.0
+
+
+@jax.jit
+def mixed_with_tangent(args, tangents):
+    return jax.jvp(mixed, args, tangents, has_aux=True)
+
+
+def run_mixed(args, moving=None, direction=1.0):
+    tangents = [
+        np.zeros(np.shape(a)) + (direction if i == moving else 0) for i, a in enumerate(args)
+    ]
+    return mixed_with_tangent(tuple(map(np.asarray, args)), tuple(tangents))
+
+
+@pytest.mark.slow
+def test_bounds_of_every_kind_together():
+    c, _, info = run_mixed(MIXED)
+    root = np.sqrt(MIXED[2])
+    matrix = np.vstack([root[:, None] * line_rows(X, 9), np.sqrt(1e-3) * np.eye(10)])
+    values, pins = line_rows(FINE, 9), np.r_[line_rows([0.05], 9), line_rows([0.51], 9, 2)]
+    parts = [line_rows(FINE, 9, 1), values, -values, -line_rows([0.01], 9, 1), pins, -pins]
+    limits = [0.02, -0.9, -0.9, -3, [0.1, -2], [-0.1, 2]]
+    lower = np.concatenate([np.broadcast_to(b, len(a)) for a, b in zip(parts, limits, strict=True)])
+    check_best(c, matrix, np.r_[root * STEP, np.zeros(10)], np.vstack(parts), lower - 1e-11, 1e-13)
+    close(pins @ c, [0.1, -2], 1e-13)
+    assert info.active.tolist() == [True, True, True, True, False]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moving", range(7), ids=["x", "y", "w", "low", "slope", "at", "pin"])
+def test_derivatives_against_finite_differences(moving):
+    direction = NOISE[::-1] if moving < 3 else 1.0
+
+    def at(step):
+        return run_mixed([a + step * direction if i == moving else a for i, a in enumerate(MIXED)])[
+            0
+        ]
+
+    expected = (at(1e-6) - at(-1e-6)) / 2e-6
+    assert np.abs(expected).max() > 1e-4
+    close(run_mixed(MIXED, moving, direction)[1], expected, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("place", "value"), [(3, 0.2), (3, 0.95), (4, 1.0), (3, np.nan), (4, np.inf), (5, np.nan)]
+)
+def test_traced_contradictions_give_nan(place, value):
+    c, _, info = run_mixed([value if i == place else a for i, a in enumerate(MIXED)])
+    assert np.isnan(c).all()
+    assert not info.ok
+
+
+@pytest.mark.slow
+@pytest.mark.study
+def test_a_batch_and_its_gradient_in_float32(x32):
+    ys = np.stack([STEP, NOISE, -X + 0.1 * NOISE, np.exp(X)]).astype(np.float32)
+
+    def middle(y, constraint):
+        poly = jaxreg.fit(X, y, 7, constraints=[constraint])
+        return poly(0.3), poly.chebyshev
+
+    both = jax.vmap(jax.grad(middle, has_aux=True), (0, None))
+    gradients, fits = jax.jit(both)(ys, RISING[0])
+    for c, y in zip(fits, ys, strict=True):
+        close(c, by_scipy(line_rows(X, 7), y, line_rows(FINE, 7, 1)), 1e-4)
+        assert (line_rows(FINE, 7, 1) @ np.asarray(c, float)).min() > -1e-5
+    close(gradients[2], np.full(64, 1 / 64), 1e-4)  # of the mean
+    close((gradients * ys).sum(axis=1), line_rows([0.3], 7)[0] @ np.asarray(fits).T, 1e-4)  # Euler
+
+
+@pytest.mark.slow
+@pytest.mark.study
+def test_a_surface_on_a_grid_with_two_outputs(rng):
+    axis = np.linspace(-1, 1, 12)
+    grid = jaxreg.Grid(axis, axis)
+    x = np.asarray(grid.points).reshape(-1, 2)
+    y = np.stack([np.tanh(4 * x.sum(axis=1)), np.sin(3 * x.prod(axis=1))], axis=1)
+    y += rng.normal(0, 0.05, y.shape)
+    constraints = [Constraint((1, 0), lower=[0, -0.5]), Constraint((0, 1), lower=[0, -np.inf])]
+    poly, info = jaxreg.fit(grid, y.reshape(12, 12, 2), 4, constraints=constraints, full=True)
+    exponents = poly.index_set.exponents
+    fine = np.asarray(jaxreg.Grid(FINE[::100], FINE[::100]).points).reshape(-1, 2)
+    first, second = (rows(fine, exponents, orders) for orders in [(1, 0), (0, 1)])
+    matrix = rows(x, exponents, (0, 0))
+    check_best(poly.chebyshev[:, 0], matrix, y[:, 0], np.r_[first, second], excess=1e-3)
+    check_best(poly.chebyshev[:, 1], matrix, y[:, 1], first, -0.5, excess=1e-3)
+    assert info.active.tolist() == [[True, True], [True, False]]
+
+
+@pytest.mark.slow
+@pytest.mark.study
+@pytest.mark.parametrize(("dim", "degree"), [(3, 4), (5, 2)])
+def test_bounds_hold_in_more_variables(dim, degree, rng):
+    x = rng.uniform(-1, 1, (400, dim))
+    y = np.maximum(x.sum(axis=1), 0) + rng.normal(0, 0.05, 400)
+    poly = jaxreg.fit(x, y, degree, domain=(-1, 1), constraints=[Constraint(lower=0)])
+    values = poly(np.cos(rng.uniform(-0.3, 3.4, (300_000, dim)).clip(0, np.pi)))
+    assert -1e-6 * values.max() < min(values.min(), poly.minimum()[1]) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.study
+@pytest.mark.parametrize(("degree", "end"), [(60, 1), (14, 0.4)], ids=["high", "half empty"])
+def test_hard_convex_fits(degree, end, rng):
+    x = np.interp(np.cos(np.linspace(0, np.pi, 256)), (-1, 1), (-1, end))
+    y = np.abs(x) + rng.normal(0, 0.02, 256)
+    poly = jaxreg.fit(x, y, degree, domain=(-1, 1), constraints=[Constraint(2, lower=0)])
+    check_best(poly.chebyshev, line_rows(x, degree), y, line_rows(FINE, degree, 2), excess=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.study
+def test_huber_within_bounds():
+    y = np.where(np.arange(64) % 13 == 5, -40, STEP)
+    poly, info = jaxreg.fit(X, y, 7, loss="huber", constraints=RISING, full=True)
+    # The estimate is the constrained least-squares fit for its own weights.
+    residuals = np.abs(y - poly(X))
+    close(info.scale, np.median(residuals) / 0.6744897501960817, 1e-9)
+    root = np.sqrt(np.minimum(1, 1.345 * info.scale / residuals))
+    check_best(poly.chebyshev, root[:, None] * line_rows(X, 7), root * y, line_rows(FINE, 7, 1))
+    assert info.active.tolist() == [True]
+
+
+@pytest.mark.slow
+@pytest.mark.study
+def test_gradients_as_samples_and_bounds_at_points():
+    slopes = 9 / np.cosh(9 * X) ** 2
+    at = FINE[::1000]
+    options = {"gradients": slopes, "gradient_weights": 0.25}
+    poly = jaxreg.fit(X, STEP, 9, constraints=[Constraint(1, lower=0, at=at)], **options)
+    matrix = np.r_[line_rows(X, 9), line_rows(X, 9, 1) / 2]
+    close(poly.chebyshev, by_scipy(matrix, np.r_[STEP, slopes / 2], line_rows(at, 9, 1)), 1e-10)
+
+
+@pytest.mark.slow
+def test_pins_against_lapack(rng):
+    x = rng.uniform(-1, 1, (40, 2))
+    y = rng.normal(size=40) + 1j * rng.normal(size=40)
+    slope = Constraint((1, 0), lower=2j, upper=2j, at=[0.5, 0.1])
+    additive = Constraint((1, 1), lower=0, upper=0)
+    poly = jaxreg.fit(x, y, 3, domain=(-1, 1), constraints=[slope, additive, slope])
+    exponents = poly.index_set.exponents
+    mixed_terms = np.eye(len(exponents))[exponents.all(axis=1)]
+    pins = np.r_[rows([[0.5, 0.1]], exponents, (1, 0)), mixed_terms]
+    targets = 2j * np.eye(len(pins))[0]
+    expected = scipy.linalg.lapack.zgglse(rows(x, exponents, (0, 0)), pins, y, targets)[3]
+    close(poly.chebyshev, expected, 1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.study
+def test_the_estimator_takes_constraints():
+    base = pytest.importorskip("sklearn.base")
+    from jaxreg.sklearn import PolynomialRegressor
+
+    model = base.clone(PolynomialRegressor(9, constraints=RISING)).fit(X[:, None], STEP)
+    model = pickle.loads(pickle.dumps(model))
+    assert repr(model.get_params()["constraints"]) == "[Constraint(1, lower=0)]"
+    expected = by_scipy(line_rows(X, 9), STEP, line_rows(FINE, 9, 1))
+    close(model.predict(X[:, None]), chebyshev.chebval(X, expected), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Constraint(-1), "non-negative integers"),
+        (lambda: Constraint(lower=np.nan), "lower holds NaN"),
+        (lambda: Constraint(upper=-np.inf), "Use inf for no bound"),
+        (lambda: Constraint(lower=1j), "no order"),
+        (lambda: Constraint(lower=[0, 0], upper=[1, 1, 1]), "shapes that broadcast"),
+        (lambda: Constraint(1, lower=0), "one order per axis"),
+        (lambda: Constraint(lower=[0, 1]), r"bounds of shape \(2,\)"),
+        (lambda: Constraint(lower=0, at=[0, 1, 2]), r"points of shape \(3,\)"),
+        (lambda: Constraint(lower=0, at=[0, np.nan]), "entries in at"),
+        (lambda: (1, 0), "holds a tuple"),
+    ],
+)
+def test_errors(make, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jaxreg.fit(np.c_[X, NOISE], STEP, 2, constraints=[make()])
+
+
+def test_complex_values_have_no_bounds():
+    with pytest.raises(TypeError, match="y is complex"):
+        jaxreg.fit(X, 1j * STEP, 2, constraints=RISING)
