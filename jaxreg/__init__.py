@@ -7,6 +7,7 @@ Trefethen Functions".
 
 from jaxreg import diagnostics, points
 from jaxreg._adaptive.fit import fit_adaptive
+from jaxreg._approximate.approximate import approximate
 from jaxreg._bayes.fit import fit_bayesian
 from jaxreg._bayes.posterior import Posterior
 from jaxreg._core.warn import FitWarning
@@ -34,6 +35,7 @@ __all__ = [
     "PiecewisePolynomial",
     "Polynomial",
     "Posterior",
+    "approximate",
     "design_matrix",
     "diagnostics",
     "fit",

@@ -103,6 +103,15 @@ def piece_features(s):
     return squares(model.roots()[:1]) + sum(map(squares, model.maximum()))
 
 
+@functools.cache
+def table():
+    return jaxreg.approximate(lambda x: np.abs(x[:, 0]) ** 3, 1, 1e-6)
+
+
+def resampled(s):
+    return squares(table().resample(lambda x: jnp.sin(s * x[:, 0]))(s * T[::9] / 2))
+
+
 CASES = {
     "through": lambda s: squares(jaxreg.fit(*samples(s), 2, through=(s * AT, s * AT[0]))(X)),
     "gradients": with_slopes,
@@ -119,6 +128,7 @@ CASES = {
     "condition": lambda s: diagnostics.condition_number(samples(s)[0], 1),
     "adaptive": adaptive,
     "refit": lambda s: squares(pieces().refit(T, jnp.sin(s * T))(T)),
+    "resample": resampled,
     "piece features": piece_features,
     "pieces": lambda s: squares(pieces()(s * T[::9] / 2)) + pieces().integrate((0.1, s / 2)),
 }

@@ -17,7 +17,7 @@ import jaxreg
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["_core", "_space", "_basis", "_model", "_input", "_solve", "_bayes", "_fit"]
-LAYERS += ["_adaptive", "_diagnostics", "_storage"]
+LAYERS += ["_adaptive", "_approximate", "_diagnostics", "_storage"]
 
 
 def examples(page):
@@ -72,6 +72,7 @@ def test_layers_import_only_from_above(layer):
     for path in (ROOT / "jaxreg" / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxreg"):
-                if (path.name, node.module) == ("piecewise.py", "jaxreg._adaptive.fit"):
-                    continue  # inside the method `refit`, which is a fit
+                fits = "jaxreg._adaptive.fit", "jaxreg._approximate.resample"
+                if path.name == "piecewise.py" and node.module in fits:
+                    continue  # inside the methods `refit` and `resample`, which are fits
                 assert ".".join(node.module.split(".")[:2]) in allowed, path

@@ -1,7 +1,6 @@
 """Interpolation in the unisolvent nodes, and the regression matrix."""
 
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from jaxreg._basis.transform import BASES, basis_values
 from jaxreg._core import limits, padding
-from jaxreg._core.convert import as_numeric, check_option, is_traced, static_integer, working_dtype
+from jaxreg._core.convert import check_option, is_traced, static_integer, working_dtype
 from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_point
 from jaxreg._input import faults
+from jaxreg._input.function import Function, check_function, values_of
 from jaxreg._input.samples import NO_VALUES, read_samples
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._space.domain import Bounds, as_box, from_reference
@@ -24,7 +24,7 @@ from jaxreg._space.nodes import GeneratingNodes, Nodes, as_nodes, reference_node
 
 @entry_point
 def interpolate(
-    f: Callable[[Array], ArrayLike],
+    f: Function,
     dim: int,
     degree: ArrayLike | IndexSet,
     *,
@@ -50,28 +50,14 @@ def interpolate(
         >>> round(float(poly(jnp.array([0.5, 0.5]))), 4)
         1.284
     """
-    if not callable(f):
-        raise TypeError(
-            "f must be a function of the nodes. For values at the nodes, use "
-            'jaxreg.Polynomial(values, index_set, "lagrange"); for other samples, jaxreg.fit.'
-        )
+    check_function(f)
     indices = as_index_set(degree, static_integer(dim, "dim", minimum=1), p)
     box = as_box(domain, indices.dim, working_dtype())
     nodes = reference_nodes(indices, as_nodes(generating_nodes, indices, box))
     points = from_reference(jnp.asarray(nodes, box.dtype), jnp.asarray(box))
-    values = as_numeric(f(points), "The result of f")
-    if values.shape[:1] != (len(indices),):
-        raise ValueError(
-            f"f maps nodes of shape {points.shape} to shape {values.shape}, but must return one "
-            f"row per node, ({len(indices)}, ...). Use x[:, i] for coordinate i, or jax.vmap(f)."
-        )
-    if not is_traced(values):
-        finite = np.isfinite(np.asarray(values)).reshape(len(indices), -1).all(axis=1)
-        for row in np.flatnonzero(~finite)[:1]:
-            raise ValueError(
-                f"f is NaN or inf in row {row}, at the node {points[row]}. Nodes include the "
-                "boundary: choose a domain on which f is finite."
-            )
+    values = values_of(
+        f, points, "Nodes include the boundary: choose a domain on which f is finite."
+    )
     return Polynomial(values, indices, "lagrange", domain=box, generating_nodes=generating_nodes)
 
 

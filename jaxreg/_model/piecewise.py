@@ -56,7 +56,9 @@ class Layout:
 @jax.tree_util.register_pytree_with_keys_class
 @entry_points
 class PiecewisePolynomial(Immutable):
-    """One polynomial on each box of a dyadic partition; an immutable pytree from `fit_adaptive`.
+    """One polynomial on each box of a dyadic partition; an immutable pytree.
+
+    It comes from `fit_adaptive` or `approximate`.
 
     Each point belongs to one leaf, a point on a face to the leaf above it. Neighbours agree on
     their faces only to about their error, until `smooth` blends them.
@@ -75,7 +77,7 @@ class PiecewisePolynomial(Immutable):
     _extras: dict[str, Array]
 
     def __init__(self) -> None:
-        raise TypeError("Make a PiecewisePolynomial with jaxreg.fit_adaptive or jaxreg.load.")
+        raise TypeError("Make a PiecewisePolynomial with jaxreg.fit_adaptive, approximate or load.")
 
     def _fields(self) -> tuple[str, ...]:
         return _FIELDS if self._extras else _FIELDS[:-1]
@@ -348,6 +350,29 @@ class PiecewisePolynomial(Immutable):
         from jaxreg._adaptive.fit import refit
 
         return self._renewed(lambda model: refit(model, x, y, weights))
+
+    @over_batch
+    def resample(self, f: Callable[[Array], ArrayLike]) -> "PiecewisePolynomial":
+        """The same boxes and degrees, with the values of another function.
+
+        It works under ``jit`` and ``vmap``, and is differentiable in whatever ``f`` closes over.
+        `errors` and `converged` are measured anew, and missing the tolerance gives no warning.
+
+        Args:
+            f: As in `approximate`; its outputs may differ from the model's. It is called with the
+                nodes of all boxes, and then with points to check them at. A model that is traced
+                itself needs far more nodes than one that the traced function closes over.
+
+        Example:
+            >>> table = jaxreg.approximate(lambda x: jnp.exp(x[:, 0]), 1, 1e-5)
+            >>> area = lambda rate: table.resample(lambda x: jnp.exp(rate * x[:, 0])).integrate()
+            >>> round(float(jax.grad(area)(1.0)), 3)
+            0.736
+        """
+        # A later layer, as for `refit`.
+        from jaxreg._approximate.resample import resample
+
+        return self._renewed(lambda model: resample(model, f))
 
     def __repr__(self) -> str:
         text = f"dim={self.dim}"

@@ -20,6 +20,16 @@ GeneratingNodes: TypeAlias = ArrayLike | Sequence[ArrayLike] | Grid | None
 _TIE = 1e-9
 
 
+def _leja_order(points: np.ndarray, first: float) -> tuple[float, ...]:
+    """From ``first`` on, the point with the largest product of distances to those before it."""
+    score, order = np.zeros(len(points)), [first]
+    for _ in points[1:]:
+        with np.errstate(divide="ignore"):
+            score += np.log(np.abs(points - order[-1]))
+        order.append(points[np.argmax(score >= score.max() - _TIE)])
+    return tuple(map(float, order))
+
+
 @lru_cache(maxsize=256)
 def leja_lobatto(degree: int) -> tuple[float, ...]:
     """The ``degree + 1`` Chebyshev-Lobatto nodes in Leja order. The larger node wins a tie."""
@@ -27,12 +37,19 @@ def leja_lobatto(degree: int) -> tuple[float, ...]:
         return (0.0,)
     # The sine form is exactly symmetric, and exactly 0 in the middle.
     points = np.sin(np.pi * np.arange(degree, -degree - 1, -2) / (2 * degree))
-    score, order = np.zeros(degree + 1), []
-    for _ in points:
-        order.append(points[np.argmax(score >= score.max() - _TIE)])
-        with np.errstate(divide="ignore"):
-            score += np.log(np.abs(points - order[-1]))
-    return tuple(map(float, order))
+    return _leja_order(points, points[0])
+
+
+def chebyshev_roots(count: int) -> np.ndarray:
+    """The Chebyshev nodes of the first kind, descending. They leave out the ends."""
+    return np.sin(np.pi * np.arange(count - 1, -count, -2) / (2 * count))
+
+
+@lru_cache(maxsize=16)
+def leja_roots(count: int) -> tuple[float, ...]:
+    """The `chebyshev_roots` in Leja order, starting next to the middle."""
+    points = chebyshev_roots(count)
+    return _leja_order(points, points[count // 2])
 
 
 def generating_nodes(indices: IndexSet, nodes: Nodes) -> tuple[tuple[float, ...], ...]:

@@ -1,0 +1,1 @@
+"""Piecewise interpolation of a function that can be called."""
