@@ -113,17 +113,21 @@ def shifted_cholesky(gram: Array, present: Array) -> tuple[Triangular, Array]:
     Terms that are not ``present`` are cut loose from the others.
     """
     unit = jnp.where(gram[0, 0] > 0, gram[0, 0], 1)
+    on_diagonal = jnp.eye(len(gram), dtype=bool)
+    coupled = present[:, None] & present[None]
 
     def attempt(last: _Attempt) -> _Attempt:
         shift = jnp.where(last.failed, last.shift * _SHIFT, last.shift)
-        coupled = jnp.where(present[:, None] & present[None], gram.T, 0)
-        lower = cholesky(coupled + jnp.diag(jnp.where(present, shift, unit)))
+        diagonal = jnp.where(present, jnp.diagonal(gram) + shift, unit)
+        shifted = jnp.where(on_diagonal | coupled, jnp.where(on_diagonal, diagonal[None], gram), 0)
+        lower = cholesky(shifted.T)  # LAPACK reads by columns, so the transpose is free.
         return _Attempt(lower, shift, jnp.isnan(lower[0, 0]), last.number + 1)
 
     def again(last: _Attempt) -> Array:
         return (largest(last.failed.astype(jnp.int32)) > 0) & (last.number <= _SHIFT_RETRIES)
 
-    untried = _Attempt(gram, jnp.finfo(gram.dtype).eps * unit, jnp.bool_(True), jnp.int32(0))
+    blank = jnp.zeros_like(gram)
+    untried = _Attempt(blank, jnp.finfo(gram.dtype).eps * unit, jnp.bool_(True), jnp.int32(0))
     found = lax.while_loop(again, attempt, untried)
     return Triangular(found.lower), found.shift
 
