@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._adaptive.method import choose, ladder, retry, score, search, shrink, split
+from jaxreg._adaptive.run.programs import Programs
 from jaxreg._adaptive.run.steps import Host
 from jaxreg._core.ragged import select
 
@@ -82,6 +83,8 @@ class Switchboard(contextlib.ExitStack):
             self.enter_context(mock.patch.object(module, name, rule))
         call = functools.partialmethod(_call, self, Host.call)
         self.enter_context(mock.patch.object(Host, "call", call))
+        # Steps must not be compiled ahead without their switches.
+        self.enter_context(mock.patch.object(Programs, "start"))
         return self
 
     def switches(self):

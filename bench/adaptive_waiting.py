@@ -78,7 +78,13 @@ def rows(case, checkouts, repeat):
     for name in runs[0][0][0]:
         clock, cpu = np.median([[times[name] for times, _ in run] for run in runs], axis=0).T
         ratios = [f"{each[0] / each[1]:.2f}" for each in (clock, cpu) if len(each) > 1]
-        yield [name, " / ".join(map(seconds, clock)), " / ".join(map(seconds, cpu)), errors, *ratios]
+        yield [
+            name,
+            " / ".join(map(seconds, clock)),
+            " / ".join(map(seconds, cpu)),
+            errors,
+            *ratios,
+        ]
 
 
 def main():
@@ -90,7 +96,9 @@ def main():
     checkouts = [".", *options.against]
     header = ["Case", "Time", "CPU time", "Error", *["Ratio", "Of CPU time"] * len(options.against)]
     print(common.machine() + "\n")
-    print(table(header, [r for case in options.cases for r in rows(case, checkouts, options.repeat)]))
+    print(
+        table(header, [r for case in options.cases for r in rows(case, checkouts, options.repeat)])
+    )
 
 
 if __name__ == "__main__":

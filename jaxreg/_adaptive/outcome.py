@@ -13,6 +13,7 @@ from jaxreg._adaptive.method.search import Found, Measured, search
 from jaxreg._adaptive.request import FINEST_TOL, Observations, Request, finite_data
 from jaxreg._adaptive.run.blocks import for_batches
 from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.run.programs import Programs
 from jaxreg._adaptive.run.steps import Host, Traced
 from jaxreg._adaptive.solve import derivative, leaves
 from jaxreg._core.convert import namespace
@@ -38,12 +39,13 @@ class Outcome(NamedTuple):
 
 def on_host(request: Request, plan: Plan, on_round: Callable[[int, int], None]) -> Outcome:
     """A search or a refit, step by step."""
-    run = Host(plan, on_round)
-    if plan.refit:
-        found = refit.solve(run, request)
-        measured = refit.measure(run, found)
-    else:
-        found, measured = search(run, request)
+    with Programs(plan, request.samples.y.size) as programs:
+        run = Host(plan, programs, on_round)
+        if plan.refit:
+            found = refit.solve(run, request)
+            measured = refit.measure(run, found)
+        else:
+            found, measured = search(run, request)
     return run.keep_books(_conclude, found, measured, None)
 
 

@@ -1,6 +1,5 @@
 """Compile kernels so that they accept arrays on any kind of device mesh."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -63,28 +62,34 @@ def compiled(
     return decorate
 
 
-@functools.cache
-def _quick_options() -> dict[str, bool | int]:
-    """Those of XLA's options that this version has. Each saves a CPU a third of its compilation."""
-    known: dict[str, bool | int] = {}
-    for name, value in (
-        ("xla_cpu_use_fusion_emitters", False),
-        ("xla_backend_optimization_level", 1),
-    ):
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
-            known[name] = value
-    return known
+# XLA's options for a CPU. Each of the first two saves a third of the compilation. The others save
+# half of what is left, and make small kernels about half as fast.
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 @functools.cache
-def _jit_quickly(f: Callable[..., R], static: tuple[str, ...], on_cpu: bool) -> Callable[..., R]:
-    return jax.jit(f, static_argnames=static, compiler_options=_quick_options() if on_cpu else None)
+def _is_known(option: str, value: bool | int) -> bool:
+    """Whether this version of XLA has an option."""
+    try:
+        jax.jit(lambda: (), compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
-def quickly_compiled(f: Callable[..., Any], *static: str) -> Callable[..., Any]:
+@functools.cache
+def _jit_quickly(
+    f: Callable[..., R], static: tuple[str, ...], on_cpu: bool, optimise: bool
+) -> Callable[..., R]:
+    wanted = _QUICK if optimise else _QUICK | _UNOPTIMISED
+    options = {name: value for name, value in wanted.items() if on_cpu and _is_known(name, value)}
+    return jax.jit(f, static_argnames=static, compiler_options=options or None)
+
+
+def quickly_compiled(f: Callable[..., Any], *static: str, optimise: bool = True) -> Any:
     """``jax.jit`` for concrete arrays only, where compiling takes longer than running."""
-    return _jit_quickly(f, static, default_device().platform == "cpu")
+    return _jit_quickly(f, static, default_device().platform == "cpu", optimise)
 
 
 def on_this_host(*trees: Any) -> bool:

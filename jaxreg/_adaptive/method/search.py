@@ -51,7 +51,9 @@ def search(run: Runner, request: Request) -> tuple[Found, Measured]:
     source = run.only_if(given.goal.predictive, without_copies, given.source)
     setting = given._replace(source=source)
 
-    state = _grow(run, setting)
+    root = run.keep_books(rounds.start, source)
+    run.rehearse(partial(_rehearse, setting, root))
+    state = _grow(run, setting, root)
     too_shallow = run.keep_books(_too_shallow, state, source, setting.goal)
     pruned = run.keep_books(_prune, state)
     if run.needs(pruned.unresolved):
@@ -73,14 +75,23 @@ def set_up(run: Runner, request: Request) -> Setting:
     return run.on_device(run.keep_books(prepare, request))
 
 
-def _grow(run: Runner, setting: Setting) -> State:
+def _rehearse(setting: Setting, root: State, run: Runner) -> None:
+    """The heavy steps that follow the growth of a tree, as they would be for its root alone."""
+    if setting.goal.predictive:
+        shrink_boxes(run, setting.source, setting.goal, root, root.pending)
+    root = run.begin_round(root)  # which drops the unused rows
+    pruned = run.keep_books(_prune, root)
+    tree, _, _ = run.keep_books(prune.pack, root, pruned, pruned.unresolved)
+    leaves.solve(run, setting.source, tree)
+
+
+def _grow(run: Runner, setting: Setting, root: State) -> State:
     """Fit and split from the root down, until no box waits."""
 
     def next_round(state: State) -> State:
         state = fit_boxes(run, setting, run.begin_round(state))
         return run.keep_books(rounds.advance, state, setting.source, setting.goal)
 
-    root = run.keep_books(rounds.start, setting.source)
     return while_loop(lambda state: (state.pending >= 0).any(), next_round, root)
 
 

@@ -6,6 +6,7 @@ arrays that all boxes share. What it gives is written to the box's row of some `
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -84,7 +85,7 @@ def from_host(
         for start in range(0, len(waiting), _LARGEST_BLOCK):
             boxes: Any = waiting[start : start + _LARGEST_BLOCK]
             blocks = np.pad(boxes, (0, -len(boxes) % size), "edge").reshape(-1, size)
-            started = [on_block(pick(items, block)) for block in blocks]
+            started = [on_block(jax.tree.map(itemgetter(block), items)) for block in blocks]
             new = jax.tree.map(lambda *parts: np.concatenate(parts), *started)
             results = _store(results, boxes, pick(new, np.arange(len(boxes))))
     return results
@@ -163,8 +164,11 @@ def _joining_queues(run: Callable[..., T]) -> Callable[..., T]:
         def joined(array: Array, is_batched: bool) -> Array:
             return lax.collapse(array if is_batched else lax.broadcast(array, (size,)), 0, 2)
 
-        results = joining(*jax.tree.map(joined, list(arrays), batched))
-        results = jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), results)
+        searches = arrays[0].shape[-2]
+        chosen, results, *others = jax.tree.map(joined, list(arrays), batched)
+        if size:
+            results = joining(chosen, results, *others)
+        results = jax.tree.map(lambda a: a.reshape(size, searches, *a.shape[1:]), results)
         return results, jax.tree.map(lambda _: True, results)
 
     return joining

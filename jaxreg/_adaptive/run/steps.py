@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -19,10 +19,11 @@ from jax import Array, lax
 from jaxreg._adaptive.method.state import State
 from jaxreg._adaptive.run import blocks
 from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.run.programs import Programs
 from jaxreg._adaptive.samples.source import Source, tile_size
 from jaxreg._core.chunks import side_by_side
-from jaxreg._core.padding import pad
-from jaxreg._core.sharding import quickly_compiled
+from jaxreg._core.platform import settings, tracing_for
+from jaxreg._core.ragged import count, pick
 
 T = TypeVar("T")
 
@@ -78,17 +79,12 @@ class Runner(abc.ABC):
         """Write the light ``step(item)`` of each ``chosen`` box, which takes so many ``floats``."""
 
     @abc.abstractmethod
-    def _in_blocks(
-        self,
-        step: Callable[..., Any],
-        sizes: blocks.Sizes,
-        results: T,
-        chosen: Array,
-        items: Any,
-        *shared: Any,
-        **options: Hashable,
-    ) -> T:
-        """`blocks.in_blocks` for a heavy step."""
+    def rehearse(self, steps: Callable[["Runner"], object]) -> None:
+        """Take note of some ``steps`` that will come later, which may then be compiled early."""
+
+    @abc.abstractmethod
+    def _run(self, jobs: Sequence["_Job"], results: T) -> T:
+        """The ``results`` after some jobs."""
 
     def by_class(
         self,
@@ -107,15 +103,28 @@ class Runner(abc.ABC):
         """
         plan = self.plan
         shared = self.on_device(shared)
+        jobs = []
         for number, (kind, floats) in enumerate(classes):
             sizes = (plan.fanout,) if plan.literal else blocks.block_sizes(floats, plan.boxes)
-            work = results, numbers == number, items
-            results = self._in_blocks(step, sizes, *work, *shared, kind=kind, rows=rows)
-        return results
+            options = {"kind": kind, "rows": rows}
+            jobs.append(_Job(step, options, sizes, numbers == number, items, shared))
+        return self._run(jobs, results)
+
+
+class _Job(NamedTuple):
+    """A heavy step on the boxes of one class."""
+
+    step: Callable[..., Any]
+    options: dict[str, Hashable]
+    sizes: blocks.Sizes
+    chosen: Array
+    items: Any
+    shared: tuple[Any, ...]
 
 
 def _on_block(items: Any, *args: Any, f: Callable[..., T], **options: Hashable) -> T:
-    return side_by_side(lambda item: f(item, *args, **options), items)
+    with tracing_for(settings()):  # A plain call knows its platform, so kernels need no wrapping.
+        return side_by_side(lambda item: f(item, *args, **options), items)
 
 
 @dataclass(frozen=True)
@@ -151,15 +160,22 @@ class Traced(Runner):
         size = blocks.most_per_block(floats, self.plan.extent.leaves)
         return blocks.in_blocks(step, (size,), results, chosen, items)
 
-    def _in_blocks(self, step: Callable[..., Any], *args: Any, **options: Hashable) -> Any:
-        work = partial(step, plan=self.plan, **options)
-        return blocks.in_blocks(work, *args, same_boxes=self.same_boxes)
+    def rehearse(self, steps: Callable[[Runner], object]) -> None:
+        pass
+
+    def _run(self, jobs: Sequence[_Job], results: T) -> T:
+        for job in jobs:
+            step = partial(job.step, plan=self.plan, **job.options)
+            work = job.sizes, results, job.chosen, job.items, *job.shared
+            results = blocks.in_blocks(step, *work, same_boxes=self.same_boxes)
+        return results
 
 
 @dataclass(frozen=True)
 class Host(Runner):
     """Light steps run in NumPy. Heavy ones are compiled, in just the sizes that the data needs."""
 
+    programs: Programs
     on_round: Callable[[int, int], None]  # hears the depth and the number of boxes of each round
 
     def keep_books(self, step: Callable[..., T], *args: Any) -> T:
@@ -167,7 +183,7 @@ class Host(Runner):
             return step(*jax.tree.map(np.asarray, args), plan=self.plan)
 
     def call(self, step: Callable[..., T], *args: Any, **options: Hashable) -> T:
-        return quickly_compiled(step, "plan", *options)(*args, plan=self.plan, **options)
+        return self.programs.call(step, *args, **options)
 
     def on_device(self, arrays: T) -> T:
         there = all(isinstance(array, Array) for array in jax.tree.leaves(arrays))
@@ -188,7 +204,12 @@ class Host(Runner):
         self.on_round(int(state.boxes.depth[waiting][0]), int(waiting.sum()))
         first, end = state.level
         size = min(end + (end - first) * self.plan.fanout, self.plan.boxes)
-        boxes, fits = jax.tree.map(lambda a: pad(a[:size], (size,)), (state.boxes, state.fits))
+
+        def resized(array: np.ndarray) -> np.ndarray:
+            unused = np.zeros((size - end, *array.shape[1:]), array.dtype)
+            return np.concatenate([array[:end], unused])
+
+        boxes, fits = jax.tree.map(resized, (state.boxes, state.fits))
         pending = np.r_[state.pending[:end], np.full(size - end, -1, np.int32)]
         return state._replace(boxes=boxes, fits=fits, pending=pending)
 
@@ -197,17 +218,32 @@ class Host(Runner):
     ) -> T:
         return blocks.from_host(partial(side_by_side, step), (1,), results, chosen, items)
 
-    def _in_blocks(
-        self,
-        step: Callable[..., Any],
-        sizes: blocks.Sizes,
-        results: T,
-        chosen: Array,
-        items: Any,
-        *shared: Any,
-        **options: Hashable,
-    ) -> T:
-        def on_block(block: Any) -> Any:
-            return self.call(_on_block, block, *shared, f=step, **options)
+    def rehearse(self, steps: Callable[[Runner], object]) -> None:
+        steps(_Rehearsal(self.plan, self.programs, lambda depth, boxes: None))
 
-        return blocks.from_host(on_block, sizes, results, chosen, items)
+    def _run(self, jobs: Sequence[_Job], results: T) -> T:
+        for job in jobs:
+            self._start(job)
+        for job in jobs:
+            on_block = partial(self._on_block, job)
+            results = blocks.from_host(on_block, job.sizes, results, job.chosen, job.items)
+        return results
+
+    def _start(self, job: _Job) -> None:
+        """Begin to compile the sizes of block that a job takes."""
+        for size, (_, steps) in blocks.schedule(count(job.chosen), job.sizes):
+            if steps:
+                block = pick(job.items, np.zeros(size, np.int32))
+                self.programs.start(_on_block, block, *job.shared, f=job.step, **job.options)
+
+    def _on_block(self, job: _Job, block: Any) -> Any:
+        return self.call(_on_block, block, *job.shared, f=job.step, **job.options)
+
+
+class _Rehearsal(Host):
+    """Runs no job, and begins to compile those whose class is certain, as there is no other."""
+
+    def _run(self, jobs: Sequence[_Job], results: T) -> T:
+        if len(jobs) == 1 and not self.plan.literal:  # The rows of lstsq follow the data.
+            self._start(jobs[0])
+        return results

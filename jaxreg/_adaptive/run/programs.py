@@ -1,0 +1,46 @@
+"""The compiled steps of a plain call. A first call spends most of its time on making them."""
+
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from jaxreg._adaptive.run.plan import Plan
+from jaxreg._core.sharding import quickly_compiled
+
+# Empirical. Up to this many values times terms, a box takes a few milliseconds in any case, and
+# optimised code would need hundreds of calls to repay its compilation.
+_LITTLE_WORK = 2**15
+
+
+class Programs(ThreadPoolExecutor):
+    """A context in which steps are compiled side by side, while the next are traced or run."""
+
+    def __init__(self, plan: Plan, values: int) -> None:
+        super().__init__(thread_name_prefix="jaxreg")
+        self._plan = plan
+        self._optimise = values * plan.terms > _LITTLE_WORK
+        self._started: dict[Hashable, Future[Any]] = {}
+
+    def start(self, step: Callable[..., Any], *args: Any, **options: Hashable) -> None:
+        """Begin to compile for a later `call` with arrays like these. JAX keeps the result."""
+        key = self._key(step, args, options)
+        if key not in self._started and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            # Tracing reads JAX's settings, which belong to this thread.
+            lowered = self._jit(step, options).lower(*args, plan=self._plan, **options)
+            self._started[key] = self.submit(lowered.compile)
+
+    def call(self, step: Callable[..., Any], *args: Any, **options: Hashable) -> Any:
+        """``step(*args, plan=plan, **options)``."""
+        if compiling := self._started.get(self._key(step, args, options)):
+            compiling.result()
+        return self._jit(step, options)(*args, plan=self._plan, **options)
+
+    def _jit(self, step: Callable[..., Any], options: dict[str, Hashable]) -> Any:
+        return quickly_compiled(step, "plan", *options, optimise=self._optimise)
+
+    @staticmethod
+    def _key(step: Callable[..., Any], args: tuple[Any, ...], options: Any) -> Hashable:
+        """Within a search, a step's arrays differ only in the size of the block, their first."""
+        return step, *options.values(), len(jax.tree.leaves(args[0])[0])
