@@ -28,7 +28,7 @@ from jaxreg._space.index_set import IndexSet
 Solver = Callable[[Problem, Sequence[Bound]], tuple[Solution, Array | None]]
 Constrain = Callable[[Array], tuple[Array, Array]]
 
-_K = 1.345  # 95% as efficient as least squares on normal noise
+HUBER_K = 1.345  # 95% as efficient as least squares on normal noise
 _NORMAL_MAD = 0.6744897501960817  # the median of |e| for a standard normal e
 _MAX_ITERATIONS = 500
 
@@ -71,7 +71,7 @@ def _middle(residuals: Array, used: Array) -> Array:
 def _threshold(residuals: Array, used: Array, rounding: Array) -> Array:
     """``k scale``. Where most samples are met exactly, rounding must not count as outlying."""
     return jnp.maximum(
-        _K / _NORMAL_MAD * jnp.abs(residuals[_middle(residuals, used)]).mean(), rounding
+        HUBER_K / _NORMAL_MAD * jnp.abs(residuals[_middle(residuals, used)]).mean(), rounding
     )
 
 
@@ -161,7 +161,7 @@ def solve_huber(
         # e = e_base + k scale * e_pull, so median|e| = 0.6745 scale is linear in the scale.
         e_base, e_pull = _weighted_residuals(samples, both, indices=indices).T
         offset, slope = ((jnp.sign(found.residuals) * e)[middle].mean() for e in (e_base, e_pull))
-        threshold = _K * offset / (_NORMAL_MAD - _K * slope)
+        threshold = HUBER_K * offset / (_NORMAL_MAD - HUBER_K * slope)
         fit = both[:, :1] + threshold * both[:, 1:]
         return threshold, (fit, e_base + threshold * e_pull, active)
 
@@ -172,7 +172,7 @@ def solve_huber(
         # give three derivatives.
         threshold, steps = lax.scan(rescale, reached, length=2)
         fit, residuals, active = jax.tree.map(lambda a: a[-1], steps)
-    scale = jnp.abs(threshold) / _K
+    scale = jnp.abs(threshold) / HUBER_K
     threshold = jnp.maximum(threshold, rounding)
     factors = threshold / jnp.where(clipped, jnp.abs(residuals), threshold)
     robust = Robust(jnp.where(used, factors, 0), scale, ~found.moving)
