@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from jaxreg._core import limits
 from jaxreg._core.containers import Names
 from jaxreg._core.convert import AnyArray, is_traced
 from jaxreg._core.linalg import from_columns, nan_unless, to_columns
 from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_points
-from jaxreg._model import features, piece_features, ramps, series
+from jaxreg._model import features, operands, piece_algebra, piece_features, ramps, series
 from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
 from jaxreg._model.blend import Blend
 from jaxreg._model.outside import Outside, check_outside, continued
@@ -63,12 +64,17 @@ class PiecewisePolynomial(Immutable):
     Each point belongs to one leaf, a point on a face to the leaf above it. Neighbours agree on
     their faces only to about their error, until `smooth` blends them.
 
+    ``+``, ``-``, ``*`` and ``/`` combine it with a number, or with an array that broadcasts against
+    its outputs. A factor scales `errors` and the tolerance, by its largest entry. That tolerance
+    is absolute, also where the original had an ``rtol``.
+
     `boxes`, `degrees`, `axis_degrees` and `errors` have one row per leaf. Their number is not
     static, so under ``jit`` and in a batch they are padded after `num_leaves` rows, with degree -1
     and NaN.
     """
 
     __slots__ = ("_extras", "_layout", "_pool", "_tol", "_tree")
+    __array_ufunc__ = None  # NumPy arrays on the left of an operator defer to this class.
     _layout: Layout
     _tree: Tree
     _pool: Array  # (P, *out)
@@ -220,6 +226,20 @@ class PiecewisePolynomial(Immutable):
         shift = self._extras.get("shift")
         return Pieces(self._pool, self._tree, blend, shift, layout.extent, layout.orders)
 
+    def _from_pieces(self, pieces: Pieces, tol: Array) -> "PiecewisePolynomial":
+        """Undo `_pieces`, for a result of `piece_algebra`."""
+        extras = {} if pieces.shift is None else {"shift": pieces.shift}
+        if pieces.blend is not None:
+            extras["ramps"] = pieces.blend.ramps
+        tree, tol, extras = in_precision(
+            (pieces.tree, tol, extras), np.finfo(pieces.pool.dtype).dtype
+        )
+        blended = None if pieces.blend is None else pieces.blend.orders
+        static = {"extent": pieces.extent, "orders": pieces.orders, "blended": blended}
+        return self._with(
+            tree=tree, pool=pieces.pool, tol=tol, extras=extras, relative=None, **static
+        )
+
     @over_batch
     def _values(self, points: Array | Grid, outside: Outside = "extend") -> Array:
         return _values(self._pieces, points, outside=outside)
@@ -277,6 +297,35 @@ class PiecewisePolynomial(Immutable):
         extras = {name: array for name, array in self._extras.items() if name != "shift"}
         total = tuple(np.add(self._layout.orders, added).tolist())
         return self._with(tree=tree, extras=extras, orders=total)
+
+    @over_batch
+    def antiderivative(self, orders: ArrayLike = 1) -> "PiecewisePolynomial":
+        """In one variable, the integral from the domain's lower end, taken ``orders`` times.
+
+        It is continuous across faces. Each integration raises the degrees by 1, multiplies the
+        tolerance by the domain's length, and sums `errors` times widths from the left; after a fit
+        without ``tol`` they are NaN. That of a `smooth` model is smooth too, and its `diff` is that
+        model to within the error of the pieces.
+
+        Example:
+            >>> x = np.linspace(-1, 1, 401)
+            >>> area = jaxreg.fit_adaptive(x, np.abs(x), 1e-4).antiderivative()
+            >>> round(float(area(0.5)), 4)
+            0.625
+        """
+        if self.dim != 1:
+            raise ValueError(
+                f"antiderivative needs pieces in one variable, but these have {self.dim}. Use "
+                "integrate(box), or merge them into a Polynomial first."
+            )
+        (count,) = read_orders(orders, 1)
+        degree = self._layout.extent.degree + count
+        limits.check_size("The result has degree {}", degree, limits.MAX_DEGREE, "Lower orders.")
+        model = self
+        with jax.debug_nans(False):  # An error that is not estimated is NaN.
+            for _ in range(count):
+                model = model._from_pieces(*piece_algebra.antiderivative(model._pieces, model._tol))
+        return model
 
     @over_batch
     def integrate(self, box: Bounds | None = None) -> Array:
@@ -374,6 +423,44 @@ class PiecewisePolynomial(Immutable):
 
         return self._renewed(lambda model: resample(model, f))
 
+    def _combine(
+        self, operation: Callable[..., tuple[Pieces, Array]], other: ArrayLike
+    ) -> "PiecewisePolynomial":
+        _refuse_models(other)
+        number = operands.read_operand(other, self._pool)
+        operands.check_broadcast(self.output_shape, number.shape)
+        if self.batch_shape:
+            operands.check_shared(number.shape, self.output_shape)
+
+        @over_batch
+        def apply(model: PiecewisePolynomial) -> PiecewisePolynomial:
+            return model._from_pieces(*operation(model._pieces, model._tol, number))
+
+        with jax.debug_nans(False):  # The error of a derivative is NaN.
+            return apply(self)
+
+    def __add__(self, other: ArrayLike) -> "PiecewisePolynomial":
+        return self._combine(piece_algebra.shifted, other)
+
+    def __mul__(self, other: ArrayLike) -> "PiecewisePolynomial":
+        return self._combine(piece_algebra.scaled, other)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "PiecewisePolynomial":
+        return self * -1
+
+    def __sub__(self, other: ArrayLike) -> "PiecewisePolynomial":
+        return -(-self + other)
+
+    def __rsub__(self, other: ArrayLike) -> "PiecewisePolynomial":
+        return -self + other
+
+    def __truediv__(self, other: ArrayLike) -> "PiecewisePolynomial":
+        _refuse_models(other)
+        return self * operands.reciprocal(other)
+
     def __repr__(self) -> str:
         text = f"dim={self.dim}"
         if not all(hasattr(leaf, "shape") for leaf in (self._tol, self._pool)):
@@ -390,6 +477,14 @@ class PiecewisePolynomial(Immutable):
         text += "" if self._layout.blended is None else ", smooth"
         text += f", output_shape={self.output_shape}" if self.output_shape else ""
         return f"PiecewisePolynomial({text}, {self.dtype})"
+
+
+def _refuse_models(operand: object) -> None:
+    if isinstance(operand, Polynomial | PiecewisePolynomial):
+        raise TypeError(
+            f"Pieces combine with numbers and arrays, not with a {type(operand).__name__}. Combine "
+            "the values of the two models, or merge the pieces into a Polynomial first."
+        )
 
 
 def in_precision(arrays: T, dtype: np.dtype) -> T:

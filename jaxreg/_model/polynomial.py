@@ -24,7 +24,7 @@ from jaxreg._core.convert import (
 )
 from jaxreg._core.transfers import entry_points
 from jaxreg._core.warn import warn
-from jaxreg._model import features, series
+from jaxreg._model import features, operands, series
 from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
 from jaxreg._model.outside import Outside, check_outside
 from jaxreg._model.query import evaluate_at
@@ -349,7 +349,7 @@ class Polynomial(Immutable):
             return jax.vmap(lambda left, right: left._combine(right, multiply))(self, other)
         if self.batch_shape:
             if not isinstance(other, Polynomial):
-                self._check_shared(as_numeric(other, "The operand").shape)
+                operands.check_shared(as_numeric(other, "The operand").shape, self.output_shape)
             return jax.vmap(lambda left: left._combine(other, multiply))(self)
         if isinstance(other, Polynomial) and max(other.index_set.degrees) > max(
             self.index_set.degrees
@@ -357,13 +357,7 @@ class Polynomial(Immutable):
             turned = other._combine(self, multiply)  # Moving the lower degree loses fewer digits.
             return turned._with(turned._series, elementwise=self._form.elementwise)
         left, (right, second) = self.index_set, self._operand(other)
-        try:
-            np.broadcast_shapes(self.output_shape, second.shape[1:])
-        except ValueError:
-            raise ValueError(
-                f"Outputs of shapes {self.output_shape} and {second.shape[1:]} do not broadcast. "
-                "Combine polynomials whose outputs match."
-            ) from None
+        operands.check_broadcast(self.output_shape, second.shape[1:])
         if multiply:
             indices = sets.product(left, right)
             result = series.multiply(self._series, second, self._box, left=left, right=right)
@@ -383,20 +377,10 @@ class Polynomial(Immutable):
             )
         return own or theirs
 
-    def _check_shared(self, shape: tuple[int, ...]) -> None:
-        if len(shape) > len(self.output_shape):
-            raise ValueError(
-                f"The operand has shape {shape}, but each model of the batch has outputs of shape "
-                f"{self.output_shape}. To give each model its own operand, use jax.vmap."
-            )
-
     def _operand(self, other: Operand) -> tuple[IndexSet, AnyArray]:
         """The terms of the right operand, and its coefficients on this domain."""
         if not isinstance(other, Polynomial):
-            value = as_numeric(other, "The operand")
-            weak = type(other) in (int, float, complex)
-            dtype = working_dtype(self._series, None if weak else value)
-            return sets.index_set(self.dim, 0), cast(value, dtype, "The operand")[None]
+            return sets.index_set(self.dim, 0), operands.read_operand(other, self._series)[None]
         if other.dim != self.dim:
             raise ValueError(
                 f"Polynomials in {self.dim} and {other.dim} variables cannot be combined. Build "
@@ -445,11 +429,7 @@ class Polynomial(Immutable):
     def __truediv__(self, other: Operand) -> "Polynomial":
         if isinstance(other, Polynomial):
             return NotImplemented
-        # A Python number stays one, so that it leaves the dtype alone.
-        divisor = (
-            other if isinstance(other, int | float | complex) else as_numeric(other, "The operand")
-        )
-        return self * (1 / divisor)
+        return self * operands.reciprocal(other)
 
     def __repr__(self) -> str:
         indices = self.index_set

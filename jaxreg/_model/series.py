@@ -129,7 +129,7 @@ def _embed(series: Array, indices: IndexSet, larger: IndexSet) -> Array:
     return take(padded, source.astype(np.int32))
 
 
-def _aligned(first: Array, second: Array) -> list[Array]:
+def aligned(first: Array, second: Array) -> list[Array]:
     """Both series with one dtype, and with output axes that broadcast as arrays do."""
     dtype, rank = working_dtype(first, second), max(first.ndim, second.ndim)
     pair = [first, second]
@@ -141,7 +141,7 @@ def _aligned(first: Array, second: Array) -> list[Array]:
 @compiled("left", "right")
 def add(first: Array, second: Array, *, left: IndexSet, right: IndexSet) -> Array:
     """The sum of two series on one domain, on the union of their index sets."""
-    first, second = _aligned(first, second)
+    first, second = aligned(first, second)
     both = sets.union(left, right)
     return _embed(first, left, both) + _embed(second, right, both)
 
@@ -149,7 +149,7 @@ def add(first: Array, second: Array, *, left: IndexSet, right: IndexSet) -> Arra
 @compiled("left", "right")
 def multiply(first: Array, second: Array, box: Array, *, left: IndexSet, right: IndexSet) -> Array:
     """The product of two series on one domain, by interpolating the product of their values."""
-    first, second = _aligned(first, second)
+    first, second = aligned(first, second)
     if len(left) == 1 or len(right) == 1:
         return first * second
     both = sets.product(left, right)
