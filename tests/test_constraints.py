@@ -13,6 +13,9 @@ from truth import close
 
 import jaxreg
 from jaxreg import Constraint
+from jaxreg._fit.auto.degree import choose_degree
+from jaxreg._input.extras import with_extras
+from jaxreg._input.task import read_task
 from jaxreg._solve.active_set import half_spaces, take_in, unconstrained
 
 RNG = np.random.default_rng(0)
@@ -104,13 +107,13 @@ def test_the_active_set_method_on_the_host(count, rng):
     lower = bounded @ rng.normal(size=12) - rng.random(len(bounded))
     basis = np.triu(rng.random((12, 12))) + np.eye(12)
     spaces = half_spaces(bounded, lower, 1e-13 + 0 * lower, basis)
-    active, contradicted = take_in(unconstrained(free), spaces, basis)
+    active, contradicted = take_in(unconstrained(free), spaces, basis, 999)
     matrix = np.linalg.inv(basis)
     close(active.coefficients, by_scipy(matrix, matrix @ free, bounded, lower), 1e-10)
     assert not contradicted
     opposed = np.r_[bounded, -bounded[:1]], np.r_[lower, 1e-6 - lower[0]]
     spaces = half_spaces(*opposed, 1e-13 + 0 * opposed[1], basis)
-    assert take_in(unconstrained(free), spaces, basis)[1]
+    assert take_in(unconstrained(free), spaces, basis, 999)[1]
 
 
 def mixed(x, y, w, low, slope, at, pin):
@@ -289,6 +292,36 @@ def test_the_estimator_takes_constraints():
     assert repr(model.get_params()["constraints"]) == "[Constraint(1, lower=0)]"
     expected = by_scipy(line_rows(X, 9), STEP, line_rows(FINE, 9, 1))
     close(model.predict(X[:, None]), chebyshev.chebval(X, expected), 1e-4)
+
+
+def chosen(x, y, *constraints):
+    """The automatic degree, without the compilation of a fit."""
+    task = read_task(x, y, None, None, 0)
+    return choose_degree(with_extras(task, None, None, constraints, None, None, "squared"), 2)
+
+
+@pytest.mark.slow
+def test_the_automatic_degree_heeds_constraints():
+    assert chosen(X, np.sin(9 * X) - 9 * X).degrees[0] > 9
+    assert chosen(X, np.sin(9 * X) - 9 * X, *RISING).degrees == (0,)
+    assert chosen(X, 0.1 * NOISE).degrees == (0,)
+    assert chosen(X, 0.1 * NOISE, Constraint(3, lower=0.01)).degrees == (3,)
+    assert chosen(X, 0 * X, Constraint(1, lower=1, upper=1, at=0)).degrees[0] > 0
+    with pytest.raises(ValueError, match="contradict each other"):
+        chosen(X, STEP, Constraint(lower=1), Constraint(upper=0, at=0.5))
+
+
+def test_the_automatic_degree_rises_until_the_constraints_agree():
+    at, values = [-1, -0.1, 0.1, 1], [0, 0.02, 0.08, 0.1]
+    pins = Constraint(lower=values, upper=values, at=at)
+
+    def is_possible(degree):
+        slopes = line_rows(FINE[::20], degree, 1)
+        conditions = -slopes, 0 * slopes[:, 0], line_rows(at, degree), values
+        return scipy.optimize.linprog(np.zeros(degree + 1), *conditions, (None, None)).success
+
+    assert not is_possible(6)
+    assert is_possible(chosen(X, 0.05 + NOISE, pins, *RISING).degrees[0])
 
 
 @pytest.mark.parametrize(

@@ -109,7 +109,7 @@ def read_columns(task: Task) -> Columns:
     samples = padding.nearby(task.samples)
     if namespace(samples) is not np and not isinstance(samples.x, Grid):
         samples = samples.padded()
-    pins = np.zeros((0, samples.dim)) if task.through is None else task.through[0]
+    pins = np.concatenate([np.zeros((0, samples.dim)), *task.bound_points])
     x, y, weights, around = _listed(samples, np.asarray(pins, samples.dtype))
     box = np.asarray(around if task.domain is None else task.domain, samples.dtype)
     return Columns(_to_reference(x, box), y, weights, box, task.domain is None)

@@ -49,10 +49,10 @@ def fit_task(
         run = partial(run, method="qr")
         poly, info = run(task)
     if not _all_ok(jnp.isfinite(poly._series).all(axis=0), samples):
-        if task.listed and task.bounds:
-            raise faults.unmet_constraints_error(samples.dtype, float(info.condition.max()))
-        error = faults.contradiction_error if task.bounds else faults.overflow_error
-        raise error(samples.dtype)
+        if not task.bounds:
+            raise faults.overflow_error(samples.dtype)
+        condition = float(info.condition.max())
+        raise faults.contradiction_error(samples.dtype, listed=task.listed > 0, condition=condition)
     if not _all_ok(info.ok, samples):
         _warn_of_doubt(task, indices, info, run, names)
     return poly, info

@@ -172,16 +172,13 @@ def check_enough(count: int, indices: IndexSet, p: float) -> None:
     )
 
 
-def contradiction_error(dtype: np.dtype) -> ValueError:
-    """The error for constraints that the polynomial could not meet."""
-    return ValueError(
-        "No polynomial of this degree passes through the points in through: they contradict each "
-        f"other, or lie too close together for {dtype}. Remove some, or raise the degree."
-    )
-
-
-def unmet_constraints_error(dtype: np.dtype, condition: float) -> ValueError:
-    """The error for constraints within which no fit was found."""
+def contradiction_error(dtype: np.dtype, *, listed: bool, condition: float = 1) -> ValueError:
+    """The error for bounds within which no fit was found: ``listed`` constraints, or `through`."""
+    if not listed:
+        return ValueError(
+            "No polynomial of this degree passes through the points in through: they contradict "
+            f"each other, or lie too close together for {dtype}. Remove some, or raise the degree."
+        )
     doubt = ""
     if not condition * np.finfo(dtype).eps ** 0.5 < 1:
         wider = "" if dtype == np.float64 else f", or {ENABLE_X64}"

@@ -37,14 +37,14 @@ class Task:
     slopes_in_units: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
-    def constraints(self) -> int:
-        """The number of points to pass through."""
+    def pinned(self) -> int:
+        """The number of values that are pinned at points, and so count as samples."""
         return sum(len(bound.values) for bound in self.bounds if bound.is_sample)
 
     @property
-    def through(self) -> tuple[AnyArray, AnyArray] | None:
-        pins = [(b.at, b.values) for b in self.bounds if b.is_sample]
-        return jax.tree.map(lambda *a: np.concatenate(a), *pins) if pins else None
+    def through_count(self) -> int:
+        """The number of points in ``through``, which must not pass that of the terms."""
+        return sum(len(bound.values) for bound in self.bounds if bound.source is None)
 
     @property
     def bound_points(self) -> list[AnyArray]:
@@ -52,10 +52,8 @@ class Task:
         return [bound.at for bound in self.bounds if bound.at is not None]
 
     def equations(self, count: int) -> int:
-        """What ``count`` samples amount to, with their slopes and the constraints."""
-        return (
-            count * (1 if self.samples.slopes is None else 1 + self.samples.dim) + self.constraints
-        )
+        """What ``count`` samples amount to, with their slopes and the pinned values."""
+        return count * (1 if self.samples.slopes is None else 1 + self.samples.dim) + self.pinned
 
     def terms(self, degree: ArrayLike | IndexSet, p: float) -> IndexSet:
         """Read the degree, and check that there are enough samples for it."""
@@ -65,10 +63,9 @@ class Task:
                 "model's index_set."
             )
         indices = as_index_set(degree, self.samples.dim, p)
-        through = sum(len(bound.values) for bound in self.bounds if bound.source is None)
-        if through > len(indices):
+        if self.through_count > len(indices):
             raise ValueError(
-                f"through has {through} points, but the polynomial has only "
+                f"through has {self.through_count} points, but the polynomial has only "
                 f"{len(indices)} coefficients. Remove points, or raise the degree."
             )
         if not self.ridged:
@@ -100,8 +97,8 @@ class Task:
 
     def without_starved(self, indices: IndexSet) -> "Task":
         """The task in which outputs with too few samples for these terms are NaN; it warns."""
-        each = self.equations(1) - self.constraints
-        needed = 1 if self.ridged else max(1, math.ceil((len(indices) - self.constraints) / each))
+        each = self.equations(1) - self.pinned
+        needed = 1 if self.ridged else max(1, math.ceil((len(indices) - self.pinned) / each))
         samples = faults.set_aside(self.samples, needed)
         return dataclasses.replace(self, samples=samples)
 

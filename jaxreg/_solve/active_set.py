@@ -20,8 +20,6 @@ from jaxreg._core.linalg import matmul
 from jaxreg._core.ragged import indices, pick
 from jaxreg._solve.condition import rank_cutoff
 
-_STEPS_PER_SLOT = 20  # Far more than it takes; rounding could make the method cycle.
-
 
 class HalfSpaces(NamedTuple):
     """``rows @ c >= targets``, scaled so that the normals in z have length 1."""
@@ -113,7 +111,7 @@ def _violations(spaces: HalfSpaces, active: ActiveSet) -> Array:
     return spaces.targets - matmul(spaces.rows, active.coefficients)
 
 
-def _resume(active: ActiveSet, spaces: HalfSpaces, basis: Array) -> tuple[ActiveSet, Span]:
+def _resume(active: ActiveSet, spaces: HalfSpaces, basis: AnyArray) -> tuple[ActiveSet, Span]:
     """Factor the normals that are held, and move back onto their boundaries."""
     xp = namespace(active)
     held_first = xp.argsort(~active.held, stable=True)
@@ -146,7 +144,7 @@ def _most_violated(spaces: HalfSpaces, violations: Array, waived: Array) -> Arra
     return xp.where(counted.max() > 0, counted.argmax(), -1).astype(np.int32)
 
 
-def _step(spaces: HalfSpaces, basis: Array, last: _Progress) -> _Progress:
+def _step(spaces: HalfSpaces, basis: AnyArray, last: _Progress) -> _Progress:
     """Raise the entering multiplier until its inequality is met, or another's falls to 0."""
     xp = namespace(last)
     active = last.active
@@ -191,10 +189,11 @@ def _step(spaces: HalfSpaces, basis: Array, last: _Progress) -> _Progress:
     return _Progress(active, span, violations, waived, entering, multiplier, contradicted, steps)
 
 
-def take_in(active: ActiveSet, spaces: HalfSpaces, basis: Array) -> tuple[ActiveSet, Array]:
-    """Go on to the solution for all ``spaces``, and tell whether they have no common point."""
+def take_in(
+    active: ActiveSet, spaces: HalfSpaces, basis: AnyArray, limit: int
+) -> tuple[ActiveSet, Array]:
+    """Take about ``limit`` steps at most toward the solution, and tell if there is none."""
     xp = namespace(active, spaces)
-    limit = _STEPS_PER_SLOT * len(active.held)
 
     def going(state: _Progress) -> Array:
         # An iterate is valid only between two inequalities. Each step before that empties a slot.

@@ -32,6 +32,7 @@ _PATIENT_ROUNDS = 60
 _MOST_IN_ONE_VARIABLE = 1e-7
 _MOST_IN_SEVERAL = 1e-4
 _MAX_ROUNDS = 200
+_STEPS_PER_TERM = 20  # in a round: far more than it takes, but rounding could make it cycle
 _MAX_FAILURES = 3  # One may be rounding, which the next round sees differently.
 _ROUNDING = 4  # of a row times the coefficients, in eps
 
@@ -74,6 +75,7 @@ class _Round(NamedTuple):
 
 def _search(system: Inequalities, sizes: Array, free: Array, basis: Array) -> _Round:
     slots = indices(len(free))
+    limit = _STEPS_PER_TERM * len(free)
 
     def exchange(last: _Round) -> _Round:
         fit = last.active.coefficients
@@ -85,7 +87,7 @@ def _search(system: Inequalities, sizes: Array, free: Array, basis: Array) -> _R
         spaces = half_spaces(system.rows(which, t), *limits, basis)
         slack = matmul(spaces.rows, fit) - spaces.targets
         satisfied = (slack >= -spaces.tolerances).all()
-        active, contradicted = take_in(last.active._replace(members=slots), spaces, basis)
+        active, contradicted = take_in(last.active._replace(members=slots), spaces, basis, limit)
         failures = jnp.where(contradicted | jnp.isnan(slack).any(), last.failures + 1, 0)
         held = pick((which, t, spaces.lengths), active.members)
         following = _Round(active, *held, satisfied, failures, last.number + 1)

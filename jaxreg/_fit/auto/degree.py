@@ -16,11 +16,11 @@ from jaxreg._bayes.backend import fetch
 from jaxreg._bayes.columns import Columns, read_columns
 from jaxreg._bayes.outputs import Outputs
 from jaxreg._core.convert import is_traced
-from jaxreg._core.linalg import to_columns
 from jaxreg._core.sharding import on_this_host
 from jaxreg._core.warn import warn
+from jaxreg._fit.auto.constrained import Constrainer
 from jaxreg._fit.auto.consulted import consulted
-from jaxreg._fit.auto.reference import Pins, PointReference
+from jaxreg._fit.auto.reference import PointReference
 from jaxreg._fit.auto.reference_grid import GridReference, suits_grid
 from jaxreg._input import faults
 from jaxreg._input.task import Task
@@ -36,6 +36,7 @@ _MAX_TUNED_AXES, _MAX_SWEEPS = 32, 3
 # A fit with twice the terms must have 5% less error. Empirical: the reference errs too, and fits
 # with spare terms can follow its errors.
 _PRICE_OF_TERMS = 0.07
+_DEGREES_FOR_BOUNDS = 30  # that are tried in addition, before bounds count as contradictory
 _PROGRESS = 0.05  # the fall of the log error that earns another round of tuning
 _ROUNDING = 100  # in eps; empirical
 # With fewer, a fit meets half of the samples, and the median residual says nothing of the noise.
@@ -123,6 +124,8 @@ def _search(judge: _Judge, wanted: np.ndarray, pins: int) -> _Choice:
     dim, usable = len(judge.caps), judge.caps > 0
     equal = [degree * usable for degree in range(wanted.max(initial=pins) + 2)]
     best = min(map(judge.best_of, [equal, _covering(wanted, judge.p)]), key=lambda c: c.loss)
+    if np.isinf(best.loss):  # Bounds can ask for a higher degree than the samples do.
+        best = judge.best_of(degree * usable for degree in range(len(equal) + _DEGREES_FOR_BOUNDS))
     by_need = dict.fromkeys([*np.nonzero(wanted)[1], *np.flatnonzero(usable)])
     moves = [np.arange(dim) == axis for axis in list(by_need)[:_MAX_TUNED_AXES]]
     moves += [usable] * (len(moves) > 1)
@@ -145,19 +148,17 @@ def _wanted_terms(references: Sequence[Reference], caps: np.ndarray) -> np.ndarr
 
 def _point_reference(task: Task, columns: Columns, column: int, output: Outputs) -> PointReference:
     summary = output.summary.output(0)
-    pins = None
-    if task.through is not None:
-        values = np.asarray(to_columns(np.asarray(task.through[1])))  # type: ignore[arg-type]
-        targets = (values[:, column] - summary.offset) / summary.unit
-        pins = Pins(columns.to_reference(task.through[0]), targets)
+    constrain = None
+    if task.bounds:
+        constrain = Constrainer(task, columns, column, float(summary.offset), float(summary.unit))
     ridge_per_weight = float(task.ridge) / float(fetch(columns.weights[column].sum()))
-    return PointReference(output, ridge_per_weight * float(summary.total_weight), pins)
+    return PointReference(output, ridge_per_weight * float(summary.total_weight), constrain)
 
 
 def _references(task: Task) -> list[Reference]:
     """A reference for each of the outputs that are consulted."""
     columns = read_columns(task)
-    outputs = {i: next(columns.runs([i])) for i in consulted(columns, task.through is not None)}
+    outputs = {i: next(columns.runs([i])) for i in consulted(columns, bool(task.bounds))}
     # Repeated lines may hold copies, and without those the samples are no grid.
     if suits_grid(task) and all(one.count == task.samples.count for one in outputs.values()):
         return [GridReference(one, task.samples.shape) for one in outputs.values()]
@@ -191,7 +192,9 @@ def choose_degree(task: Task, p: float) -> IndexSet:
     floor = _ROUNDING * float(np.finfo(samples.dtype).eps) * (len(references) > 1)
     max_terms = max(1, min(affordable, supported))
     judge = _Judge(references, p, caps, max_terms, 0 if on_grid else count, floor)
-    best = _search(judge, _wanted_terms(references, caps), task.constraints)
+    best = _search(judge, _wanted_terms(references, caps), task.pinned)
+    if task.bounds and np.isinf(best.loss):
+        raise faults.contradiction_error(samples.dtype, listed=task.listed > 0)
     seen = affordable if on_grid else min(affordable, search.MAX_TERMS)
     if best.degrees.max() >= MAX_DEGREE - 1 or len(best.exponents) > max(
         0.9 * seen, samples.dim + 1

@@ -7,16 +7,16 @@ import numpy as np
 
 from jaxreg._bayes.amplitude import bound_amplitudes
 from jaxreg._bayes.backend import fetch, in_place
-from jaxreg._bayes.basis import design, evaluate, factors_of
+from jaxreg._bayes.basis import evaluate
 from jaxreg._bayes.data import Data
 from jaxreg._bayes.evidence import Belief, condition, deviations
 from jaxreg._bayes.outputs import Outputs
 from jaxreg._bayes.search import Model, search
 from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._fit.auto.constrained import Constrainer
 from jaxreg._fit.auto.probes import draw_probes
 from jaxreg._solve import nested, qr
 from jaxreg._solve.condition import rank_cutoff
-from jaxreg._solve.constraints import enforce
 from jaxreg._solve.factor import Triangular
 
 _ROUNDING_DRAWS = 2
@@ -27,13 +27,6 @@ class Verdict(NamedTuple):
 
     errors: np.ndarray  # the expected rms error of each; infinite where it is not determined
     repeats: np.ndarray  # the terms that only repeat earlier ones
-
-
-class Pins(NamedTuple):
-    """Points that every fit must pass through, in the units of `Data`."""
-
-    t: np.ndarray  # (m, dim)
-    y: np.ndarray  # (m,)
 
 
 def significant_terms(
@@ -61,26 +54,6 @@ def count_usable(conditions: AnyArray, eps: float) -> int:
     The ``conditions`` must be bounds from above, since the fit judges its rank by the true ones.
     """
     return int((np.maximum.accumulate(conditions) < max_condition(eps)).sum())
-
-
-def _pass_through(
-    pins: Pins, exponents: np.ndarray, factor: Triangular, fits: np.ndarray, sizes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Nested fits ``(K, F, M)`` moved to pass through the pins, and which have the terms to do so.
-
-    They are given by their orthonormal coefficients, whose Gram matrix is the identity.
-    """
-    terms = design(None, factors_of(exponents), pins.t)
-    matrix = factor.forward(terms).T
-    targets = np.pad(pins.y[:, None], [(0, 0), (0, _ROUNDING_DRAWS)])
-    ranks = np.array([np.linalg.matrix_rank(terms[:size]) for size in sizes])
-    able = (ranks == len(np.unique(pins.t, axis=0))) & (sizes >= len(pins.t))
-    moved = fits.copy()
-    for fit in np.flatnonzero(able & (sizes <= len(fits))):
-        size = sizes[fit]
-        moved[:size, fit] = enforce(matrix[:, :size], targets, lambda z: z, fits[:size, fit])
-    # Pins that contradict each other give NaN. The final fit will say so.
-    return np.where(np.isnan(moved), fits, moved), able
 
 
 @in_place()
@@ -116,8 +89,8 @@ def _likeliest_reading(output: Outputs) -> tuple[Outputs, Model]:
 class PointReference:
     """The reference for one output on scattered points."""
 
-    def __init__(self, output: Outputs, ridge: float, pins: Pins | None) -> None:
-        self._pins = pins
+    def __init__(self, output: Outputs, ridge: float, constrain: Constrainer | None) -> None:
+        self._constrain = constrain
         self._output = output
         self._ridge = ridge
         self._known: dict[bytes, int] = {}  # the column of each term in the largest factor
@@ -188,8 +161,8 @@ class PointReference:
         z = np.hstack([triangle.rhs[:usable], rounding])
         fits = np.asarray(nested.truncated(z, np.arange(usable)[:, None] < sizes[None]))
         determined = sizes <= usable
-        if self._pins is not None:
-            fits, able = _pass_through(self._pins, exponents[:usable], factor, fits, sizes)
+        if self._constrain is not None:
+            fits, able = self._constrain(exponents[:usable], factor, fits, sizes)
             determined &= able
         series = np.reshape(nested.series_of(factor, fits), (usable, -1))
         gaps = evaluate(None, exponents[:usable], series, self._probes).reshape(-1, *fits.shape[1:])
