@@ -1,5 +1,7 @@
 """The kernels that evaluate pieces, against NumPy's Chebyshev series."""
 
+import contextlib
+
 import jax
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ from releases import DATA
 from truth import close
 
 import jaxreg
+from jaxreg._core.platform import emulating_accelerator
+from jaxreg._model.tiles import deal
 
 
 @pytest.fixture(scope="module")
@@ -42,3 +46,13 @@ def test_a_gradient_at_one_point_passes_over_the_terms_once(model):
     gradient = jax.jit(jax.grad(model)).lower(point).compile()
     close(gradient(point), [by_numpy(model, point, orders) for orders in [(1, 0), (0, 1)]], 1e-13)
     assert " dot(" not in gradient.as_text()
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_dealing_points_into_tiles(accelerator, rng):
+    """A CPU counts, and an accelerator sorts."""
+    leaf = rng.choice(np.int32([1, 2, 5, 6]), 1001, p=[0.7, 0.2, 0.098, 0.002])
+    with emulating_accelerator() if accelerator else contextlib.nullcontext():
+        boxes, rows, place = jax.device_get(jax.jit(lambda a: deal(a, 8, 35, 32))(leaf))
+    assert (leaf[rows] == boxes[:, None]).all()
+    assert (rows.ravel()[place] == np.arange(1001)).all()

@@ -27,6 +27,7 @@ from jaxreg._core.platform import settings
 from jaxreg._core.ragged import indices, owner, running_sum
 from jaxreg._model import blend as blends
 from jaxreg._model.blend import Blend, Jet
+from jaxreg._model.tiles import deal
 from jaxreg._model.tree import Extent, Orders, Tree, locate, open_ended, read, slots
 from jaxreg._space.domain import to_reference
 from jaxreg._space.grid import Grid, as_rows, shape_of
@@ -124,22 +125,6 @@ def _at_point(
     return jnp.stack([sums[each] for each in orders])
 
 
-def _group_by_leaf(leaf: Array, boxes: int, tiles: int, size: int) -> tuple[Array, Array, Array]:
-    """Deal points into tiles of one leaf each: the tiles' leaves and rows, and each row's place."""
-    n = len(leaf)
-    ordered = lax.sort(leaf * n + indices(n), is_stable=False)  # one key sorts faster than a pair
-    counts = jnp.zeros(boxes, jnp.int32).at[leaf].add(1, mode="promise_in_bounds")
-    first_row, ends = running_sum(counts) - counts, running_sum(-(-counts // size))
-    box, tile = owner(ends, indices(tiles))
-    within = tile[:, None] * size + indices(size)[None]
-    # Padding repeats a point of the same leaf, where the polynomial and its derivatives are finite.
-    box = jnp.where(indices(tiles) < ends[-1], box, ordered[-1] // n)
-    real = (indices(tiles) < ends[-1])[:, None] & (within < take(counts, box)[:, None])
-    rows = take(ordered, take(first_row, box)[:, None] + jnp.where(real, within, 0)) % n
-    target = jnp.where(real, rows, n).ravel()
-    return box, rows, jnp.zeros(n, jnp.int32).at[target].set(indices(tiles * size), mode="drop")
-
-
 def _in_groups(f: Callable[[Any], Array], items: tuple[Array, ...], size: int) -> Array:
     """``vmap(f)(items)``, ``size`` at a time. Reverse mode recomputes each group."""
     return map_rows(partial(side_by_side, f), items, size)
@@ -176,7 +161,7 @@ def in_leaves(
     size = 0 if jax.export.is_symbolic_dim(n) else min(n // (2 * extent.leaves), _LONGEST_TILE)
     if size < _SHORTEST_TILE:
         return _in_groups(alone, (leaf, points), chunk_rows(floats + width, 64))
-    box, rows, place = _group_by_leaf(leaf, len(tree.child), n // size + extent.leaves, size)
+    box, rows, place = deal(leaf, len(tree.child), n // size + extent.leaves, size)
     group = chunk_rows(floats + size * (8 * width + extent.terms // 4), minimum=1)
     return take(lax.collapse(_in_groups(tile, (box, take(points, rows)), group), 0, 2), place)
 
