@@ -97,7 +97,7 @@ def _listed(samples: Samples, pins: AnyArray) -> tuple[AnyArray, AnyArray, AnyAr
     """Points, values and weights, and the box around the pins and the points that have weight."""
     xp = namespace(samples)
     x, values, given = samples.grouped()
-    weights = xp.ones_like(values) if given is None else given[..., None]
+    weights = xp.ones((1, 1, 1), x.dtype) if given is None else given[..., None]
     y, weights = (xp.broadcast_to(a, values.shape).reshape(len(x), -1).T for a in (values, weights))
     used = weights.any(axis=0)
     x = xp.where(used[:, None], x, x[used.argmax()][None])
