@@ -320,6 +320,15 @@ def test_many_samples_average_the_noise_away(rng):
     assert float(posterior.noise) == pytest.approx(0.1, rel=0.01)
 
 
+@pytest.mark.slow
+def test_degrees_that_a_part_of_the_samples_cannot_hold_return_with_the_rest():
+    """The first 2,000 end in wide gaps, and on their support only 100 degrees are stable."""
+    rng = np.random.default_rng(4)
+    x = rng.beta(2, 2, (30_000, 1))
+    poly = fit_bayesian(x, np.sin(190 * x[:, 0]) + rng.normal(0, 0.01, 30_000))
+    assert error(poly, lambda x: np.sin(190 * x[:, 0]), x) < 2e-3
+
+
 @pytest.mark.parametrize("is_traced", [False, True])
 def test_heavy_samples_do_not_drown_the_others(is_traced, rng):
     """The last term is all but switched off, by a penalty that is heavier still."""

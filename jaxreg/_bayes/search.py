@@ -145,10 +145,12 @@ def _later_stages(output: Outputs, model: Model, caps: np.ndarray) -> Model:
     for stage in range(2, _MAX_STAGES + 1):
         work += _work(model)
         size = min(most_terms(output.count), int(_MORE_TERMS * size))
-        caps = _stable_degrees(caps, model.basis)
-        exponents = _next_terms(model, output, caps, size)
-        model = _without_faint_terms(model, output)
         saw_all = model.rows.freedom == output.summary.freedom
+        stable = _stable_degrees(caps, model.basis)
+        exponents = _next_terms(model, output, stable, size)
+        # A part of the samples has a wider support than all, and so fewer stable degrees.
+        caps = stable if saw_all else caps
+        model = _without_faint_terms(model, output)
         if saw_all and (work > _MAX_SEARCH_WORK or _has_settled(model, exponents)):
             break
         (model,) = learn_priors(_seen_at(stage, output), exponents, model.parameters[None])
