@@ -18,7 +18,7 @@ from jaxreg._core import limits, padding
 from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.containers import Names
 from jaxreg._core.convert import AnyArray, namespace, static_integer
-from jaxreg._core.linalg import Like, norm
+from jaxreg._core.linalg import norm
 from jaxreg._core.transfers import entry_points
 from jaxreg._model.batch import Immutable, over_batch
 from jaxreg._model.polynomial import Form, Polynomial, assemble
@@ -157,7 +157,7 @@ class Posterior(Immutable):
         layout = self._layout
         assert layout.indices is not None
         columns = draw_series(self._columns, self._mean, key, indices=layout.indices, count=count)
-        parts = _parts(columns, layout.output_shape)
+        parts = jnp.asarray(_parts(columns, layout.output_shape))
         series = lax.complex(parts[..., 0], parts[..., 1]) if parts.shape[-1] > 1 else parts[..., 0]
         form = Form(
             layout.indices, len(layout.output_shape), layout.elementwise, names=layout.names
@@ -168,7 +168,7 @@ class Posterior(Immutable):
         return f"Posterior(noise={self._noise})"
 
 
-def _parts(values: Like, shape: tuple[int, ...]) -> Like:
+def _parts(values: AnyArray, shape: tuple[int, ...]) -> AnyArray:
     """From ``(..., columns)`` to ``(..., *shape, parts)``: a complex output has two parts."""
     return values.reshape(*values.shape[:-1], *shape, values.shape[-1] // math.prod(shape))
 
