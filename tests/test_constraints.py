@@ -308,7 +308,7 @@ def test_the_automatic_degree_heeds_constraints():
     assert chosen(X, 0.1 * NOISE, Constraint(3, lower=0.01)).degrees == (3,)
     assert chosen(X, 0 * X, Constraint(1, lower=1, upper=1, at=0)).degrees[0] > 0
     with pytest.raises(ValueError, match="contradict each other"):
-        chosen(X, STEP, Constraint(lower=1), Constraint(upper=0, at=0.5))
+        chosen(X, STEP, Constraint(lower=1, at=0.5), Constraint(upper=0, at=0.5))
 
 
 def test_the_automatic_degree_rises_until_the_constraints_agree():

@@ -49,10 +49,7 @@ class Constrainer:
         self._fewest_terms = task.through_count
         self._known: dict[bytes, np.ndarray] = {}  # Chains share many of their term sets.
         self._limits = []
-        # A contradiction is likeliest at the points of other bounds.
-        others = [columns.to_reference(points).clip(-1, 1) for points in task.bound_points]
-        spread = sample_points(_POINTS, task.samples.dim, np.dtype(float))
-        everywhere = np.concatenate([spread, *others])
+        everywhere = sample_points(_POINTS, task.samples.dim, np.dtype(float))
         for bound in task.bounds:
             t = everywhere if bound.at is None else columns.to_reference(bound.at)
             scaled = np.asarray(reference_values(bound, columns.box, max(bound.orders)))
