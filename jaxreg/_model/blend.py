@@ -29,6 +29,9 @@ Jet: TypeAlias = dict[Orders, Array]
 # It rises from 0 to 1 on [0, 1], with two derivatives that vanish at both ends.
 _RAMP = np.array([6.0, -15, 10, 0, 0, 0])
 RAMP_DEGREE = len(_RAMP) - 1
+# A route has one bit of an int32 for each fork, and their number fits in five bits.
+_MOST_FORKS = 30
+_FORK_BITS = 5
 
 
 @jax.tree_util.register_dataclass
@@ -125,23 +128,28 @@ def _descend(
     first = jnp.where(tree.child > 0, tree.child, indices(len(tree.child)))
     reach = jnp.where(tree.halved[:, None], blend.ramps, 0)
 
-    def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        box, bit, following = state
+    def step(_: int, state: Array) -> Array:
+        box, forks = _unpacked(state)
         child = take(first, box)
         for axis in range(points.shape[1]):
             offset = points[:, axis] - take(centres[:, axis], box)
             below, above = (take(reach[:, side, axis], box) for side in (0, 1))
-            is_fork = (-below < offset) & (offset < above) & (bit > 0)
-            crosses = is_fork & (route & bit != 0)
-            # Depth first: the next route turns off at the last fork where this one did not.
-            following = jnp.where(is_fork & ~crosses, route & (bit - 1) | bit, following)
-            bit = jnp.where(is_fork, 2 * bit, bit)
+            is_fork = (-below < offset) & (offset < above) & (forks < _MOST_FORKS)
+            crosses = is_fork & (route >> forks & 1 == 1)
+            forks += is_fork.astype(jnp.int32)
             child += jnp.where((offset >= 0) != crosses, take(strides[:, axis], box), 0)
-        return child, bit, following
+        return child << _FORK_BITS | forks
 
-    zero = jnp.zeros_like(route)
-    leaf, _, following = lax.fori_loop(0, depth, step, (zero, zero + 1, zero))
-    return leaf, following
+    leaf, forks = _unpacked(lax.fori_loop(0, depth, step, jnp.zeros_like(route)))
+    # Depth first: the next route turns off at the last fork where this one did not.
+    untaken = ~route & ((1 << forks) - 1)
+    last = 1 << (31 - lax.clz(untaken | 1))
+    return leaf, jnp.where(untaken > 0, route & (last - 1) | last, 0)
+
+
+def _unpacked(state: Array) -> tuple[Array, Array]:
+    """A box and a number of forks. They share an integer, or XLA would do each step twice."""
+    return state >> _FORK_BITS, state & (2**_FORK_BITS - 1)
 
 
 class _List(NamedTuple):
