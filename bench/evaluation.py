@@ -10,6 +10,8 @@ import interpax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib import cbook
+from numpy.linalg import norm
 from scipy.interpolate import RectBivariateSpline
 
 import jaxreg
@@ -99,7 +101,7 @@ def _orbit(model):
 def loop():
     """10,000 steps of `grad(model)` at one point in `lax.scan`, and the error of that gradient."""
     rows = []
-    for name, model in (("F1", fitted(f1)),):
+    for name, model in ("F1", fitted(f1)), ("F1, smooth", fitted(f1).smooth()):
         calls = _orbit(model), _orbit(bicubic(f1))
         first = once(calls[0])[1]
         paths, (ours, theirs) = zip(*common.alternating(*calls, budget=2), strict=True)
@@ -109,8 +111,36 @@ def loop():
     return table(["Model", "First call", "Warm", "interpax", "Ratio", "Errors"], rows)
 
 
+def _blend_cases():
+    """Names, models, new points, and the truth there."""
+    yield "F1, grid fit", fitted(f1), NEW, f1(NEW)
+    yield "the same, on a `Grid`", fitted(f1), jaxreg.Grid(FINE, FINE), on_grid(f1, FINE)
+    sampled = jaxreg.approximate(lambda x: f1(np.asarray(x)), 2, TOL / 10, max_degree=12)
+    yield "F1, `approximate`, degree 12", sampled, NEW, f1(NEW)
+    z = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
+    cells = np.indices(z.shape).reshape(2, -1).T.astype(float)
+    known, new = np.split(np.random.default_rng(0).permutation(z.size), [10_000])
+    terrain = jaxreg.fit_adaptive(cells[known], z.ravel()[known])
+    yield "Terrain, 10,000 points", terrain, cells[new], z.ravel()[new]
+
+
+def blend():
+    """`smooth`: the time to make the model, and its ratios to the unblended one."""
+    rows = []
+    for name, model, x, truth in _blend_cases():
+        smooth, making = once(model.smooth)
+        calls = [functools.partial(each, x) for each in (smooth, model)]
+        first = once(calls[0])[1]
+        results, (ours, plain) = zip(*common.alternating(*calls, budget=1), strict=True)
+        after, before = (np.abs(values - truth) for values in results)
+        ratios = ours / plain, after.max() / before.max(), norm(after) / norm(before)
+        rows.append([name, *map(seconds, (making, first, ours)), *(f"{r:.2f}" for r in ratios)])
+    header = ["Model", "`smooth()`", "First call", "Warm", "Time", "Largest error", "Rms error"]
+    return table(header, rows)
+
+
 def main():
-    parts = {part.__name__: part for part in (points, loop)}
+    parts = {part.__name__: part for part in (points, loop, blend)}
     parser = argparse.ArgumentParser(prog="python -m bench.evaluation", description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     print(common.machine() + "\n")
