@@ -53,6 +53,7 @@ def test_what_becomes_of_errors_and_the_tolerance(model):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_arrays_batches_and_traced_operands(model):
     values, row = np.asarray(model(T)), np.array([1.0, -2])
     close((row * model + row[:, None])(T), row * values[:, None, None] + row[:, None], 1e-14)
@@ -82,6 +83,7 @@ def test_levels_of_a_model_and_of_its_slope(blend, tmp_path):
     close(slope.antiderivative()(T), area, 1e-9)
 
 
+@pytest.mark.slow
 def test_an_antiderivative_is_continuous_and_within_its_errors(model):
     area = model.antiderivative()
     assert np.abs(area(T) - its_integral(T)).max() <= area.error_estimate <= 2e-6

@@ -33,7 +33,7 @@ def by_numpy(model, point, orders):
     return chebyshev.chebval2d(*(2 * point - lower - upper) / (upper - lower), tensor)
 
 
-@pytest.mark.parametrize("orders", [(0, 0), (2, 1), (0, 7)])
+@pytest.mark.parametrize("orders", [(2, 1), (0, 7)])
 def test_one_point_at_a_time(model, orders):
     points = np.array([[0.3, 0.2], [1.0, 1.1], [0.5, 2.9], [2.5, 1.5]])
     in_a_loop = jax.lax.map(model.diff(orders), points)

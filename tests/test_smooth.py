@@ -82,6 +82,7 @@ def test_the_blend_is_the_weighted_mean_and_keeps_the_error(f, tol, depth, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_corners_in_three_dimensions(rng):
     smooth = interpolant(lambda x: 1 / (4.5 + x @ [1, 1.3, 1.7]), 3, 3e-3).smooth()
     x = near_faces(smooth, rng, 1000)
@@ -104,11 +105,10 @@ def test_two_derivatives_are_continuous_and_right(rng):
     close(first(x), central_difference(smooth, x, direction, 1e-8), 1e-7)
     close(second(x), central_difference(first, x, direction, 1e-8), 1e-4)
     close(second(x + 1e-11 * direction), second(x - 1e-11 * direction), 1e-6)
-    mixed = jax.vmap(jax.hessian(smooth))(x[:64])[:, 0, 1]
-    close(smooth.diff((1, 1))(x[:64]), mixed, 1e-12)
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_grids_loops_merging_and_the_outside_see_the_blend(rng):
     smooth = scrambled(interpolant(f1, 2, 1e-5).smooth())
     x = near_faces(smooth, rng)
@@ -120,6 +120,8 @@ def test_grids_loops_merging_and_the_outside_see_the_blend(rng):
     close(jax.lax.map(smooth, x[:50]), by_definition(smooth, x[:50]), 1e-11)
     beyond = np.c_[x[:, 0], np.full(COUNT, 1.5)]
     close(smooth(beyond, outside="constant"), by_definition(smooth, beyond.clip(-1, 1)), 1e-11)
+    mixed = jax.vmap(jax.hessian(smooth))(x[:64])[:, 0, 1]
+    close(smooth.diff((1, 1))(x[:64]), mixed, 1e-12)
     merged = smooth.merge(2)  # Its nodes lie on faces.
     close(merged.coefficients("lagrange"), by_definition(smooth, np.asarray(merged.nodes)), 1e-11)
 
@@ -167,6 +169,7 @@ def test_a_kink_narrows_only_its_own_face():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_roots_extrema_and_integrals_in_one_variable():
     """The level and the lowest point of the second output lie within a ramp."""
 
@@ -214,6 +217,7 @@ def released(name):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_noisy_fit_keeps_its_rms_error():
     model = released("shrunk piecewise")
     smooth, x = model.smooth(), np.linspace(0, 2, COUNT)[:, None]
@@ -224,6 +228,7 @@ def test_a_noisy_fit_keeps_its_rms_error():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_refit_keeps_the_ramps_and_measures_what_they_add(rng):
     smooth, t = released("piecewise").smooth(), np.linspace(0, 2, 64)[:, None]
     steeper = smooth.refit(t, 1000 * np.abs(t[:, 0] - 1))
@@ -235,6 +240,7 @@ def test_a_refit_keeps_the_ramps_and_measures_what_they_add(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_batches_float32_and_blended_derivatives(rng):
     models = [interpolant(wave, 1, tol) for tol in (1e-2, 1e-6)]
     x = near_faces(models[0].smooth(), rng)[:, 0]
@@ -247,6 +253,15 @@ def test_batches_float32_and_blended_derivatives(rng):
         single = jax.device_put(models[1]).smooth()
         assert single(x).dtype == np.float32
         close(single(x), wave(x[:, None]), 3e-6)
+
+
+@pytest.mark.slow
+def test_a_file_of_version_3_stays_readable():
+    """It is 1 plus the slope of a blend of |x|, at tolerance 1e-3. Never regenerate it."""
+    slope = jaxreg.load(DATA / "piecewise-v3.jaxreg")
+    # The blend is x (2 r - 1) on the ramp r, which halfway up has r = 459/512 and x r' = 135/512.
+    halfway = slope._extras["ramps"][1, 1, 0] / 2
+    close(slope(np.array([-0.5, 0, halfway, 0.5])), [0, 1, (459 + 135) / 256, 2], 1e-12)
 
 
 def test_files_and_pickles_keep_the_blend(rng, tmp_path):
