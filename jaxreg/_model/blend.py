@@ -110,11 +110,6 @@ def weights(
     return {each: reduce(jnp.multiply, itertools.starmap(along, enumerate(each))) for each in jet}
 
 
-def _weights_at(tree: Tree, blend: Blend, leaf: Array, points: Array, jet: Sequence[Orders]) -> Jet:
-    """`weights` as columns ``(n, 1)``, with each point in a leaf of its own."""
-    return weights(tree, blend, leaf[:, None], jnp.split(points, points.shape[1], axis=1), jet)
-
-
 def _descend(
     tree: Tree, blend: Blend, depth: int, points: Array, route: Array
 ) -> tuple[Array, Array]:
@@ -164,10 +159,6 @@ class _List(NamedTuple):
         return _List(put(self.items, place, items), self.length + count(chosen))
 
 
-# The rows that have routes left, each row's next route, the guests found, and the total weight.
-_Search: TypeAlias = tuple[_List, Array, _List, Jet]
-
-
 def _empty(room: int) -> _List:
     return _List(jnp.zeros(room, jnp.int32), jnp.int32(0))
 
@@ -187,37 +178,56 @@ def _block(n: int, parts: int) -> int:
     return max(-(-n // parts), min(n, 64))
 
 
-def _find_guests(
-    tree: Tree, blend: Blend, extent: Extent, points: Array, routes: Array, total: Jet
-) -> tuple[_List, Jet]:
-    """Each guest as ``leaf * n + row``, and the ``total`` with their weights added."""
+def _find_guests(tree: Tree, blend: Blend, extent: Extent, points: Array, routes: Array) -> _List:
+    """Each guest as ``leaf * n + row``, from each point's first route after that to its owner."""
     n, dim = points.shape
     size = _block(n, 32)
+    reached = supports(tree, blend)
 
-    def step(state: _Search) -> _Search:
-        waiting, routes, guests, total = state
+    def step(state: tuple[_List, Array, _List]) -> tuple[_List, Array, _List]:
+        waiting, routes, guests = state
         place = waiting.length - 1 - indices(size)
+        real = place >= 0
         rows = take(waiting.items, jnp.maximum(place, 0))
         x = take(points, rows)
         leaf, following = _descend(tree, blend, extent.depth, x, take(routes, rows))
-        weight = _weights_at(tree, blend, leaf, x, list(total))
-        is_guest = (place >= 0) & (weight[min(weight)][:, 0] > 0)
+        lower, upper = jnp.unstack(take(reached, leaf), axis=1)
         waiting = waiting._replace(length=jnp.maximum(place[-1], 0))
         return (
-            waiting.extended(rows, (place >= 0) & (following > 0)),
-            put(routes, jnp.where(place >= 0, rows, n), following),
-            guests.extended(leaf * n + rows, is_guest),
-            _add_at(total, jnp.where(is_guest, rows, n), weight),
+            waiting.extended(rows, real & (following > 0)),
+            put(routes, jnp.where(real, rows, n), following),
+            guests.extended(leaf * n + rows, real & ((lower <= x) & (x <= upper)).all(axis=1)),
         )
 
     waiting = _empty(n).extended(indices(n), routes > 0)
-    start = waiting, routes, _empty(n * room_for_guests(dim, extent)), total
-    return lax.while_loop(lambda state: state[0].length > 0, step, start)[2:]
+    start = waiting, routes, _empty(n * room_for_guests(dim, extent))
+    return lax.while_loop(lambda state: state[0].length > 0, step, start)[2]
 
 
-def _add_at(sums: Jet, rows: Array, terms: Jet) -> Jet:
-    """A row past the end adds nothing."""
-    return jax.tree.map(lambda a, b: a.at[rows].add(b, mode="drop"), sums, terms)
+def _sum_over_leaves(
+    f: Callable[[Array, Array], Jet], points: Array, owner: Array, guests: _List
+) -> Jet:
+    """The sum of ``f(leaf, point)`` over each point's owner and guests."""
+    n = points.shape[0]
+    size = _block(n, 4)
+    needed = largest(guests.length)
+
+    def add_block(sums: Jet, start: Array) -> Jet:
+        place = start + indices(size)
+        # Padding repeats a guest, whose polynomial is finite there.
+        items = take(guests.items, jnp.maximum(jnp.minimum(place, guests.length - 1), 0))
+        rows = jnp.where(place < guests.length, items % n, n)
+        terms = f(items // n, take(points, items % n))
+        return jax.tree.map(lambda a, b: a.at[rows].add(b, mode="drop"), sums, terms)
+
+    def step(sums: Jet, start: Array) -> tuple[Jet, None]:
+        return lax.cond(start < needed, add_block, lambda sums, _: sums, sums, start), None
+
+    def add_all(sums: Jet) -> Jet:
+        # Reverse mode needs a fixed number of steps. Those past the last guest are skipped.
+        return lax.scan(step, sums, indices(-(-guests.items.shape[0] // size)) * size)[0]
+
+    return lax.cond(needed > 0, add_all, lambda sums: sums, f(owner, points))
 
 
 def at_points(
@@ -229,34 +239,19 @@ def at_points(
     orders: tuple[Orders, ...],
 ) -> Array:
     """Several derivatives of the blend: ``(n, orders, M)``. ``in_leaves`` evaluates the pieces."""
-    n = points.shape[0]
     jet = blend.of_pieces(orders)
 
-    def weighted(leaf: Array, x: Array) -> tuple[Jet, Jet]:
+    def weight(leaf: Array, x: Array) -> Jet:
+        return weights(tree, blend, leaf[:, None], jnp.split(x, x.shape[1], axis=1), list(jet))
+
+    def weighted(leaf: Array, x: Array) -> Jet:
         values = jnp.unstack(in_leaves(leaf, x, orders=tuple(jet.values())), axis=1)
-        weight = _weights_at(tree, blend, leaf, x, list(jet))
-        return product(weight, dict(zip(jet, values, strict=True))), weight
+        return product(weight(leaf, x), dict(zip(jet, values, strict=True)))
 
-    owner, routes = _descend(tree, blend, extent.depth, points, jnp.zeros(n, jnp.int32))
-    sums, total = weighted(owner, points)
-    guests, total = _find_guests(tree, blend, extent, points, routes, total)
-    size = _block(n, 4)
-    room = guests.items.shape[0]
-    needed = largest(guests.length)
-
-    def add_block(sums: Jet, start: Array) -> Jet:
-        place = start + indices(size)
-        # Padding repeats a guest, whose polynomial is finite there.
-        items = take(guests.items, jnp.maximum(jnp.minimum(place, guests.length - 1), 0))
-        terms = weighted(items // n, take(points, items % n))[0]
-        return _add_at(sums, jnp.where(place < guests.length, items % n, n), terms)
-
-    def step(sums: Jet, start: Array) -> tuple[Jet, None]:
-        return lax.cond(start < needed, add_block, lambda sums, _: sums, sums, start), None
-
-    # Reverse mode needs a fixed number of steps. Those past the last guest are skipped.
-    starts = indices(-(-room // size)) * size
-    sums = lax.cond(needed > 0, lambda sums: lax.scan(step, sums, starts)[0], lambda a: a, sums)
-    values = quotient(sums, total)
+    fixed = lax.stop_gradient(points)
+    owner, routes = _descend(tree, blend, extent.depth, fixed, jnp.zeros(fixed.shape[0], jnp.int32))
+    guests = _find_guests(tree, blend, extent, fixed, routes)
+    # Only the first sum is linear in the pool. Reverse mode cannot take both in one loop.
+    values = quotient(*(_sum_over_leaves(f, points, owner, guests) for f in (weighted, weight)))
     stacked = jnp.stack([values[blend.after(each)] for each in orders], axis=1)
-    return jnp.where(guests.length <= room, stacked, jnp.nan)
+    return jnp.where(guests.length <= guests.items.shape[0], stacked, jnp.nan)
