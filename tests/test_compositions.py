@@ -112,6 +112,17 @@ def resampled(s):
     return squares(table().resample(lambda x: jnp.sin(s * x[:, 0]))(s * T[::9] / 2))
 
 
+@functools.cache
+def blended_table():
+    return table().smooth()
+
+
+def blended(s):
+    """Two points lie on the ramp at 0, across which the new pieces differ."""
+    model = blended_table().resample(lambda x: jnp.exp(s * x[:, 0]))
+    return squares((s * model - s)(s * np.array([-2e-3, 5e-3, 0.4])))
+
+
 CASES = {
     "through": lambda s: squares(jaxreg.fit(*samples(s), 2, through=(s * AT, s * AT[0]))(X)),
     "gradients": with_slopes,
@@ -129,6 +140,8 @@ CASES = {
     "adaptive": adaptive,
     "refit": lambda s: squares(pieces().refit(T, jnp.sin(s * T))(T)),
     "resample": resampled,
+    "blend": blended,
+    "piece algebra": lambda s: squares((s * table().diff(1) - s * s).antiderivative()(s * AT[0])),
     "piece features": piece_features,
     "pieces": lambda s: squares(pieces()(s * T[::9] / 2)) + pieces().integrate((0.1, s / 2)),
 }
@@ -199,7 +212,11 @@ def check(f, steps, s=1.1):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "steps"),
-    [pytest.param(n, s, id=f"{n}: {'-'.join(s)}") for n in CASES for s in compositions(n)],
+    [
+        pytest.param(n, s, id=f"{n}: {'-'.join(s)}", marks=[pytest.mark.study] * (n == "blend"))
+        for n in CASES
+        for s in compositions(n)
+    ],
 )
 def test_against_finite_differences(name, steps):
     check(CASES[name], steps)
