@@ -1,13 +1,12 @@
 """Adaptive regression beside SciPy's splines: size, error, time to fit and time to evaluate.
 
-python -m bench.adaptive [smooth] [evaluation] [noise] [calls] [--against CHECKOUT]
+python -m bench.adaptive [smooth] [noise] [calls] [--against CHECKOUT]
 """
 
 import argparse
 import json
 import sys
 
-import jax
 import numpy as np
 from matplotlib import cbook
 from scipy.interpolate import RBFInterpolator, RectBivariateSpline, make_smoothing_spline
@@ -64,37 +63,6 @@ def smooth():
         times = f"{seconds(ours)} / {seconds(theirs)}"
         rows.append([name, sizes, "{:.1e} / {:.1e}".format(*errors), times])
     return table(["Function", "Coefficients", "True error", "Warm fit"], rows)
-
-
-def _evaluations(f):
-    model, spline = jaxreg.fit_adaptive(GRID, f(POINTS), TOL), quintic(f(POINTS))
-    fine, x = np.linspace(-1, 1, 448), jax.device_put(NEW)
-    gradient = jax.jit(jax.grad(lambda x: model(x).sum()))
-    mapped = jax.jit(jax.vmap(jax.grad(model)))
-
-    def slopes():
-        return np.stack([spline.ev(*NEW.T, dx=1), spline.ev(*NEW.T, dy=1)], axis=1)
-
-    exact = np.stack([f(NEW + 1e-20j * step).imag * 1e20 for step in np.eye(2)], axis=1)
-    lines = jaxreg.Grid(fine, fine)
-    on_lines = f(np.stack(np.meshgrid(fine, fine, indexing="ij"), axis=-1))
-    yield "values", f(NEW), lambda: model(NEW), lambda: spline.ev(*NEW.T)
-    yield "gradient in x", exact, lambda: gradient(x), slopes
-    yield "`vmap(grad(model))`", exact, lambda: mapped(x), slopes
-    yield "values on a `Grid`", on_lines, lambda: model(lines), lambda: spline(fine, fine)
-
-
-def evaluation():
-    """At 200,000 points. Errors are jaxreg's / the spline's."""
-    rows = []
-    for name in ("F1", "F2"):
-        for task, truth, *calls in _evaluations(SMOOTH[name]):
-            first = once(calls[0])[1]
-            results, (ours, theirs) = zip(*common.alternating(*calls, budget=1), strict=True)
-            errors = " / ".join(f"{np.abs(values - truth).max():.0e}" for values in results)
-            times = map(seconds, (first, ours, theirs))
-            rows.append([f"{name}, {task}", *times, f"{ours / theirs:.2f}", errors])
-    return table(["Task", "First call", "Warm", "Quintic spline", "Ratio", "Errors"], rows)
 
 
 def _noisy_cases():
@@ -168,7 +136,7 @@ def calls(*others):
 
 
 def main():
-    parts = {part.__name__: part for part in (smooth, evaluation, noise, calls)}
+    parts = {part.__name__: part for part in (smooth, noise, calls)}
     parser = argparse.ArgumentParser(prog="python -m bench.adaptive", description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--against", nargs=1, default=[], help="another checkout to time calls of")
