@@ -2,15 +2,16 @@
 
 import dataclasses
 import math
-from typing import SupportsInt
+from typing import Any, SupportsInt
 
 import jax
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxreg._adaptive import report
-from jaxreg._adaptive.outcome import Outcome, on_host, traced
+from jaxreg._adaptive import huber, report
+from jaxreg._adaptive import outcome as squares
+from jaxreg._adaptive.outcome import Outcome
 from jaxreg._adaptive.request import Request
 from jaxreg._adaptive.run import plan as plans
 from jaxreg._core import limits, padding
@@ -43,6 +44,8 @@ def fit_adaptive(
     criterion: str = "validated",
     solver: str = "auto",
     progress: bool = False,
+    loss: str = "squared",
+    smoothing: ArrayLike = 1,
 ) -> PiecewisePolynomial:
     """Fit a piecewise polynomial, to a maximum error ``tol`` or to the least error of prediction.
 
@@ -74,6 +77,12 @@ def fit_adaptive(
         solver: ``"lstsq"``, the slow reference, fits the children of a box by one ``vmap`` of
             ``jnp.linalg.lstsq`` for each degree. It implies ``split="all"``.
         progress: Show a progress bar, outside ``jit``. Needs the ``progress`` extra.
+        loss: ``"huber"`` keeps outliers in ``y`` from steering the fit, and takes three searches.
+            Samples that stand out together count as a true peak: three if their height is
+            plausible, and five at any height. `refit` keeps the loss. Only without ``tol``.
+        smoothing: Above 1 the fit is smoother, as if so many samples were one independent reading.
+            Use it where the errors of neighbours are alike, as after rounding or filtering. Only
+            without ``tol``.
 
     Returns:
         The model. If ``tol`` cannot be met, its ``converged`` is false and, outside ``jit``, a
@@ -90,6 +99,7 @@ def fit_adaptive(
     check_option("split", split, ("auto", "all"))
     check_option("criterion", criterion, ("validated", "residual"))
     check_option("solver", solver, ("auto", "lstsq"))
+    check_option("loss", loss, ("squared", "huber"))
     samples = read_samples(x, y, weights)
     p = check_p(p)
     names = variable_names(x)
@@ -99,18 +109,27 @@ def fit_adaptive(
     degree = None if max_degree is None else static_integer(max_degree, "max_degree")
     box = None if domain is None else as_box(domain, samples.dim, samples.dtype, names)
     tolerance = _read_tol(tol, samples.dtype)
+    smoothness = _read_smoothing(smoothing, samples.dtype)
+    robust = loss == "huber"
+    if tol is not None and (robust or is_traced(smoothness) or smoothness != 1):
+        option = 'loss="huber"' if robust else "smoothing"
+        raise ValueError(
+            f"tol bounds the error at every sample, which {option} would give up. Leave out one "
+            "of the two."
+        )
     validated = criterion == "validated"
     literal = solver == "lstsq"
     isotropic = split == "all" or literal
     separable = _is_separable(samples) and not literal
-    if not (is_traced(samples, box, tolerance) or padding.is_staging()):
+    if not (is_traced(samples, box, tolerance, smoothness) or padding.is_staging()):
         faults.check_values(samples)
         samples = faults.set_aside(samples, 1)
 
     padded = samples.padded(as_grid=separable, rounded=padding.roomy_shape)
     options = {"separable": separable, "isotropic": isotropic, "literal": literal}
     plan = plans.plan_search(padded.shape, samples.dim, p, degree, depth, **options)
-    outcome = _run(plan, Request(padded, box, tolerance, np.bool_(validated), None), progress)
+    request = Request(padded, box, tolerance, np.bool_(validated), smoothness, fixed=None)
+    outcome = _run(plan, request, robust, progress)
 
     tree, pool = outcome.tree, outcome.pool
     if isinstance(pool, np.ndarray):
@@ -134,6 +153,7 @@ def fit_adaptive(
         elementwise=samples.elementwise,
         samples=samples.count,
         names=names,
+        robust=robust,
     )
     return _model(layout, tree, pool, tolerance, samples)
 
@@ -158,7 +178,9 @@ def refit(
     options = {"separable": separable, "isotropic": layout.isotropic, "shrunk": layout.shrunk}
     plan = plans.plan_refit(padded.shape, model.dim, layout.p, layout.extent, room, **options)
     tree, tol = in_precision((model._tree, model._tol), samples.dtype)
-    outcome = _run(plan, Request(padded, None, tol, np.bool_(layout.validated), tree))
+    smoothing = np.ones((), samples.dtype)  # What it chose is in the tree.
+    request = Request(padded, None, tol, np.bool_(layout.validated), smoothing, fixed=tree)
+    outcome = _run(plan, request, layout.robust)
     if isinstance(outcome.pool, np.ndarray):
         report.check_finite(samples, outcome)
         report.warn_if_starved(tree, outcome)
@@ -185,12 +207,25 @@ def _read_tol(tol: ArrayLike | None, dtype: np.dtype) -> AnyArray:
     return np.clip(np.float64(value), np.finfo(dtype).tiny, np.finfo(dtype).max).astype(dtype)
 
 
-def _run(plan: plans.Plan, request: Request, progress: bool = False) -> Outcome:
+def _read_smoothing(smoothing: ArrayLike, dtype: np.dtype) -> AnyArray:
+    value = as_numeric(smoothing, "smoothing", real=True)
+    if value.ndim or not (is_traced(value) or 0 < float(value) < math.inf):
+        raise ValueError(
+            f"smoothing is {smoothing!r}. Use one finite number above 0: 1 for independent noise, "
+            "and more for a smoother fit."
+        )
+    if is_traced(value):
+        return value.astype(dtype)
+    return np.array(np.clip(float(value), 1 / limits.MAX_INT32, limits.MAX_INT32), dtype)
+
+
+def _run(plan: plans.Plan, request: Request, robust: bool, progress: bool = False) -> Outcome:
     """The one choice between the host and a trace. Values that are at hand come as NumPy's."""
+    loss: Any = huber if robust else squares
     if padding.is_plain(request):
         with report.progress_bar(plan, progress) as on_round:
-            return jax.device_get(on_host(request, plan, on_round))
-    outcome = traced(request, plan=plan)
+            return jax.device_get(loss.on_host(request, plan, on_round))
+    outcome = loss.traced(request, plan=plan)
     at_hand = not is_traced(outcome) and on_this_host(request, outcome)
     return jax.device_get(outcome) if at_hand else outcome
 

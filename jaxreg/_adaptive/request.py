@@ -30,6 +30,7 @@ class Request(NamedTuple):
     domain: AnyArray | None
     tol: AnyArray  # infinite for none
     validated: AnyArray | np.bool_
+    smoothing: AnyArray
     fixed: Tree | None  # in a refit
 
 
@@ -72,7 +73,7 @@ def finite_data(samples: Samples, inside: Array) -> tuple[Observations, Array]:
     return (x, y, w), spoilt
 
 
-def _root(request: Request) -> tuple[Array, Array]:
+def root_box(request: Request) -> tuple[Array, Array]:
     """The bounds of the root, and its window, which takes in the samples just beyond them."""
     xp = namespace(request)
     if request.fixed is not None:
@@ -83,24 +84,29 @@ def _root(request: Request) -> tuple[Array, Array]:
     return domain, xp.clip(both, *reach(domain)[:, None])
 
 
+def _is_positive(value: AnyArray) -> AnyArray:
+    return (value > 0) & (value < np.inf)
+
+
 def _goal(request: Request, unit: Array) -> Goal:
     xp = namespace(request)
     eps = np.finfo(unit.dtype).eps
     predictive = xp.isinf(request.tol)
     tol = xp.where(predictive, float(eps) ** _ENOUGH_DIGITS, request.tol / unit)
     tol = xp.fmin(xp.fmax(tol, FINEST_TOL * eps), 1 / eps)
-    return Goal(tol, xp.asarray(request.validated), predictive)
+    smoothing = xp.where(_is_positive(request.smoothing), request.smoothing, 1)
+    return Goal(tol, xp.asarray(request.validated), predictive, smoothing)
 
 
 def prepare(request: Request, *, plan: Plan) -> Setting:
     """Index the samples, and scale the values and the tolerance alike."""
     xp = namespace(request)
     samples = request.samples
-    domain, outer = _root(request)
+    domain, outer = root_box(request)
     usable = xp.isfinite(outer).all()
     anywhere = -xp.ones_like(domain[0])
     (x, y, w), spoilt = finite_data(samples, xp.where(usable, domain[0], anywhere))
-    spoilt |= ~usable | ~(request.tol > 0)
+    spoilt |= ~usable | ~(request.tol > 0) | ~_is_positive(request.smoothing)
 
     y = xp.where(spoilt[None], 0, y)
     scale = xp.maximum(xp.abs(y).max(), np.finfo(y.dtype).tiny)

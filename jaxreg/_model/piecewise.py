@@ -52,6 +52,7 @@ class Layout:
     names: Names = None
     relative: tuple[float, float] | None = None  # tol and rtol, where approximate was given an rtol
     blended: Orders | None = None  # the derivative of the pieces that `smooth` has blended
+    robust: bool = False  # whether it was fitted under Huber's loss, as its refits then are
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -388,7 +389,7 @@ class PiecewisePolynomial(Immutable):
     def refit(
         self, x: ArrayLike | Grid, y: ArrayLike, *, weights: ArrayLike | None = None
     ) -> "PiecewisePolynomial":
-        """Fit new samples with the same boxes, degrees and shrinkage; differentiable in all.
+        """Fit new samples with the same boxes, degrees, shrinkage and loss; differentiable in all.
 
         The arguments are those of `fit_adaptive`; their number and the outputs may differ from
         the first fit. `errors` and `converged` are measured anew, and missing the tolerance gives

@@ -33,6 +33,8 @@ def describe(model: PiecewisePolynomial) -> tuple[Header, dict[str, AnyArray]]:
     }
     if layout.relative is not None:
         header["tolerances"] = layout.relative
+    if layout.robust:
+        header["loss"] = "huber"
     arrays = {**model._tree._asdict(), "coefficients": model._pool, "tol": model._tol}
     return header, arrays | model._extras
 
@@ -56,6 +58,7 @@ def restore(header: Header, arrays: Arrays) -> PiecewisePolynomial:
         names=read_names(header, len(orders)),
         relative=_read_tolerances(header),
         blended=None if blended is None else tuple(blended),
+        robust={"huber": True, "squared": False}[header.get("loss", "squared")],
     )
     tree = Tree(**{name: arrays[name] for name in Tree._fields})  # type: ignore[arg-type]
     pool, tol = arrays["coefficients"], arrays["tol"]

@@ -54,11 +54,12 @@ def terms_with_lookahead(exponents: Array) -> Array:
     return 1 + LOOKAHEAD * count(exponents == 0, axis=1)
 
 
-def _cross_validated(ladder: Ladder, seen: WindowStats) -> _Guess:
+def _cross_validated(ladder: Ladder, seen: WindowStats, goal: Goal) -> _Guess:
     """The step of least generalised cross-validation, ``squares / (1 - K / N)^2``."""
-    curve = sum_groups(ladder.squares * inflation(ladder.size, seen.samples))
+    readings = seen.samples / jnp.maximum(goal.smoothing, 1)
+    curve = sum_groups(ladder.squares * inflation(ladder.size, readings))
     usable = indices(len(curve)) <= jnp.maximum(max_groups(ladder.stable), 0)
-    usable &= 4 * ladder.size < 3 * max_groups(seen.samples).astype(jnp.int32)
+    usable &= 4 * ladder.size < 3 * max_groups(readings).astype(jnp.int32)
     step = jnp.argmin(jnp.where(usable, curve, jnp.inf)).astype(jnp.int32)
     return _Guess(step, ratio(take(curve, step), sum_groups(seen.weight) * len(seen.span)))
 
@@ -186,7 +187,7 @@ def fit_box(plan: Plan, size: int, climb: Climb, source: Source, goal: Goal, box
         else:
             points = checks.scattered(plan, source, seen, box, ladder.problem.exponents)
         scores_of = partial(score, plan, ladder, points, seen, goal)
-        guess = _cross_validated(ladder, seen)
+        guess = _cross_validated(ladder, seen, goal)
         if plan.refit:
             step = box.aim.max() if plan.isotropic else box.aim.sum()
             best = pick(scores_of(step.astype(jnp.int32)[None]), 0)

@@ -1,12 +1,13 @@
 """Prune: undo the splits that did not pay, and pack what is left into a tree."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxreg._adaptive.method.score import ratio
-from jaxreg._adaptive.method.state import Box, Fit, State
+from jaxreg._adaptive.method.state import Box, Fit, Goal, State
 from jaxreg._adaptive.run.blocks import Slotted
 from jaxreg._adaptive.run.plan import Plan, size_classes
 from jaxreg._adaptive.run.steps import Runner
@@ -44,6 +45,20 @@ def _cost_as_leaf(state: State) -> _Cost:
     return _Cost((~fits.passed).astype(loss.dtype), fits.size.astype(loss.dtype), loss)
 
 
+def _for_fewer_readings(cost: _Cost, samples: Array, goal: Goal) -> _Cost:
+    """The cost of a box's partition if every s of its N samples count as one reading.
+
+    Akaike's criterion for K terms is then ``log(loss) + 2 s K / N``, of which cross-validation has
+    paid the part with s = 1. With more terms than readings, even an exact fit shows nothing.
+    """
+    xp = namespace(cost)
+    unpaid = (goal.smoothing - 1) * cost.terms / xp.maximum(samples, 1).astype(cost.terms.dtype)
+    return cost._replace(
+        failures=xp.where(unpaid < 1, cost.failures, 1 + cost.failures),
+        loss=xp.where(unpaid < 1, cost.loss * xp.exp(2 * unpaid), np.inf),
+    )
+
+
 def _split_pays(leaf: _Cost, children: _Cost) -> Array:
     """Meeting the tolerance comes first. If both do, fewer terms win; if neither, less loss."""
     xp = namespace(leaf)
@@ -74,19 +89,20 @@ def in_any_descendant(boxes: Box, holds: Array) -> Array:
     return fori_loop(boxes.depth.max(), rise, holds)
 
 
-def prune(state: State) -> Pruned:
+def prune(state: State, goal: Goal, *, plan: Plan) -> Pruned:
     """From the deepest level up, keep the better of a box and its children's best partitions."""
     xp = namespace(state)
     boxes = state.boxes
     deepest = boxes.depth.max()
     as_leaf = _cost_as_leaf(state)
+    judged = partial(_for_fewer_readings, samples=state.fits.own, goal=goal)
 
     def rise(done: Array, carry: tuple[_Cost, Array]) -> tuple[_Cost, Array]:
         best, pays = carry
         is_child = boxes.depth == deepest - done
         is_parent = (boxes.depth == deepest - done - 1) & (boxes.child > 0)
         children = _Cost(*(sum_by(boxes.parent, xp.where(is_child, part, 0)) for part in best))
-        keep = is_parent & _split_pays(as_leaf, children)
+        keep = is_parent & _split_pays(judged(as_leaf), judged(children))
         return select(keep, children, best), pays | keep
 
     best, pays = fori_loop(deepest, rise, (as_leaf, xp.zeros_like(state.fits.passed)))

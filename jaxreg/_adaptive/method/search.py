@@ -55,11 +55,11 @@ def search(run: Runner, request: Request) -> tuple[Found, Measured]:
     run.rehearse(partial(_rehearse, setting, root))
     state = _grow(run, setting, root)
     too_shallow = run.keep_books(_too_shallow, state, source, setting.goal)
-    pruned = run.keep_books(_prune, state)
+    pruned = run.keep_books(prune.prune, state, setting.goal)
     if run.needs(pruned.unresolved):
         classes = run.keep_books(_classes_to_shrink, state.fits, pruned.unresolved)
         state = shrink_boxes(run, source, setting.goal, state, classes)
-        pruned = run.keep_books(_prune, state)
+        pruned = run.keep_books(prune.prune, state, setting.goal)
     tree, fits, exhausted = run.keep_books(prune.pack, state, pruned, too_shallow)
     tree = prune.with_terms(run, tree, fits.caps)
 
@@ -80,7 +80,7 @@ def _rehearse(setting: Setting, root: State, run: Runner) -> None:
     if setting.goal.predictive:
         shrink_boxes(run, setting.source, setting.goal, root, root.pending)
     root = run.begin_round(root)  # which drops the unused rows
-    pruned = run.keep_books(_prune, root)
+    pruned = run.keep_books(prune.prune, root, setting.goal)
     tree, _, _ = run.keep_books(prune.pack, root, pruned, pruned.unresolved)
     leaves.solve(run, setting.source, tree)
 
@@ -128,10 +128,6 @@ def _too_shallow(state: State, source: Source, goal: Goal, *, plan: Plan) -> Arr
     """The boxes that hold samples which ``max_depth`` kept from being resolved."""
     stopped = split.stopped_by_depth(plan, source, state) & goal.predictive
     return prune.in_any_descendant(state.boxes, stopped)
-
-
-def _prune(state: State, *, plan: Plan) -> prune.Pruned:
-    return prune.prune(state)
 
 
 def _classes_to_shrink(fits: Fit, unresolved: Array, *, plan: Plan) -> Array:

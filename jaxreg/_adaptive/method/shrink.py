@@ -143,15 +143,23 @@ def ends_in_long_tail(plan: Plan, source: Source, bounds: Array) -> Array:
     return (is_long & holds_end).any(axis=0)
 
 
-def _first_prior(seen: WindowStats, fit: Fit) -> Array:
+def _first_prior(seen: WindowStats, goal: Goal, fit: Fit) -> Array:
     """A prior that falls from the size of the values to the noise at the least-squares degrees."""
     eps = jnp.finfo(fit.variance.dtype).eps
-    noise = jnp.maximum(fit.variance, eps**2)
+    noise = jnp.maximum(goal.smoothing * fit.variance, eps**2)
     signal = jnp.maximum(max_groups(seen.span.max() / 4) ** 2, eps**2)
     strength = jnp.minimum(noise / signal, 0.5)
     # A term is half silenced where its penalty reaches the samples' weight.
     fall = jnp.log(jnp.maximum(max_groups(seen.weight), 1) / strength)
     return jnp.r_[strength, fall / (fit.degrees + 1).astype(fall.dtype)]
+
+
+def _independent_readings(seen: WindowStats, goal: Goal) -> Array:
+    """The samples that tell the noise. The constant has no prior, and takes one.
+
+    With smoothing s, they count as 1 / s as many, each with s times the noise.
+    """
+    return jnp.maximum((seen.samples - 1) / goal.smoothing, 1)
 
 
 def _ridge(
@@ -160,15 +168,14 @@ def _ridge(
     present: Array,
     penalty: Array,
     series: Array,
-    seen: WindowStats,
+    readings: Array,
 ) -> _Ridge:
     """One step of refinement from ``series``, which keeps small noise from drowning in rounding."""
     factor, shift = dense.shifted_cholesky(gram + jnp.diag(penalty), present)
     inverse = jnp.where(present[:, None], factor.inverted().inverse, 0)
     start = jnp.where(present[:, None], series, 0)
     fit = improve(Inverted(inverse), samples, start, penalty=penalty)
-    # The constant has no prior, and takes one sample.
-    noise = fit.squares / jnp.maximum(seen.samples - 1, 1)
+    noise = fit.squares / readings
     decided = 1 - (penalty + shift) * jnp.square(inverse).sum(axis=0)
     return _Ridge(
         series=fit.coefficients,
@@ -185,7 +192,9 @@ def _log_penalty_slopes(prior: Array, exponents: Array) -> Array:
     return jnp.c_[jnp.ones(len(exponents), prior.dtype), in_rates]
 
 
-def _likelier_prior(prior: Array, exponents: Array, fit: _Ridge, seen: WindowStats) -> Array:
+def _likelier_prior(
+    prior: Array, exponents: Array, fit: _Ridge, seen: WindowStats, readings: Array
+) -> Array:
     """A Newton step on the log likelihood, with the average information as its curvature.
 
     In log penalty(a), the slope is ``(decided(a) - penalty(a) * c(a)^2 / noise) / 2``: what the
@@ -202,7 +211,7 @@ def _likelier_prior(prior: Array, exponents: Array, fit: _Ridge, seen: WindowSta
     weights = used.sum(axis=1) + _DAMPING * ratio(expected, expected.sum())
     pulls = (penalty[:, None] * scaled)[..., None] * slopes[:, None]
     by_coefficients = matmul(fit.inverse, pulls.reshape(len(pulls), -1)).reshape(-1, len(prior))
-    by_noise = matmul(used.T, slopes) / jnp.sqrt(jnp.maximum(seen.samples - 1, 1))
+    by_noise = matmul(used.T, slopes) / jnp.sqrt(readings)
     absorbed = jnp.concatenate([by_coefficients, by_noise])
     information = matmul(slopes.T * weights[None], slopes) - matmul(absorbed.T, absorbed)
     gradient = matmul(slopes.T, expected - used.sum(axis=1))
@@ -274,14 +283,15 @@ def shrink_box(plan: Plan, size: int, source: Source, goal: Goal, box: Box, fit:
 
     def group(source: Source) -> Fit:
         seen = window_stats(plan, source, selection, box.bounds)
+        readings = _independent_readings(seen, goal)
         gram = dense.gram_matrix(plan, source, selection, box.window, exponents)
         samples = dense.tiles(plan, source, selection, (box.bounds, box.window), exponents)
 
         def update(turn: Array, carry: tuple[Array, Array, _Ridge]) -> tuple[Array, Array, _Ridge]:
             prior, degrees, last = carry
             kept = present & listed.in_ball(plan.shares, degrees, exponents)
-            ridge = _ridge(samples, gram, kept, penalties(prior, exponents), last.series, seen)
-            likelier = _likelier_prior(prior, exponents, ridge, seen)
+            ridge = _ridge(samples, gram, kept, penalties(prior, exponents), last.series, readings)
+            likelier = _likelier_prior(prior, exponents, ridge, seen, readings)
             wild = runs_wild(plan, box, exponents, ridge, seen)
             useful = jnp.where(wild, 0, busy_degrees(plan, exponents, degrees, ridge))
             prior = jnp.where(turn < turns - 2, likelier, prior)
@@ -290,7 +300,7 @@ def shrink_box(plan: Plan, size: int, source: Source, goal: Goal, box: Box, fit:
 
         zeros = jnp.zeros((size, len(seen.span)), gram.dtype)
         unfitted = _Ridge(zeros, jnp.zeros_like(gram), zeros[0], zeros[:, 0])
-        prior = fit.prior if plan.refit else _first_prior(seen, fit)
+        prior = fit.prior if plan.refit else _first_prior(seen, goal, fit)
         prior, degrees, ridge = lax.fori_loop(0, turns, update, (prior, widest, unfitted))
         worst, risk = _left_out(samples, ridge)
         loss = sum_groups(risk + choose.leaf_price(ridge.noise.sum()))

@@ -11,6 +11,7 @@ class Goal(NamedTuple):
     tol: Array  # never below what the dtype can deliver; near that limit if the user gave none
     validated: Array  # whether the error between the samples counts
     predictive: Array  # whether the user gave no tolerance
+    smoothing: Array  # how many samples count as one independent reading
 
 
 class Box(NamedTuple):
