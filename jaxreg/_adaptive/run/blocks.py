@@ -141,7 +141,7 @@ def _in_one_queue(
         own = shared if searches == 1 else pick(shared, place[0])
         return work(pick(items, place), *own)
 
-    def on_block(size: int, first: Array, number: Array, results: T) -> T:
+    def on_block(size: int, first: Array | int, number: Array, results: T) -> T:
         position = first + number * size + indices(size)
         # Padding repeats the last box, and is written nowhere.
         place, _ = owner(ends, jnp.minimum(position, waiting - 1))

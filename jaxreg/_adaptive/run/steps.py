@@ -166,8 +166,8 @@ class Traced(Runner):
     def _run(self, jobs: Sequence[_Job], results: T) -> T:
         for job in jobs:
             step = partial(job.step, plan=self.plan, **job.options)
-            work = job.sizes, results, job.chosen, job.items, *job.shared
-            results = blocks.in_blocks(step, *work, same_boxes=self.same_boxes)
+            work = job.chosen, job.items, *job.shared
+            results = blocks.in_blocks(step, job.sizes, results, *work, same_boxes=self.same_boxes)
         return results
 
 
