@@ -25,9 +25,11 @@ def kepler(x):
     """The eccentric anomaly, by Newton's method, which converges from pi."""
     mean, eccentricity = x.T
     anomaly = np.full_like(mean, np.pi)
-    for _ in range(25):
+    step = np.ones(1)
+    while np.abs(step).max() > 1e-10:  # The error after a step is about its square.
         residual = anomaly - eccentricity * np.sin(anomaly) - mean
-        anomaly -= residual / (1 - eccentricity * np.cos(anomaly))
+        step = residual / (1 - eccentricity * np.cos(anomaly))
+        anomaly -= step
     return anomaly
 
 

@@ -151,6 +151,16 @@ def test_many_inputs_need_far_fewer_nodes_than_a_grid(dim, g, rng):
     assert sum(map(len, calls)) < 100_000
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dim", "g"),
+    [(5, lambda x: np.exp(-(x**2).sum(axis=1))), (6, lambda x: np.sin(3 * x).sum(axis=1))],
+)
+def test_the_ball_suits_peaks_and_sums(dim, g):
+    model = jaxreg.approximate(recorded(g)[0], dim, 1e-5, max_samples=100_000)
+    assert true_error(model, g, count=100) <= 1e-5
+
+
 def test_many_complex_outputs(rng):
     def f(x):
         return np.exp(1j * np.outer(x[:, 0], np.arange(40))).reshape(-1, 5, 8)
@@ -183,6 +193,12 @@ def test_max_degree(dim, max_degree):
     model = jaxreg.approximate(f, dim, tol, max_degree=max_degree)
     assert np.asarray(model.axis_degrees).max() <= max_degree
     assert true_error(model, f) <= 2 * tol
+
+
+def test_a_high_max_degree_is_not_spent_at_once():
+    recording, calls = recorded(of_columns(lambda x, y: np.sin(12 * x) * np.cos(11 * y)))
+    assert is_converged(jaxreg.approximate(recording, 2, 1e-8, max_degree=2000))
+    assert sum(map(len, calls)) < 5_000
 
 
 def falls_short(f, dim, tol, cause, **options):

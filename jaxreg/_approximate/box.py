@@ -334,9 +334,9 @@ def _next_step(goal: Goal, first: np.ndarray, degrees: np.ndarray, decay: Decay)
     short = decay.missing >= len(degrees) ** -0.5
     if uses_grids(len(degrees)):
         # Each grid is paid for in full, so an axis gets one forecast, and none at a singularity.
-        futile = (degrees > first) | (degrees == goal.top)
-        futile |= ~decay.flat & (decay.slow | (decay.wanted > goal.top))
-        wanted = np.where(decay.flat, goal.top, np.maximum(decay.wanted, degrees + 2))
+        futile = ~decay.flat & ((degrees > first) | decay.slow | (decay.wanted > goal.top))
+        futile |= degrees == goal.top
+        wanted = np.maximum(decay.wanted, degrees + 2)
         return _Step(np.where(short, _odd_degrees(goal, wanted), degrees), short & futile)
     # Small steps waste no nested nodes. A product of axes counts for each of them, so only those
     # that lack most are raised.
@@ -351,8 +351,8 @@ def _degrees_of_parts(goal: Goal, halved: np.ndarray, decay: Decay) -> np.ndarra
     if not uses_grids(len(degrees)):
         return degrees
     wanted = np.where(halved, _AFTER_HALVING * decay.wanted, decay.wanted)
-    unknown = halved & (decay.slow | (wanted > goal.top))
-    return np.where(decay.flat, goal.top, np.where(unknown, degrees, _odd_degrees(goal, wanted)))
+    unknown = halved & ~decay.flat & (decay.slow | (wanted > goal.top))
+    return np.where(unknown, degrees, _odd_degrees(goal, wanted))
 
 
 def _is_narrow(goal: Goal, bounds: np.ndarray) -> np.ndarray:

@@ -42,11 +42,11 @@ class Decay(NamedTuple):
 
 
 def _entry_degrees(exponents: np.ndarray, degrees: np.ndarray, axis: int, p: float) -> np.ndarray:
-    """For each term, the lowest degree of an axis at which an l_1 or l_inf ball holds it."""
+    """For each term, the lowest degree of an axis at which an l_p ball holds it."""
     if np.isinf(p):
         return exponents[:, axis]
     shares = np.where(np.arange(len(degrees)) == axis, 0, 1 / np.maximum(degrees, 1))
-    room = np.maximum(1 - exponents @ shares, 1e-9)
+    room = np.maximum(1 - exponents**p @ shares**p, 1e-12) ** (1 / p)
     return np.ceil(exponents[:, axis] / room - 1e-9).astype(int)
 
 
@@ -73,11 +73,13 @@ def _along_axis(profile: np.ndarray, max_degree: int, aim: float) -> tuple[float
 
     # A geometric series. Interpolation folds the missing terms back, which doubles their error.
     tail = 2 * last / np.expm1(rate) * (UNSEEN if slow else 1)
-    if tail > aim:
+    flat = tail > aim and envelope[degree // 2] > _FLAT * envelope[1]
+    if flat:
+        wanted = 3 * degree + 2  # a guess: thrice the nodes
+    elif tail > aim:
         wanted = degree + 1 + np.log(tail / aim) / rate
     else:
         wanted = np.count_nonzero(_sums_from(profile) > aim / 2) + 2
-    flat = tail > aim and envelope[degree // 2] > _FLAT * envelope[1]
     return tail, profile[max_degree + 1 :].sum(), wanted, slow, flat
 
 

@@ -46,7 +46,7 @@ class Caller:
         self.output_shape = values.shape[1:]
         self._on_round(size)
         columns = np.array(values).reshape(size, -1)[: len(points)]
-        if np.abs(columns).max() > float(np.finfo(points.dtype).max) / 4:
+        if float(np.abs(columns).max()) > float(np.finfo(points.dtype).max) / 4:
             raise ValueError(f"f is too large for {points.dtype}. Rescale it, or {ENABLE_X64}.")
         return columns if columns.dtype.kind in "fc" else columns.astype(float)
 

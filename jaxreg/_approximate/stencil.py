@@ -28,14 +28,20 @@ _SCRATCH = 2**20  # floats of working space
 def uses_grids(dim: int) -> bool:
     """Whether boxes are sampled on tensor grids, which hardly amplify noise.
 
-    From four inputs on, the nodes of an l_1 ball are far fewer.
+    From four inputs on, the nodes of an l_p ball are far fewer.
     """
     return dim <= 3
 
 
 def norm_for(dim: int) -> float:
-    """The p of the l_p balls that hold the terms."""
-    return np.inf if uses_grids(dim) else 1.0
+    """The p of the l_p balls that hold the terms.
+
+    Round peaks suit p = 2, and sums or products of functions of one input suit p = 1 or less. What
+    too large a p wastes grows so fast with the dimension that from six inputs on it decides.
+    """
+    if uses_grids(dim):
+        return np.inf
+    return 1.5 if dim <= 5 else 1.0
 
 
 class Stencil:
