@@ -93,6 +93,13 @@ def test_units_do_not_matter(width, height):
     close(fit(width, height).chebyshev / height, fit(1, 1).chebyshev, 1e-12)
 
 
+def test_lost_rank_keeps_the_bounds_and_warns():
+    with pytest.warns(jaxreg.FitWarning, match="may be far from the best fit"):
+        poly, info = jaxreg.fit(np.round(X), STEP, 9, constraints=RISING, full=True)
+    assert not info.ok
+    assert (line_rows(FINE, 9, 1) @ poly.chebyshev).min() > -1e-6
+
+
 def test_contradictions_are_an_error():
     with pytest.raises(ValueError, match="contradict each other"):
         jaxreg.fit(X, STEP, 2, constraints=[Constraint(3, lower=1, upper=1)])
@@ -264,6 +271,27 @@ def test_gradients_as_samples_and_bounds_at_points():
     poly = jaxreg.fit(X, STEP, 9, constraints=[Constraint(1, lower=0, at=at)], **options)
     matrix = np.r_[line_rows(X, 9), line_rows(X, 9, 1) / 2]
     close(poly.chebyshev, by_scipy(matrix, np.r_[STEP, slopes / 2], line_rows(at, 9, 1)), 1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.study
+def test_pins_that_leave_no_room():
+    def fit(second):
+        return jaxreg.fit(X, STEP, 6, constraints=RISING, through=([-0.1, 0.1], [0.1, second]))
+
+    assert np.abs(fit(0.1)(X) - 0.1).max() < 1e-8
+    with pytest.raises(ValueError, match="contradict each other"):
+        fit(0.1 - 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.study
+def test_constants_with_their_own_weights(rng):
+    y, w = np.c_[STEP, STEP + 2], rng.random((64, 2))
+    constraints = [Constraint(lower=0.5), Constraint(1, lower=0), Constraint()]
+    poly, info = jaxreg.fit(X, y, 0, weights=w, constraints=constraints, full=True)
+    close(poly.chebyshev[0], [0.5, np.average(y[:, 1], weights=w[:, 1])], 1e-14)
+    assert info.active.tolist() == [[True, False], [False, False], [False, False]]
 
 
 @pytest.mark.slow

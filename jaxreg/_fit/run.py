@@ -127,6 +127,13 @@ def _warn_of_doubt(
             "where the basis is huge: leave out domain, widen it to hold them, or lower the degree."
         )
         return
+    if any(bound.side != PIN for bound in task.bounds):
+        warn(
+            f"The fit has rank {rank} for {len(indices)} coefficients. It satisfies the "
+            "constraints, but may be far from the best fit that does, even at the samples. Lower "
+            "the degree, narrow the domain to the samples, or set ridge > 0."
+        )
+        return
     if samples.weights is not None:
         equal = replace(samples, weights=(samples.weights > 0).astype(samples.dtype))
         if _all_ok(run(replace(task, samples=equal))[1].ok, samples):

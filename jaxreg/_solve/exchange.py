@@ -8,10 +8,10 @@ Coefficients are in units that make the free fit's values and the bounds at most
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg._core.chunks import side_by_side
 from jaxreg._core.control import either
 from jaxreg._core.kernel import with_derivative
 from jaxreg._core.lapack import cholesky, invert_triangular
@@ -155,11 +155,13 @@ def project(
     basis = invert_triangular(lower, lower=True).T
     largest = _row_sizes(lax.stop_gradient(system)).max(axis=1).clip(1)
 
-    def one(free: Array, targets: Array) -> tuple[Array, Array]:
+    def one(column: tuple[Array, Array]) -> tuple[Array, Array]:
+        free, targets = column
         # L^T c has the size of the values at the samples. The coefficients can be far larger.
         unit = magnitude(jnp.concatenate([matmul(free, lower), targets.clip(0) / largest]), 0)
         scaled = replace(system, targets=targets / unit)
         fit, binding, ok = _solve(Projection(free / unit, lower, basis, metric, scaled))
         return nan_unless(ok, unit * fit.coefficients), binding & ok
 
-    return jax.vmap(one, in_axes=1, out_axes=1)(free, system.targets)
+    fits, binding = side_by_side(one, (free.T, system.targets.T))
+    return fits.T, binding.T

@@ -52,12 +52,10 @@ class Constrainer:
         everywhere = sample_points(_POINTS, task.samples.dim, np.dtype(float))
         for bound in task.bounds:
             t = everywhere if bound.at is None else columns.to_reference(bound.at)
-            scaled = np.asarray(reference_values(bound, columns.box, max(bound.orders)))
-            values = np.asarray(to_columns(scaled), float)[:, column]  # type: ignore[arg-type]
-            values = (values - (0 if any(bound.orders) else offset)) / unit
-            self._limits.append(
-                _Limit(bound.orders, bound.side, t, np.broadcast_to(values, len(t)))
-            )
+            scaled = to_columns(np.asarray(reference_values(bound, columns.box, max(bound.orders))))  # type: ignore[arg-type]
+            shift = 0 if any(bound.orders) else offset
+            values = (np.asarray(scaled, float)[:, column] - shift) / unit * np.ones(len(t))
+            self._limits.append(_Limit(bound.orders, bound.side, t, values))
 
     def __call__(
         self, exponents: np.ndarray, factor: Triangular, fits: np.ndarray, sizes: np.ndarray
