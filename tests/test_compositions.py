@@ -87,6 +87,13 @@ def robust(s):
     return squares(poly(AT)) + info.scale + squares(info.robust_weights)
 
 
+def rising(s):
+    """The slope touches its bound at a point that moves."""
+    x = T[::4] + 0.02 * s * MOVE[:25, 0]
+    steep = jaxreg.Constraint(1, lower=s / 9)
+    return squares(jaxreg.fit(x, (s * x - 0.1) ** 3 - x / 3, 3, constraints=[steep])(AT[0]))
+
+
 def roots(s):
     poly = jaxreg.interpolate(lambda x: jnp.sin(3 * s * x[:, 0]) - 0.3, 1, 7, domain=(0, s))
     return squares(poly.roots()[:2]) + sum(map(squares, poly.antiderivative(1).maximum()))
@@ -125,6 +132,7 @@ def blended(s):
 
 CASES = {
     "through": lambda s: squares(jaxreg.fit(*samples(s), 2, through=(s * AT, s * AT[0]))(X)),
+    "constraints": rising,
     "gradients": with_slopes,
     "huber": robust,
     "roots": roots,
@@ -145,6 +153,7 @@ CASES = {
     "piece features": piece_features,
     "pieces": lambda s: squares(pieces()(s * T[::9] / 2)) + pieces().integrate((0.1, s / 2)),
 }
+COSTLY = {"blend", "constraints"}  # to compile
 
 
 def sharded(f):
@@ -213,7 +222,7 @@ def check(f, steps, s=1.1):
 @pytest.mark.parametrize(
     ("name", "steps"),
     [
-        pytest.param(n, s, id=f"{n}: {'-'.join(s)}", marks=[pytest.mark.study] * (n == "blend"))
+        pytest.param(n, s, id=f"{n}: {'-'.join(s)}", marks=[pytest.mark.study] * (n in COSTLY))
         for n in CASES
         for s in compositions(n)
     ],
