@@ -264,6 +264,15 @@ def test_a_file_of_version_3_stays_readable():
     close(slope(np.array([-0.5, 0, halfway, 0.5])), [0, 1, (459 + 135) / 256, 2], 1e-12)
 
 
+@pytest.mark.slow
+def test_no_points_and_any_number_of_them():
+    smooth = interpolant(wave, 1, 1e-4).smooth()
+    assert smooth(np.zeros(0)).shape == (0,)
+    points = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), np.float64)
+    exported = jax.export.export(jax.jit(smooth), platforms=["cpu", "cuda"])(points)
+    assert exported.out_avals[0].shape == points.shape
+
+
 def test_files_and_pickles_keep_the_blend(rng, tmp_path):
     smooth = scrambled(interpolant(wave, 1, 1e-4).smooth())
     x = near_faces(smooth, rng)[:, 0]

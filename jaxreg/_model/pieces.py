@@ -186,7 +186,7 @@ def _tiled(
     evaluate = partial(in_leaves, extent, tree, pool, transposable=transposable)
 
     def chunk(points: Array) -> Array:
-        if blend is None:
+        if blend is None or points.shape[0] == 0:
             return evaluate(locate(tree, extent.depth, points), points, orders=orders)
         return blends.at_points(evaluate, tree, blend, extent, points, orders)
 
