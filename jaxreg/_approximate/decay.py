@@ -79,7 +79,7 @@ def _along_axis(profile: np.ndarray, max_degree: int, aim: float) -> tuple[float
     elif tail > aim:
         wanted = degree + 1 + np.log(tail / aim) / rate
     else:
-        wanted = np.count_nonzero(_sums_from(profile) > aim / 2) + 2
+        wanted = int(np.count_nonzero(_sums_from(profile) > aim / 2)) + 2
     return tail, profile[max_degree + 1 :].sum(), wanted, slow, flat
 
 
