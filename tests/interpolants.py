@@ -68,6 +68,6 @@ def interpolant(f, dim, tol, domain=(-1, 1), depth=DEPTH):
         exponents=padded(np.tile(terms, (len(pool), 1)), slots),
     )
     extent = Extent(DEGREE, len(terms), DEPTH, LEAVES[dim])
-    layout = Layout(np.inf, extent, (0,) * dim, False, True, False, dim == 1, len(pool))
+    layout = Layout(np.inf, extent, (0,) * dim, False, True, False, dim == 1, samples=1)
     parts = tree, padded(np.concatenate(pool), slots), np.array(tol)
     return jaxreg.PiecewisePolynomial.tree_unflatten(layout, parts)

@@ -108,9 +108,10 @@ def test_antiderivatives_of_blends_and_derivatives(model):
 @pytest.mark.slow
 @pytest.mark.study
 def test_results_can_be_refitted_to_their_own_tolerance():
-    model = jaxreg.fit_adaptive(T[::8], kinked(T[::8, None]), 1e-5, max_degree=8)
+    t = np.linspace(-1, 1, 513)
+    model = jaxreg.fit_adaptive(t, kinked(t[:, None]), 1e-5, max_degree=8)
     area = (1e4 * model).antiderivative()
-    refitted = area.refit(T[::8], 1e4 * its_integral(T[::8]))
+    refitted = area.refit(t, 1e4 * its_integral(t))
     assert refitted.converged
     assert np.abs(refitted(T) - 1e4 * its_integral(T)).max() < 0.2
 
