@@ -20,6 +20,7 @@ import jaxreg
 from bench import batches, speed
 from bench.common import runge, table
 from jaxreg._core.platform import emulating_accelerator
+from jaxreg._core.sharding import quickly_compiled
 
 
 def counting(f):
@@ -52,7 +53,7 @@ def counting(f):
         return result, [counts["steps"], counts["ifs"]]
 
     jax.clear_caches()
-    compiled = jax.jit(f)
+    compiled = quickly_compiled(f, optimise=False)  # Nothing is timed here.
     return call
 
 
@@ -72,14 +73,10 @@ def fronts(count, samples, dim):
 
 def searches():
     """Each of 64 adaptive searches alone, and all under ``vmap``."""
-    cases = {
-        "1-D, to 1e-6": (1, 0, {"tol": 1e-6, "max_degree": 12, "max_depth": 6}),
-        "1-D, noisy": (1, 0.01, {"max_degree": 12, "max_depth": 6}),
-        "2-D, to 1e-3": (2, 0, {"tol": 1e-3, "max_degree": 6, "max_depth": 2}),
-    }
-    for name, (dim, noise, options) in cases.items():
-        x, ys = fronts(64, 1000, dim)
-        ys += np.random.default_rng(1).normal(0, noise, ys.shape)
+    for dim, tol, max_degree, max_depth in (1, 1e-3, 6, 3), (2, 1e-2, 3, 1):
+        x, ys = fronts(64, 256, dim)
+        name = f"{dim}-D, to {tol:g}"
+        options = {"tol": tol, "max_degree": max_degree, "max_depth": max_depth}
         search = functools.partial(jaxreg.fit_adaptive, x, **options)
         alone = counting(search)
         models, trips = zip(*map(alone, ys), strict=True)

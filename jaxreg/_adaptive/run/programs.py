@@ -10,7 +10,7 @@ from jaxreg._adaptive.run.plan import Plan
 from jaxreg._core.sharding import quickly_compiled
 
 # Empirical. Up to this many values times terms, a box takes a few milliseconds in any case, and
-# optimised code would need hundreds of calls to repay its compilation.
+# optimised code would need some tens of fits to repay its compilation.
 _LITTLE_WORK = 2**15
 
 
