@@ -29,6 +29,7 @@ def without_features(columns):
 RULES = {
     "next_gap": (reach, "find_ends", lambda ends, _: ends._replace(widest_gap=0 * ends.last)),
     "tail_growth": (reach.Ends, "tail_growth", zero),
+    "mean_excess": (reach, "mean_excess", zero),
     "without_unstable": (basis, "without_unstable", argument(0)),
     "bound_amplitudes": (learning, "bound_amplitudes", argument(3)),
     "sparsify": (learning, "sparsify", lambda result, rows, smooth: (smooth, result[1])),

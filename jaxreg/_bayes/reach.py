@@ -19,6 +19,8 @@ from jaxreg._core.convert import AnyArray, namespace
 # gaps before it with probability 1 / binomial(m + c, c). These numbers make that 1 in 2,000.
 _OUTER_GAPS = 32
 _WIDEST_GAPS = 2.5
+# Derived: an exponential excess has that same chance of passing this many times its mean.
+_MEAN_EXCESSES = math.log(2000)
 # Uniform samples end sqrt(3) standard deviations from their mean. What lies past this is a tail.
 _TAIL_START = 2
 # A tail is followed as far as this many times as many samples would go.
@@ -42,6 +44,38 @@ def _outer_gaps(ordered: AnyArray) -> AnyArray:
     return outer[:, :-1] - outer[:, 1:]
 
 
+def _untied_gaps(ordered: AnyArray) -> AnyArray:
+    """`_outer_gaps` as before rounding: tied samples share the distance to the next value.
+
+    It is 0 where that value is not among the outer samples.
+    """
+    xp = namespace(ordered)
+    outer = ordered[:, : _OUTER_GAPS + 1]
+    distances = outer[:, :-1, None] - outer[:, None]
+    to_next = xp.where(distances > 0, distances, np.inf).min(axis=2)
+    tied = (distances == 0).sum(axis=2, dtype=ordered.dtype)
+    return xp.where(to_next < np.inf, to_next, 0) / tied
+
+
+def mean_excess(ordered: AnyArray, count: AnyArray) -> AnyArray:
+    """How far a new sample goes on average, if it passes the last one and the density fades out.
+
+    At a sharp end, the k outer gaps g[i] are exponential with one mean. In an exponential tail that
+    holds of i g[i] (Renyi, 1953), whose mean is also that of the excess. The result is this mean,
+    times the chance that the end is such a tail, from the likelihoods of the two.
+    """
+    xp = namespace(ordered)
+    gaps = _untied_gaps(ordered)
+    rank = xp.arange(1, gaps.shape[1] + 1, dtype=gaps.dtype)[None, :, None]
+    used = (gaps > 0) & (2 * rank <= count)
+    k = used.sum(axis=1, dtype=gaps.dtype)
+    if_sharp = xp.where(used, gaps, 0).sum(axis=1)
+    if_tail = xp.where(used, rank * gaps, 0).sum(axis=1)
+    ratio = xp.where(k > 0, if_tail, 1) / xp.where(k > 0, if_sharp, 1)
+    log_odds = xp.where(used, xp.log(rank), 0).sum(axis=1) - k * xp.log(ratio)
+    return if_tail / xp.maximum(k, 1) * xp.exp(-xp.logaddexp(0, -log_odds))
+
+
 def _tail_index(ordered: AnyArray, count: AnyArray) -> AnyArray:
     """Hill's estimate (1975): the mean log distance of the outer k samples, over that of the next.
 
@@ -63,6 +97,7 @@ class Ends(NamedTuple):
     last: AnyArray  # the outermost coordinate
     mean_gap: AnyArray  # between the outer samples
     widest_gap: AnyArray
+    mean_excess: AnyArray
     tail_length: AnyArray
     tail_index: AnyArray
 
@@ -74,6 +109,14 @@ class Ends(NamedTuple):
     def tail_growth(self, factor: float) -> AnyArray:
         """How much further a tail goes with ``factor`` times the samples (Weissman, 1978)."""
         return self.tail_length * (factor**self.tail_index - 1)
+
+    def reach(self, gap: AnyArray, factor: float) -> AnyArray:
+        """How far to go past the samples: a ``gap`` and the `tail_growth`, or a tail's excess.
+
+        The growth is measured on the last sample, and vanishes where that fell short by chance.
+        """
+        excess = _MEAN_EXCESSES * self.mean_excess
+        return namespace(gap).maximum(gap + self.tail_growth(factor), excess)
 
     def box(self, reach: AnyArray) -> AnyArray:
         """The corners ``(2, dim)`` of the box that goes so far past the samples."""
@@ -93,6 +136,7 @@ def find_ends(data: Data) -> Ends:
         last=ordered[:, 0],
         mean_gap=gaps.sum(axis=1) / xp.clip(count - 1, 1, _OUTER_GAPS),
         widest_gap=gaps.max(axis=1, initial=0),
+        mean_excess=mean_excess(ordered, count),
         tail_length=xp.maximum(ordered[:, 0] - tail_start, 0),
         tail_index=xp.minimum(_tail_index(ordered, count), _MAX_TAIL_INDEX),
     )
@@ -103,7 +147,7 @@ def support(data: Data) -> AnyArray:
     xp = namespace(data.t)
     if data.unbounded:
         ends = find_ends(data)
-        lower, upper = ends.box(ends.next_gap + ends.tail_growth(_MORE_SAMPLES))
+        lower, upper = ends.box(ends.reach(ends.next_gap, _MORE_SAMPLES))
     else:
         lower, upper = data.t.min(axis=0), data.t.max(axis=0)
     return xp.stack([xp.minimum(lower, -1), xp.maximum(upper, 1)])

@@ -80,7 +80,7 @@ def draw_probes(output: Outputs) -> Probes:
 
     points, on_faces = points[leaving], on_faces[leaving]
     gap = np.minimum(_MEAN_GAPS * ends.mean_gap, ends.next_gap)
-    lower, upper = np.asarray(ends.box(gap + ends.tail_growth(_MORE_SAMPLES)))
+    lower, upper = np.asarray(ends.box(ends.reach(gap, _MORE_SAMPLES)))
     farthest = np.select([points < on_faces, points > on_faces], [lower, upper], on_faces)
     shares = rng.uniform(size=len(points))
     density = np.exp(-_MEAN_GAPS * shares)
