@@ -6,6 +6,7 @@ variance. Unlike leave-one-out, this sees the gaps between the samples. Degrees 
 *chains* of growing term sets, since one factorisation gives the fits of a whole chain.
 """
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -32,7 +33,7 @@ from jaxreg._space.index_set import IndexSet, check_p, from_sorted
 MAX_DEGREE = 200
 MAX_TERMS = {False: 3_000, True: 500_000}  # with a dense factorisation, and axis by axis
 MAX_WORK = 1e11
-_MAX_TUNED_AXES, _MAX_SWEEPS = 32, 3
+_MAX_TUNED_AXES = 32
 # A fit with twice the terms must have 5% less error. Empirical: the reference errs too, and fits
 # with spare terms can follow its errors.
 _PRICE_OF_TERMS = 0.07
@@ -130,7 +131,7 @@ def _search(judge: _Judge, wanted: np.ndarray, pins: int) -> _Choice:
     moves = [np.arange(dim) == axis for axis in list(by_need)[:_MAX_TUNED_AXES]]
     moves += [usable] * (len(moves) > 1)
     idle, work = 0, 0
-    for axes in moves * _MAX_SWEEPS:
+    for axes in itertools.cycle(moves):  # This ends, as the loss cannot fall for ever.
         found = judge.best_of(_around(best.degrees, axes))
         idle = 0 if found.loss < best.loss - _PROGRESS else idle + 1
         best = min(best, found, key=lambda choice: choice.loss)
