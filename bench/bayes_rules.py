@@ -36,6 +36,8 @@ RULES = {
     "degree_caps": (search, "degree_caps", lambda caps, distinct: np.minimum(caps, distinct - 1)),
     "resolvable_degrees": (search, "resolvable_degrees", argument(0)),
     "trusted_degrees": (search, "trusted_degrees", argument(0)),
+    "proven_terms": (search, "proven_terms", lambda terms, *_: terms[:0]),
+    "with_likelier_parity": (prior, "with_likelier_parity", argument(0)),
     "first_guesses": (prior, "first_guesses", lambda guesses, _: guesses[:3]),
     "limit_rise": (evidence, "limit_rise", argument(0)),
     "curved decay": (prior, "features", without_features(lambda dim: slice(3, 5))),

@@ -321,8 +321,8 @@ def test_many_samples_average_the_noise_away(rng):
 
 
 @pytest.mark.slow
-def test_degrees_that_a_part_of_the_samples_cannot_hold_return_with_the_rest():
-    """The first 2,000 end in wide gaps, and on their support only 100 degrees are stable."""
+def test_a_fast_wave_is_not_taken_for_noise():
+    """The first 2,000 samples end in wide gaps, and on their own support few degrees are stable."""
     rng = np.random.default_rng(4)
     x = rng.beta(2, 2, (30_000, 1))
     poly = fit_bayesian(x, np.sin(190 * x[:, 0]) + rng.normal(0, 0.01, 30_000))

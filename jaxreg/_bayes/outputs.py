@@ -50,8 +50,12 @@ class Outputs:
         return dataclasses.replace(self, data=data, summary=self.summary.output(which))
 
     def part(self, count: int) -> "Outputs":
-        """A random part of the samples, which holds every smaller part."""
-        return Outputs.of(_shuffled(self.data, count=count))
+        """A random part of the samples, which holds every smaller part.
+
+        It keeps the support of the whole. Its own would be wider, and hold fewer stable degrees.
+        """
+        part = Outputs.of(_shuffled(self.data, count=count))
+        return dataclasses.replace(part, support=self.support)
 
     def basis(self, degree: int) -> np.ndarray:
         """The `orthonormal_basis` on the support."""

@@ -67,6 +67,20 @@ def features(exponents: np.ndarray) -> np.ndarray:
     return np.column_stack([*shared, present, *own])
 
 
+def with_likelier_parity(parameters: np.ndarray, dim: int) -> np.ndarray:
+    """The parameters that give every exponent the variance it would have with the likelier parity.
+
+    A term needs those below it, so the vanishing terms of an even or odd function must not stop a
+    search.
+    """
+    own = _own_axes(dim)
+    relevance = slice(len(_SHARED), len(_SHARED) + dim)
+    result = parameters.copy()
+    result[relevance] += np.maximum(parameters[-own:], 0)
+    result[-own:] = 0
+    return result
+
+
 def first_guesses(exponents: np.ndarray) -> np.ndarray:
     """Parameters ``(6, P)`` to start from, as a level and a fall of log variance per degree.
 

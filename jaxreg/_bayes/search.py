@@ -14,7 +14,7 @@ from jaxreg._bayes.evidence import Belief, Rows, condition, deviations, unresolv
 from jaxreg._bayes.learning import SmoothPrior, learn_smooth_prior, likelihood_of
 from jaxreg._bayes.outputs import Outputs
 from jaxreg._bayes.rows import rows_of
-from jaxreg._bayes.terms import degree_caps, likeliest_terms
+from jaxreg._bayes.terms import degree_caps, downward_closure, likeliest_terms
 
 # All of these are empirical. The first ones keep a search within seconds.
 MAX_TERMS = 2_000
@@ -91,10 +91,30 @@ def _stable_degrees(caps: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return np.where(kept < basis.shape[1], np.minimum(caps, kept - 1), caps)
 
 
-def _next_terms(model: Model, outputs: Outputs, caps: np.ndarray, size: int) -> np.ndarray:
+def proven_terms(model: Model, belief: Belief) -> np.ndarray:
+    """The terms whose coefficients pass two noise deviations. They stay, with all terms below.
+
+    For a fast wave the prior rises with the degree, from low terms that may be negligible.
+    `likeliest_terms` would stop at those.
+    """
+    return model.exponents[np.square(belief.mean) > 4 * belief.noise_variance]
+
+
+def _next_terms(
+    model: Model, belief: Belief, outputs: Outputs, caps: np.ndarray, size: int
+) -> np.ndarray:
     """The terms of the next stage."""
     least = float(np.log(_NEGLIGIBLE / outputs.summary.total_weight))
-    return likeliest_terms(model.parameters, trusted_degrees(caps, model), size, least)
+    parameters = prior.with_likelier_parity(model.parameters, len(caps))
+    likeliest = likeliest_terms(parameters, caps, size, least)
+    missed = _absent(proven_terms(model, belief), likeliest)
+    return downward_closure(np.vstack([likeliest, missed]))[1:] if len(missed) else likeliest
+
+
+def _absent(terms: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Those of the ``terms`` that are not among the ``others``."""
+    known = set(map(bytes, others.astype(np.int32)))
+    return terms[[bytes(row) not in known for row in terms.astype(np.int32)]]
 
 
 def _work(model: Model) -> float:
@@ -103,11 +123,9 @@ def _work(model: Model) -> float:
     return terms * rows * (float(model.rows.freedom) + _FACTORISATIONS * rows)
 
 
-def _has_settled(model: Model, following: np.ndarray) -> bool:
+def _has_settled(model: Model, belief: Belief, following: np.ndarray) -> bool:
     """Whether the new ones among the ``following`` terms would add next to no variance."""
-    belief = model.posterior()
-    known = set(map(bytes, model.exponents.astype(np.int32)))
-    new = following[[bytes(row) not in known for row in following.astype(np.int32)]]
+    new = _absent(following, model.exponents)
     missing = np.square(deviations(prior.features(new) @ model.parameters)).sum()
     unresolved = unresolved_variance(deviations(model.log_variances), belief)
     resolved = belief.resolved.sum() / (model.rows.freedom + 1)
@@ -145,13 +163,13 @@ def _later_stages(output: Outputs, model: Model, caps: np.ndarray) -> Model:
     for stage in range(2, _MAX_STAGES + 1):
         work += _work(model)
         size = min(most_terms(output.count), int(_MORE_TERMS * size))
-        saw_all = model.rows.freedom == output.summary.freedom
-        stable = _stable_degrees(caps, model.basis)
-        exponents = _next_terms(model, output, stable, size)
-        # A part of the samples has a wider support than all, and so fewer stable degrees.
-        caps = stable if saw_all else caps
+        caps = _stable_degrees(caps, model.basis)
+        tops = trusted_degrees(caps, model)
         model = _without_faint_terms(model, output)
-        if saw_all and (work > _MAX_SEARCH_WORK or _has_settled(model, exponents)):
+        belief = model.posterior()
+        exponents = _next_terms(model, belief, output, tops, size)
+        saw_all = model.rows.freedom == output.summary.freedom
+        if saw_all and (work > _MAX_SEARCH_WORK or _has_settled(model, belief, exponents)):
             break
         (model,) = learn_priors(_seen_at(stage, output), exponents, model.parameters[None])
     return model
