@@ -57,10 +57,10 @@ class Posterior(Immutable):
         return (self._columns, self._box, self._noise, self._mean), self._layout
 
     @classmethod
-    def tree_unflatten(cls, layout: Layout, children: tuple[object, ...]) -> "Posterior":
+    def tree_unflatten(cls, layout: Layout, leaves: tuple[object, ...]) -> "Posterior":
         posterior = object.__new__(cls)
         names = "_layout", "_columns", "_box", "_noise", "_mean"
-        for name, value in itertools.zip_longest(names, (layout, *children)):
+        for name, value in itertools.zip_longest(names, (layout, *leaves)):
             object.__setattr__(posterior, name, value)
         return posterior
 
