@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import quick_jit
 from jax.sharding import PartitionSpec
 from truth import close
 
@@ -88,7 +89,7 @@ def test_derivatives_hold_the_prior_fixed_inside_loops_too(count, rng):
         return jax.lax.map(lambda s: along(predict, s), s[None])[0]
 
     with jax.debug_nans(True):
-        first, second = jax.jit(lambda s: jax.jvp(jax.grad(looped), (s,), (1.0,)))(jnp.zeros(()))
+        first, second = quick_jit(lambda s: jax.jvp(jax.grad(looped), (s,), (1.0,)))(jnp.zeros(()))
     before, here, after = (along(held, s) for s in (-1e-3, 0, 1e-3))
     close(first, (after - before) / 2e-3, 1e-5)
     close(second, (after - 2 * here + before) / 1e-6, 1e-4)
@@ -103,7 +104,7 @@ def test_derivatives_on_exact_data_with_dependent_columns():
         return fit_bayesian(x, (s * u) ** 2, 2)(jnp.array([0.5, 1, 1]))
 
     with jax.debug_nans(True):
-        close(jax.jit(jax.value_and_grad(f))(3.0), [2.25, 1.5], 1e-9)
+        close(quick_jit(jax.value_and_grad(f))(3.0), [2.25, 1.5], 1e-9)
 
 
 @pytest.mark.slow
@@ -114,7 +115,7 @@ def test_vmap_in_shard_map_and_an_empty_batch():
     mapped = jax.shard_map(
         batch, mesh=mesh, in_specs=PartitionSpec("a"), out_specs=PartitionSpec("a")
     )
-    poly, posterior = jax.jit(mapped)(ys)
+    poly, posterior = quick_jit(mapped)(ys)
     found = poly(NEW), posterior.std(NEW), posterior.noise
     for traced, plain in zip(found, results(x, ys.T, w), strict=True):
         close(traced, np.transpose(plain), 1e-7)
@@ -131,7 +132,7 @@ def test_a_complex_output_on_a_grid_in_chunks_in_float32(x32):
         return x[..., 0] * x[..., 1] + 1j * x[..., 0] ** 2
 
     z = f(np.asarray(grid.points))
-    poly, posterior = jax.jit(lambda z: fit_bayesian(grid, z, DEGREE, full=True))(z)
+    poly, posterior = quick_jit(lambda z: fit_bayesian(grid, z, DEGREE, full=True))(z)
     assert poly.dtype == np.complex64
     close(poly(grid), z, 1e-5)
     assert 0 < posterior.noise < 1e-4

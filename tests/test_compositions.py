@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import quick_jit
 from jax.sharding import AxisType, PartitionSpec
 from truth import close
 
@@ -214,7 +215,7 @@ def check(f, steps, s=1.1):
     for step in steps:
         f = (WRAPPERS | DERIVATIVES)[step](f)
     with no_leaks():
-        traced = jax.jit(f).trace(s)
+        traced = quick_jit(f).trace(s)
     close(traced.lower().compile()(s), expected, 1e-6)
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import quick_jit
 from truth import central_difference, close, least_squares, runge, vandermonde
 
 import jaxreg
@@ -86,7 +87,7 @@ def loss_of_everything(solver):
 
 @pytest.mark.parametrize("solver", ["auto", "lstsq"])
 def test_gradient_in_every_argument_and_through_the_default_domain(solver, rng):
-    f, v = jax.jit(jax.value_and_grad(loss_of_everything(solver))), rng.uniform(-1, 1, 81)
+    f, v = quick_jit(jax.value_and_grad(loss_of_everything(solver))), rng.uniform(-1, 1, 81)
     expected = [central_difference(lambda v: f(v)[0], v, e) for e in np.eye(81)]
     close(f(v)[1], expected, 1e-7)
 
@@ -94,14 +95,14 @@ def test_gradient_in_every_argument_and_through_the_default_domain(solver, rng):
 @pytest.mark.slow
 def test_forward_mode_and_hessian(rng):
     loss, (v, direction) = loss_of_everything("auto"), rng.uniform(-1, 1, (2, 81))
-    slope = jax.jit(lambda v: jax.jvp(loss, (v,), (direction,))[1])
+    slope = quick_jit(lambda v: jax.jvp(loss, (v,), (direction,))[1])
     expected = [central_difference(slope, v, e) for e in np.eye(81)]
-    close(jax.jit(jax.hessian(loss))(v) @ direction, expected, 1e-7)
+    close(quick_jit(jax.hessian(loss))(v) @ direction, expected, 1e-7)
 
 
 def test_derivative_on_a_symmetric_point_set(rng):
     y = np.array([1.0, 2.0, 4.0, 3.0])
-    f = jax.jit(jax.value_and_grad(lambda x: jaxreg.fit(x, y, 1)(AT[0])))
+    f = quick_jit(jax.value_and_grad(lambda x: jaxreg.fit(x, y, 1)(AT[0])))
     direction = rng.normal(size=(4, 2))
     expected = central_difference(lambda x: expected_values(x, y, 1)[0], CORNERS, direction)
     close((f(CORNERS)[1] * direction).sum(), expected, 1e-8)
@@ -116,7 +117,7 @@ def test_gradient_in_y_on_every_route(rng):
         poly, info = jaxreg.fit(x, y, 4, domain=(-1, 1), full=True)
         return poly(x) @ v, info
 
-    gradient, info = jax.jit(jax.vmap(jax.grad(loss, has_aux=True), (None, 0)))(v, x)
+    gradient, info = quick_jit(jax.vmap(jax.grad(loss, has_aux=True), (None, 0)))(v, x)
     assert info.route == ["cholesky", "cholesky", "qr", "svd"]
     for points, found, tol in zip(x, gradient, [1e-13, 1e-9, 1e-6, 1e-13], strict=True):
         matrix = vandermonde(points / np.abs(points).max(), jaxreg.index_set(2, 4).exponents)
@@ -127,7 +128,7 @@ def test_gradient_in_y_on_every_route(rng):
 def test_gradient_over_several_chunks(rng):
     x, direction = rng.uniform(-1, 1, (2, 30011, 2))
     y = runge(x)
-    gradient = jax.jit(jax.grad(lambda x: jaxreg.fit(x, y, 3)(AT[0])))(x)
+    gradient = quick_jit(jax.grad(lambda x: jaxreg.fit(x, y, 3)(AT[0])))(x)
     expected = central_difference(lambda x: expected_values(x, y, 3)[0], x, direction, 1e-5)
     close((gradient * direction).sum(), expected, 1e-6)
 
@@ -135,7 +136,7 @@ def test_gradient_over_several_chunks(rng):
 def test_derivative_in_a_weight_that_is_zero(rng):
     x, y, w = rng.uniform(-1, 1, (12, 2)), rng.normal(size=12), np.ones(12)
     w[3] = 0
-    f = jax.jit(jax.value_and_grad(lambda w: jaxreg.fit(x, y, 1, weights=w)(AT[0])))
+    f = quick_jit(jax.value_and_grad(lambda w: jaxreg.fit(x, y, 1, weights=w)(AT[0])))
     close(f(w)[1][3], (f(w + 1e-7 * (w == 0))[0] - f(w)[0]) / 1e-7, 1e-5)
 
 
@@ -146,9 +147,9 @@ def test_grid_derivatives_in_axes_and_values(rng):
         return jnp.sin(jaxreg.fit(grid, v[9:].reshape(5, 4), 2)(AT)).sum()
 
     v = np.concatenate([np.linspace(-1, 1, 5), np.linspace(-1, 1, 4), rng.normal(size=20)])
-    f, direction = jax.jit(jax.value_and_grad(loss)), rng.normal(size=29)
+    f, direction = quick_jit(jax.value_and_grad(loss)), rng.normal(size=29)
     close(f(v)[1] @ direction, central_difference(lambda v: f(v)[0], v, direction), 1e-7)
-    second = jax.jit(lambda v: jax.jvp(jax.grad(loss), (v,), (direction,))[1])
+    second = quick_jit(lambda v: jax.jvp(jax.grad(loss), (v,), (direction,))[1])
     close(second(v), central_difference(lambda v: f(v)[1], v, direction), 1e-7)
 
 
