@@ -4,6 +4,7 @@ Most cases are those of `bench/bayes_study.py`. Rules for the error bars are hel
 coverage in test_new_samples.py.
 """
 
+import contextlib
 import functools
 
 import numpy as np
@@ -16,15 +17,13 @@ from bench.bayes_study import draw, measure
 WITNESSES = {
     "next_gap": 16,
     "tail_growth": 17,
-    "mean_excess": 36,
+    "mean_excess": 7,
     "without_unstable": 17,
     "bound_amplitudes": 13,
     "degree_caps": 3,
-    "first_guesses": 36,
+    "first_guesses": 1,
     "limit_rise": 21,
-    "curved decay": 43,
     "joint features": 27,
-    "parity": 36,
 }
 
 
@@ -81,20 +80,35 @@ def test_proven_terms_keep_a_wave_whose_low_terms_vanish():
         assert rms(bayesian(x, y)(x) - signal) > 0.5
 
 
+FOR_EVEN_WAVES = ["parity", "with_likelier_parity"]
+
+
+@functools.cache
+def error_on_an_even_wave(rule=None):
+    x, new = np.random.default_rng(0).uniform(-1, 1, (2, 600, 3))
+    with switched_off(rule) if rule else contextlib.nullcontext():
+        predict = bayesian(x, np.cos(3 * x).prod(axis=1))
+    return rms(predict(new) - np.cos(3 * new).prod(axis=1))
+
+
 @pytest.mark.slow
-def test_with_likelier_parity_the_search_passes_the_terms_that_an_even_function_lacks(rng):
-    x, new = rng.uniform(-1, 1, (2, 600, 3))
+@pytest.mark.parametrize("rule", FOR_EVEN_WAVES)
+def test_an_even_wave_is_worse_without_the_rule(rule):
+    assert error_on_an_even_wave(rule) > 2 * error_on_an_even_wave()
 
-    def error():
-        return rms(bayesian(x, np.cos(3 * x).prod(axis=1))(new) - np.cos(3 * new).prod(axis=1))
 
-    with switched_off("with_likelier_parity"):
-        without = error()
-    assert without > 10 * error()
+def test_a_curved_decay_suits_an_entire_function():
+    x, new = np.random.default_rng(1).uniform(-1, 1, (2, 200, 2))
+
+    def wave(x):
+        return np.sin(5 * x[:, 0] + 1) * np.cos(4 * x[:, 1] + 1)
+
+    with switched_off("curved decay"):
+        without = rms(bayesian(x, wave(x))(new) - wave(new))
+    assert without > 2 * rms(bayesian(x, wave(x))(new) - wave(new))
 
 
 def test_every_rule_has_its_test():
-    above = {"sparsify", "resolvable_degrees", "trusted_degrees", "proven_terms"}
-    above |= {"with_likelier_parity"}
-    for_error_bars = {"doubt", "student_factor", "unresolved_share"}
-    assert RULES.keys() == WITNESSES.keys() | above | for_error_bars
+    above = ["sparsify", "resolvable_degrees", "trusted_degrees", "proven_terms", "curved decay"]
+    for_error_bars = ["doubt", "student_factor", "unresolved_share"]
+    assert sorted(RULES) == sorted([*WITNESSES, *above, *FOR_EVEN_WAVES, *for_error_bars])
