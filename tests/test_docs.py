@@ -15,7 +15,7 @@ from truth import ROOT
 
 import jaxreg
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LAYERS = ["_core", "_space", "_basis", "_model", "_input", "_solve", "_bayes", "_fit"]
 LAYERS += ["_adaptive", "_approximate", "_diagnostics", "_storage"]
 
@@ -63,7 +63,7 @@ def test_links(page):
         assert (page.parent / target).exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [heading.lower().replace(",", "").replace(" ", "-") for heading in headings]
 
 
 @pytest.mark.parametrize("layer", LAYERS)
