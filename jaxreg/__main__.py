@@ -50,13 +50,15 @@ def main() -> None:
         print(f"  error  {error:.1e}, the maximum at {len(unseen):,} new points")
         print(f"  size   {size}\n  time   {seconds}")
 
-    y, degree = _runge(x), 30 if double else 14
+    y = _runge(x)
+    degree = 30 if double else 14
     print(f"\nfit: 1 / (1 + |x|^2) at {len(x):,} random points in 2-D, Euclidean degree {degree}")
     (poly, info), seconds = _timed(lambda: jaxreg.fit(x, y, degree, full=True))
     report(poly, _runge, f"{len(poly.index_set):,} coefficients", seconds)
     print(f"  route  {info.route}")
 
-    grid, tol = jaxreg.points.equispaced((200, 200)), 1e-7 if double else 1e-4
+    grid = jaxreg.points.equispaced((200, 200))
+    tol = 1e-7 if double else 1e-4
     values = _two_peaks(np.asarray(grid.points))
     print(f"\nfit_adaptive: a sharp and a broad peak on a 200 x 200 grid, tolerance {tol:g}")
     pieces, seconds = _timed(lambda: jaxreg.fit_adaptive(grid, values, tol))

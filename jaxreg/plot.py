@@ -86,7 +86,8 @@ def fit(
     """A model over its domain, as a curve in 1-D or an image in 2-D, with any samples given."""
     _check(model, (Polynomial, PiecewisePolynomial))
     shown = None if x is None and y is None else _samples(model, x, y)
-    ax, (lower, upper) = _axes(ax), np.asarray(model.domain)
+    ax = _axes(ax)
+    lower, upper = np.asarray(model.domain)
     axes = np.linspace(lower, upper, _RESOLUTION[model.dim]).T
     values = np.asarray(model(Grid(*axes))).reshape((axes.shape[1],) * model.dim)
     if model.dim == 1:
@@ -114,7 +115,9 @@ def residuals(
     """``y - model(x)``, against x in 1-D and as colours in 2-D."""
     _check(model, (Polynomial, PiecewisePolynomial))
     given, rows, values = _samples(model, x, y)
-    ax, errors, size = _axes(ax), values - np.asarray(model(given)).ravel(), _dot_size(len(rows))
+    ax = _axes(ax)
+    errors = values - np.asarray(model(given)).ravel()
+    size = _dot_size(len(rows))
     if model.dim == 1:
         ax.axhline(0, color="0.7", linewidth=1)
         ax.scatter(rows[:, 0], errors, size)
@@ -161,7 +164,8 @@ def coefficient_decay(poly: Polynomial, *, p: float = 2, ax: "Axes | None" = Non
     _check(poly, (Polynomial,), flat=False, scalar=False)
     degrees = lp_ball.degrees_of(poly.index_set.exponents, check_p(p))
     sizes = np.abs(np.asarray(poly.coefficients("chebyshev"))).reshape(len(degrees), -1).max(axis=1)
-    ax, envelope = _axes(ax), np.zeros(degrees.max() + 1)
+    ax = _axes(ax)
+    envelope = np.zeros(degrees.max() + 1)
     np.maximum.at(envelope, degrees, sizes)
     ax.scatter(degrees, sizes, _dot_size(len(sizes)), "0.6", rasterized=True)
     ax.plot(np.where(envelope > 0, envelope, np.nan))
@@ -172,7 +176,9 @@ def coefficient_decay(poly: Polynomial, *, p: float = 2, ax: "Axes | None" = Non
 def partition(model: PiecewisePolynomial, *, ax: "Axes | None" = None) -> "Axes":
     """The leaves of a piecewise model, coloured by degree; in 1-D as bars of that height."""
     _check(model, (PiecewisePolynomial,), scalar=False)
-    ax, (lower, upper), degrees = _axes(ax), np.asarray(model.boxes), np.asarray(model.degrees)
+    ax = _axes(ax)
+    lower, upper = np.asarray(model.boxes)
+    degrees = np.asarray(model.degrees)
     if model.dim == 1:
         lower, upper = np.c_[lower, np.zeros(len(lower)) - 0.2], np.c_[upper, degrees]
     corners = np.where([[[0, 0], [1, 0], [1, 1], [0, 1]]], upper[:, None], lower[:, None])

@@ -37,8 +37,10 @@ def _grid(shape: ArrayLike, domain: Bounds | None, unit_axis: Callable[[int], np
 def _scattered(
     count: int, dim: int, domain: Bounds | None, unit_points: Callable[[int, int], np.ndarray]
 ) -> np.ndarray:
-    count, dim = static_integer(count, "count", minimum=1), static_integer(dim, "dim", minimum=1)
-    what, remedy = "The points have {} coordinates", "Draw them in chunks, with different seeds."
+    count = static_integer(count, "count", minimum=1)
+    dim = static_integer(dim, "dim", minimum=1)
+    what = "The points have {} coordinates"
+    remedy = "Draw them in chunks, with different seeds."
     limits.check_size(what, count * dim, limits.MAX_MATRIX_ENTRIES, remedy)
     lower, upper = np.asarray(as_box(domain, dim, np.dtype(float)))
     return lower + (upper - lower) * unit_points(count, dim)

@@ -131,7 +131,8 @@ def fit_adaptive(
     request = Request(padded, box, tolerance, np.bool_(validated), smoothness, fixed=None)
     outcome = _run(plan, request, robust, progress)
 
-    tree, pool = outcome.tree, outcome.pool
+    tree = outcome.tree
+    pool = outcome.pool
     if isinstance(pool, np.ndarray):
         report.check_finite(samples, outcome)
         report.warn_if_short(plan, samples, outcome, float(tolerance))

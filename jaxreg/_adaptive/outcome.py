@@ -92,7 +92,9 @@ def _conclude(
 def _with_errors(found: Found, measured: Measured, whole: Array, spoilt: Array) -> Tree:
     """The tree with each leaf's error in the units of y: the largest, or without tol the rms."""
     xp = namespace(found)
-    setting, tree, fits = found.setting, found.tree, measured.fits
+    setting = found.setting
+    tree = found.tree
+    fits = measured.fits
     largest = xp.maximum(fits.error, measured.on_faces)
     largest = xp.where(whole & ~fits.outside, largest, np.inf)
     outputs = setting.source.y.shape[2]

@@ -35,7 +35,8 @@ Cause: TypeAlias = Literal["budget", "rounding", "noise", "singular"]
 
 # The degrees at which a box starts. A grid is sampled anew for higher ones, so it should show the
 # rate of decay at once. Leja nodes are kept, so they may start lower.
-_FIRST_ON_GRID, _FIRST_NESTED = 11, 4
+_FIRST_ON_GRID = 11
+_FIRST_NESTED = 4
 # Empirical. Half of a box needs about this share of its degree: half for a wave, more near a pole.
 _AFTER_HALVING = 0.6
 # In standard deviations of the noise, the largest error that it explains.
@@ -44,7 +45,8 @@ _EXPLAINED = 8
 _NARROWEST = 256
 # No box is accepted with fewer samples than its share of these, in one and in more dimensions. They
 # find the peaks that lie between the nodes of a large box.
-_SURVEY_OF_LINE, _SURVEY = 512, 2048
+_SURVEY_OF_LINE = 512
+_SURVEY = 2048
 _CHECK_WORK = 2**26  # the most terms times earlier samples in one check
 
 

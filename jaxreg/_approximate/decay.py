@@ -106,6 +106,7 @@ def shorten(
         degrees[axis] = min(np.count_nonzero(lost > share), max_degree)
         spare = max(spare - lost[degrees[axis]], 0)
         kept = entry <= degrees[axis]
-        exponents, sizes = exponents[kept], sizes[kept]
+        exponents = exponents[kept]
+        sizes = sizes[kept]
     shorter = index_set(terms.dim, degrees, p)
     return shorter, Lookup(terms.exponents)(shorter.exponents)

@@ -40,7 +40,9 @@ class NewtonFactors(NamedTuple):
 def _one_axis(nodes: tuple[float, ...], size: int) -> NewtonFactors:
     points = np.array(nodes)
     count = len(nodes)
-    lower, upper, growth = np.eye(size), np.eye(size), np.ones(size - 1)
+    lower = np.eye(size)
+    upper = np.eye(size)
+    growth = np.ones(size - 1)
     lower[:count, 0] = 1
     for k in range(count - 1):
         column = lower[:count, k] * (points - points[k])

@@ -87,7 +87,8 @@ def chebyshev_in_blocks(degree: int, t: Array) -> Array:
     """
     if degree < 4 * _BLOCK:
         return chebyshev(degree, t)
-    head, blocks = chebyshev(_BLOCK, t), degree // _BLOCK + 1
+    head = chebyshev(_BLOCK, t)
+    blocks = degree // _BLOCK + 1
 
     def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         return (pair[1], 2 * head[-1] * pair[1] - pair[0]), pair[1]

@@ -32,7 +32,8 @@ def _colleague(series: Array) -> Array:
 
     Trailing coefficients of rounding size would only add noise. Their rows get the eigenvalue 2.
     """
-    size, k = len(series) - 1, jnp.arange(len(series))
+    size = len(series) - 1
+    k = jnp.arange(len(series))
     degree = jnp.where(jnp.abs(series) > jnp.finfo(series.dtype).eps, k, 0).max()
     # t T_0 = T_1, and t T_k = (T_{k-1} + T_{k+1}) / 2
     neighbours = (np.eye(size, size + 1, 1) + np.eye(size, size + 1, -1)) / 2
@@ -62,7 +63,8 @@ def candidates(series: Array) -> Array:
     eigenvalues = one_at_a_time(jnp.linalg.eigvals)(_colleague(series).T)
 
     def newton(_: int, t: Array) -> Array:
-        value, slope = values(series, t), values(slope_of(series), t)
+        value = values(series, t)
+        slope = values(slope_of(series), t)
         moved = jnp.clip(t - value / jnp.where(slope == 0, 1, slope), -1, 1)
         # Near a multiple root, values are rounding noise, and a step only does harm.
         flat = is_zero(series, t) & (jnp.abs(moved - t) > jnp.finfo(t.dtype).eps ** 0.75)

@@ -15,7 +15,8 @@ from jaxreg._core.linalg import take
 _PROBES = 1024
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 # As shares of the domain: a narrower stretch is simply a root, and a wider one no multiple root.
-_NARROW, _WIDE = 0.01, 0.1
+_NARROW = 0.01
+_WIDE = 0.1
 
 
 class Screened(NamedTuple):

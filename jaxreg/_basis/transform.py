@@ -66,7 +66,8 @@ def to_chebyshev(
 def change_domain(indices: IndexSet, coefficients: Array, old: Array, new: Array) -> Array:
     """The same polynomial in the Chebyshev basis of the box ``new``."""
     width = old[1] - old[0]
-    scale, shift = (new[1] - new[0]) / width, (new - old).sum(axis=0) / width
+    scale = (new[1] - new[0]) / width
+    shift = (new - old).sum(axis=0) / width
     matrices = expand("chebyshev", "chebyshev", max(indices.degrees), scale, shift)
     return along_axes(indices, matrices, coefficients)
 

@@ -36,7 +36,8 @@ def bound_amplitudes(
     ``amplitude / N`` keeps ``sum(c^2)``, the mean square over the support, below that amplitude.
     Variances are in units of the noise, which grows as the bound takes effect; hence the rounds.
     """
-    xp, nonlinear = namespace(log_variances), exponents.sum(axis=1) > 1
+    xp = namespace(log_variances)
+    nonlinear = exponents.sum(axis=1) > 1
 
     def step(last: _Round) -> _Round:
         spreads = deviations(last.log_variances)

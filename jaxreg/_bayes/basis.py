@@ -19,7 +19,8 @@ _CHUNK = 1024
 
 def without_unstable(basis: AnyArray, far: AnyArray, eps: float) -> AnyArray:
     """Zero in place of the polynomials whose Chebyshev series cancel too much out at ``far``."""
-    xp, degrees = namespace(basis), np.arange(basis.shape[1], dtype=basis.dtype)
+    xp = namespace(basis)
+    degrees = np.arange(basis.shape[1], dtype=basis.dtype)
     growth = xp.arccosh(xp.maximum(far, 1))[:, None, None] * degrees[None, :, None]
     logs = xp.where(basis == 0, 0, xp.log(xp.where(basis == 0, 1, xp.abs(basis))) + growth)
     unstable = logs.max(axis=1) > float(np.log(_MAX_ROUNDING / eps))

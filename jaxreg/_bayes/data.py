@@ -74,7 +74,8 @@ def summarise(data: Data) -> Summary:
 
 def _geometric_mean(weights: AnyArray) -> AnyArray:
     """Of the positive weights, the largest of which is near 1."""
-    xp, positive = namespace(weights), weights > 0
+    xp = namespace(weights)
+    positive = weights > 0
     logs = xp.log(xp.where(positive, weights, 1)).sum() / positive.sum(dtype=weights.dtype)
     return xp.maximum(xp.exp(logs), xp.finfo(weights.dtype).eps)
 

@@ -103,8 +103,10 @@ def fit_bayesian(
         >>> round(float(poly(np.full(10, 0.5))), 3)  # exp(0.5) + 0.25
         1.899
     """
-    task, names = read_task(x, y, weights, domain, 0.0), variable_names(x)
-    samples, concrete = task.samples, not is_traced(task) and on_this_host(task)
+    task = read_task(x, y, weights, domain, 0.0)
+    names = variable_names(x)
+    samples = task.samples
+    concrete = not is_traced(task) and on_this_host(task)
     given = _read_degree(degree, samples.dim, p, concrete)
     _check_limits(samples, given, bool(full))
     if concrete:

@@ -22,7 +22,9 @@ def find_levels(data: Data) -> AnyArray:
 
     Their product is of order 1 between the levels, and 0 on an axis with more than three.
     """
-    xp, t, counted = namespace(data.t), data.t, data.originals[:, None]
+    xp = namespace(data.t)
+    t = data.t
+    counted = data.originals[:, None]
     lowest = xp.where(counted, t, np.inf).min(axis=0)
     highest = xp.where(counted, t, -np.inf).max(axis=0)
     inner = counted & (t > lowest[None]) & (t < highest[None])

@@ -33,7 +33,9 @@ _SHARED = (
     Parameter(0, 1.5, most=2),  # log (number of inputs)!
     Parameter(0, 1.5, most=2),  # the log multinomial coefficient, as for a function of a sum
 )
-_RELEVANCE, _DECAY, _PARITY = Parameter(0, 2.5), Parameter(0, 1), Parameter(0, 1)
+_RELEVANCE = Parameter(0, 2.5)
+_DECAY = Parameter(0, 1)
+_PARITY = Parameter(0, 1)
 # The features that are not sums over the axes.
 JOINT_FEATURES = slice(5, 7)
 
@@ -50,8 +52,10 @@ def hyperprior(dim: int) -> np.ndarray:
 
 def features(exponents: np.ndarray) -> np.ndarray:
     """``(K, P)``, such that the log variances are ``features @ parameters``."""
-    present, further = exponents > 0, np.maximum(exponents - 1, 0)
-    inputs, log_factorial = present.sum(axis=1), gammaln(exponents + 1).sum(axis=1)
+    present = exponents > 0
+    further = np.maximum(exponents - 1, 0)
+    inputs = present.sum(axis=1)
+    log_factorial = gammaln(exponents + 1).sum(axis=1)
     shared = [
         np.ones(len(exponents)),
         inputs - 1,
@@ -92,5 +96,6 @@ def first_guesses(exponents: np.ndarray) -> np.ndarray:
         [(0, 2), (8, 2), (16, 4), (0, 4 / top), (5, 14 / top), (12, 40 / top)]
     ).T
     guesses = np.tile(hyperprior(exponents.shape[1])[0], (len(levels), 1))
-    guesses[:, 0], guesses[:, 1:3] = levels, -falls[:, None]
+    guesses[:, 0] = levels
+    guesses[:, 1:3] = -falls[:, None]
     return guesses

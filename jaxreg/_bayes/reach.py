@@ -81,7 +81,8 @@ def _tail_index(ordered: AnyArray, count: AnyArray) -> AnyArray:
 
     Distances are from the median, and k is ``2 sqrt(N)``, or at most a quarter of the samples.
     """
-    xp, dtype = namespace(ordered), ordered.dtype
+    xp = namespace(ordered)
+    dtype = ordered.dtype
     median = ordered[:, (count // 2).astype(np.int32)]
     distances = ordered[:, : 2 * math.isqrt(ordered.shape[1]) + 2] - median[:, None]
     k = xp.maximum(xp.floor(xp.minimum(2 * xp.sqrt(count), count / 4)), 1)
@@ -126,7 +127,9 @@ class Ends(NamedTuple):
 
 def find_ends(data: Data) -> Ends:
     """Measure both ends of each axis."""
-    xp, ordered, count = namespace(data.t), _outermost_first(data), data.freedom + 1
+    xp = namespace(data.t)
+    ordered = _outermost_first(data)
+    count = data.freedom + 1
     share = data.originals.astype(ordered.dtype)[:, None] / count
     mean = (share * data.t).sum(axis=0)
     spread = xp.sqrt((share * xp.square(data.t - mean[None])).sum(axis=0))

@@ -23,7 +23,8 @@ _DAMPING = 0.8  # all terms move at once, so each goes only part of its way
 _TOLERANCE = 0.05  # of the mean change in the log variances of the resolved terms
 
 _LOG_SCALES = np.arange(-24, 9.1, 1.5)
-_CENTRES, _WIDTHS = np.arange(-16, 4, 0.5), np.array([0.3, 0.7, 1, 1.5, 2, 3, 4, 6, 9])
+_CENTRES = np.arange(-16, 4, 0.5)
+_WIDTHS = np.array([0.3, 0.7, 1, 1.5, 2, 3, 4, 6, 9])
 
 
 @cache
@@ -42,17 +43,20 @@ def _normalised(logs: AnyArray) -> AnyArray:
 
 def _matched(belief: Belief, current: AnyArray, prior: AnyArray) -> AnyArray:
     """The log variances of the Gaussians that shrink each term as its mixture of scales does."""
-    xp, info = namespace(current), np.finfo(current.dtype)
+    xp = namespace(current)
+    info = np.finfo(current.dtype)
     resolved = xp.clip(belief.resolved, info.eps**2, 1 - 64 * info.eps)
     # The cavity measures a coefficient with this precision, and finds it z deviations from 0.
     log_precision = xp.log(resolved / (1 - resolved)) - current
     z_squared = xp.square(belief.mean) / belief.noise_variance / (resolved * (1 - resolved))
     log_signal = (log_precision + prior)[:, None] + _LOG_SCALES.astype(current.dtype)[None]
     log_total = xp.logaddexp(log_signal, 0)  # log(1 + signal / noise), for each scale
-    kept, shrunk = xp.exp(log_signal - log_total), xp.exp(-log_total)
+    kept = xp.exp(log_signal - log_total)
+    shrunk = xp.exp(-log_total)
     likelihoods = _normalised(-(log_total + z_squared[:, None] * shrunk) / 2)
 
-    laws, tiny = _laws().astype(current.dtype), info.tiny**0.5
+    laws = _laws().astype(current.dtype)
+    tiny = info.tiny**0.5
     law = matmul(_normalised(xp.log(matmul(likelihoods, laws.T) + tiny).sum(axis=0)), laws)
     chances = likelihoods * (law[None] + tiny)
     kept, shrunk = (xp.log((chances * a).sum(axis=1) + info.tiny) for a in (kept, shrunk))

@@ -35,12 +35,14 @@ def likeliest_terms(
     linear = np.eye(len(caps), dtype=np.int32)[caps > 0]
     leading = np.argsort(-prior.features(linear) @ parameters, kind="stable")
     axes = np.flatnonzero(caps)[np.sort(leading[: prior.MAX_DISTINCT_AXES])]  # these go further
-    tops, places = caps[axes].tolist(), [(MAX_DEGREE + 2) ** i for i in range(len(axes))]
+    tops = caps[axes].tolist()
+    places = [(MAX_DEGREE + 2) ** i for i in range(len(axes))]
     # How many terms just below a term are taken, by the number whose digits are its exponents.
     taken_below: defaultdict[int, int] = defaultdict(int)
 
     def unlocked_by(term: list[int]) -> Iterator[list[int]]:
-        key, inputs = sum(map(operator.mul, term, places)), len(term) - term.count(0)
+        key = sum(map(operator.mul, term, places))
+        inputs = len(term) - term.count(0)
         for i, exponent in enumerate(term):
             taken_below[key + places[i]] += 1
             if exponent < tops[i] and taken_below[key + places[i]] == inputs + (exponent == 0):

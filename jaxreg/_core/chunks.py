@@ -94,7 +94,8 @@ class _Chunks:
 
     def join(self, results: Array) -> Array:
         """From the results of the chunks, ``(steps, lanes * size, ...)``, to ``(N, ...)``."""
-        tail, whole = results.shape[2:], (self.steps - 1) * self.size
+        tail = results.shape[2:]
+        whole = (self.steps - 1) * self.size
         results = results.reshape(self.steps, self.lanes, self.size, *tail).swapaxes(0, 1)
         results = results.reshape(self.lanes, self.steps * self.size, *tail)
         if self.repeated:

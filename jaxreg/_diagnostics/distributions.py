@@ -13,13 +13,16 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp, roots_legendre
 
 _NODES, _WEIGHTS = roots_legendre(16)
-_TOLERANCE, _MAX_HALVINGS, _MAX_PANELS = 1e-14, 30, 4096
+_TOLERANCE = 1e-14
+_MAX_HALVINGS = 30
+_MAX_PANELS = 4096
 _TAIL_MASS = 0.01  # From here on, an unbounded tail is integrated by its density.
 _LEAST_QUANTILE = 1e-6  # the lightest tail for which SciPy's own quantile is trusted
 _BISECTIONS = 60  # a few more than float64 has bits
 _MAX_INTEGERS = 2**19  # on each side of the median of a discrete distribution
 # A moment exists if a tail adds less than this share of it, where its density is about to vanish.
-_MAX_TAIL_SHARE, _LEAST_LOG_MASS = 1e-9, -1200
+_MAX_TAIL_SHARE = 1e-9
+_LEAST_LOG_MASS = -1200
 
 Function = Callable[[ArrayLike], np.ndarray]
 # A change of variable: from an array of v to the points x, and the log of the mass per unit of v.
@@ -101,7 +104,9 @@ def _gauss(piece: Piece, left: np.ndarray, right: np.ndarray) -> _Rule:
 
 def _refined(piece: Piece, edges: np.ndarray, centre: float, order: int) -> list[_Rule]:
     """Halve the panels in which that changes a moment, as at a kink of the density."""
-    left, right, orders = edges[:-1], edges[1:], [0, 1, order]
+    left = edges[:-1]
+    right = edges[1:]
+    orders = [0, 1, order]
     totals = logsumexp(_gauss(piece, left, right).log_moments(centre, orders), 1, keepdims=True)
     rules = []
     for halvings in range(_MAX_HALVINGS + 1):
@@ -182,7 +187,8 @@ def _has_moment(law: _Law, rule: _Rule, order: int) -> bool:
 
 def _lanczos(rule: _Rule, centre: float, order: int) -> np.ndarray:
     """As `recurrence`, for a quadrature rule."""
-    x, terms = rule.nodes - centre, np.zeros((2, order // 2 + 1))
+    x = rule.nodes - centre
+    terms = np.zeros((2, order // 2 + 1))
     vectors = np.zeros((min(order // 2 + 1, len(x)), len(x)))
     vector = np.exp(rule.log_masses / 2)
     for k in range(len(vectors)):

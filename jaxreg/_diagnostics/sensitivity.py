@@ -92,7 +92,8 @@ def _read_inputs(
 
 def _orthonormal_series(poly: Polynomial, terms: _Recurrences) -> Array:
     """The coefficients ``(K, *out)`` in the basis that is orthonormal for the inputs."""
-    columns, mapped = to_columns(poly._series), terms.in_user_units[:, None]
+    columns = to_columns(poly._series)
+    mapped = terms.in_user_units[:, None]
     lower, upper = jnp.asarray(poly._box, columns.dtype)[..., None]
     a, b = (jnp.asarray(row, columns.dtype) for row in terms[:2])
     a = jnp.where(mapped, ((a - lower) - (upper - a)) / (upper - lower), a)
@@ -134,7 +135,8 @@ def _variance(poly: Polynomial, terms: _Recurrences) -> Array:
 @compiled()
 def _sobol_indices(poly: Polynomial, terms: _Recurrences) -> tuple[Array, Array]:
     involved = poly.index_set.exponents.T > 0
-    varying, alone = involved.max(axis=0)[None], involved & (involved.sum(axis=0) == 1)
+    varying = involved.max(axis=0)[None]
+    alone = involved & (involved.sum(axis=0) == 1)
     series = _orthonormal_series(poly, terms)
     parts = _sums_of_squares(series, np.vstack([varying, alone, involved]))[0]
     rounding = float(jnp.finfo(parts.dtype).eps) ** _ROUNDING_POWER
@@ -175,7 +177,8 @@ def _warn_if_tails_decide(
         if not outgrown.any():
             continue
         clipped = _read_inputs(model, inputs, 2, np.asarray(model._box))
-        whole, inside = figure(model, terms), figure(model, clipped)
+        whole = figure(model, terms)
+        inside = figure(model, clipped)
         close = np.abs(whole - inside) <= _DECISIVE * np.sqrt(_variance(model, clipped))
         for output in np.argwhere(outgrown & ~close)[:1]:
             with np.errstate(over="ignore"):

@@ -45,7 +45,8 @@ def with_extras(
 ) -> Task:
     """The task with these arguments of `fit`."""
     check_option("loss", loss, ("squared", "huber"))
-    samples, robust = task.samples, loss == "huber"
+    samples = task.samples
+    robust = loss == "huber"
     if robust and jnp.iscomplexobj(samples.y):
         raise TypeError('loss="huber" needs real y. Fit its two parts as two outputs.')
     if robust and gradients is not None:
@@ -73,7 +74,8 @@ def with_extras(
 
 def _read_through(through: tuple[ArrayLike, ArrayLike], samples: Samples, names: Names) -> Bound:
     """The pin of these values at these points."""
-    dim, out = samples.dim, samples.output_shape
+    dim = samples.dim
+    out = samples.output_shape
     usage = f"Give (points, values): one or more points in {dim} dimensions, each with a value"
     usage += f" of shape {out}." if out else "."
     if isinstance(through, Mapping | Set):
@@ -139,7 +141,8 @@ def _are_weights(given: AnyArray) -> bool:
 
 def _slope_weights(samples: Samples, weights: ArrayLike | None, mask: Mask) -> AnyArray:
     """Shaped ``(*samples.shape, dim)`` or, where outputs have their own, like the slopes."""
-    full, shared = (*samples.y.shape, samples.dim), (*samples.shape, samples.dim)
+    full = (*samples.y.shape, samples.dim)
+    shared = (*samples.shape, samples.dim)
     given = as_numeric(1.0 if weights is None else weights, "gradient_weights", real=True)
     given = padding.keep_concrete(given)
     if samples.dim == 1 and given.shape in (full[:-1], shared[:-1]):

@@ -25,7 +25,8 @@ _SKIP = "Drop that sample, give it weight 0, or mask it with np.ma.masked_invali
 def _first(mask: AnyArray, samples: Samples) -> str:
     """Name the first flagged entry of an array whose leading axes are the samples."""
     index = tuple(np.argwhere(mask)[0].tolist())
-    sample, rest = index[: len(samples.shape)], index[len(samples.shape) :]
+    sample = index[: len(samples.shape)]
+    rest = index[len(samples.shape) :]
     place = f"row {sample[0]}" if len(sample) == 1 else f"grid index {sample}"
     return place + (f", column {rest[0] if len(rest) == 1 else rest}" if rest else "")
 

@@ -63,11 +63,13 @@ def _compare_labels(
         if _same_labels(labels, wanted):
             if np.array_equal(labels, wanted):  # type: ignore[arg-type]
                 continue
-            clash, remedy = "the same labels in different orders", f"Reindex {name} like {other}"
+            clash = "the same labels in different orders"
+            remedy = f"Reindex {name} like {other}"
         elif len(expected) > 1 and _same_labels(labels, expected[1 - axis] if axis < 2 else None):
             if not _same_labels(wanted, own[1 - axis] if len(own) > 1 else None):
                 continue
-            clash, remedy = "their first two axes in different orders", f"Transpose {name}"
+            clash = "their first two axes in different orders"
+            remedy = f"Transpose {name}"
         else:
             continue
         warn(

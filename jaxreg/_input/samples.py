@@ -123,7 +123,8 @@ class Samples:
             return self
         size = rounded(shape)
         if as_grid:
-            y, lengths = padding.pad(self.y, size), np.array(shape, np.int32)
+            y = padding.pad(self.y, size)
+            lengths = np.array(shape, np.int32)
             return dataclasses.replace(self, x=padded_grid(self.x, size), y=y, lengths=lengths)
         weights = np.ones(self.shape, self.dtype) if self.weights is None else self.weights
 
@@ -172,7 +173,8 @@ def read_samples(
         points, values, given = padding.to_host((points, values, given), like)
     elementwise = False
     if not isinstance(points, Grid) and points.ndim == 1:
-        points, elementwise = points[:, None], True
+        points = points[:, None]
+        elementwise = True
     given = _broadcast_weights(given, shape, values.shape)
     w_mask = None if w_mask is None else np.asarray(_broadcast_weights(w_mask, shape, values.shape))
     x_mask = None if x_mask is None else x_mask.reshape(*shape, -1).max(axis=-1)

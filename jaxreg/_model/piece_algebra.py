@@ -66,7 +66,8 @@ def shifted(pieces: Pieces, tol: Array, number: Array) -> tuple[Pieces, Array]:
 
 def _integrated(pieces: Pieces, leaves: Array, *, is_derivative: bool) -> Array:
     """Each leaf's antiderivative, up to a constant, as a series ``(leaves, degree + 2, M)``."""
-    tree, size = pieces.tree, pieces.extent.degree + 2
+    tree = pieces.tree
+    size = pieces.extent.degree + 2
     (order,) = pieces.orders
     if is_derivative:
         matrix = derivative_matrices(size - 1, (order - 1,))[0]
@@ -107,7 +108,8 @@ def antiderivative(pieces: Pieces, tol: Array) -> tuple[Pieces, Array]:
     """In one variable, the integral from the domain's lower end, and its tolerance."""
     tree, blend = lax.stop_gradient((pieces.tree, pieces.blend))
     leaves, real = leaves_in_order(tree, pieces.extent)
-    bounds, window = take(tree.bounds, leaves), take(tree.window, leaves)
+    bounds = take(tree.bounds, leaves)
+    window = take(tree.window, leaves)
     columns = dataclasses.replace(pieces, pool=to_columns(pieces.pool), tree=tree)
     # The derivative of a blend climbs the gaps between the pieces, so its integral keeps them.
     is_derivative = blend is not None and any(blend.after(pieces.orders))

@@ -25,7 +25,9 @@ from jaxreg._space.domain import from_reference, to_reference
 
 # In t, how near their common face the roots of two leaves must be to count as one.
 _NEAR_FACE = 0.02
-_SAMPLES_PER_TERM, _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 2**10, 2**20
+_SAMPLES_PER_TERM = 16
+_FEWEST_SAMPLES = 2**10
+_MOST_SAMPLES = 2**20
 
 
 class Cell(NamedTuple):
@@ -109,7 +111,9 @@ def _settle_faces(series: Array, t: Array, found: Array, real: Array) -> Array:
     at_end = last & (t > 1 - _NEAR_FACE)
     at_start = found[:, 0] & (t[:, 0] < _NEAR_FACE - 1)
     start, end = jax.vmap(_signs_at_ends, out_axes=1)(series)
-    below, above, agreement = at_end.any(axis=1)[:-1], at_start[1:], end[:-1] * start[1:]
+    below = at_end.any(axis=1)[:-1]
+    above = at_start[1:]
+    agreement = end[:-1] * start[1:]
     missed = (agreement < 0) & ~below & ~above
     twice = at_end & jnp.append(above & real[1:] & (agreement <= 0), False)[:, None]
     return jnp.c_[jnp.append(False, missed), found & ~twice] & real[:, None]

@@ -33,7 +33,8 @@ from jaxreg._space.domain import to_reference
 from jaxreg._space.grid import Grid, as_rows, shape_of
 
 _CHUNK = 2**18
-_LONGEST_TILE, _SHORTEST_TILE = 512, 4
+_LONGEST_TILE = 512
+_SHORTEST_TILE = 4
 _GRID_TILE = 4096
 _MOST_GUESTS = 2**22  # of one chunk
 
@@ -82,7 +83,8 @@ def _differentiated(tree: Tree, leaf: Array, table: Array, orders: Orders) -> Ar
 def _sum_series(extent: Extent, tree: Tree, pool: Array, leaf: Array, table: Array) -> Array:
     """A leaf's series, summed over a table of n points: ``(n, M)``."""
     place = slots(tree, leaf, extent.terms)
-    exponents, series = read(tree.exponents, place), read(pool, place)
+    exponents = read(tree.exponents, place)
+    series = read(pool, place)
     if table.shape[2] < _SHORTEST_TILE:
         return (listed.design(table, exponents)[..., None] * series[:, None]).sum(axis=0)
     return listed.apply(table, exponents, series).T
@@ -375,7 +377,9 @@ def integrate(pieces: Pieces, region: Array) -> Array:
     A blend has the integral of its pieces, within their error. Its derivative also climbs the gaps
     between them, so along such an axis the integral is the difference between the region's ends.
     """
-    pool, tree, extent = pieces.pool, pieces.tree, pieces.extent
+    pool = pieces.pool
+    tree = pieces.tree
+    extent = pieces.extent
     by_ends = np.zeros(len(pieces.orders), bool)
     if pieces.blend is not None:
         by_ends = np.greater(pieces.blend.after(pieces.orders), 0)

@@ -236,7 +236,8 @@ class Polynomial(Immutable):
 
     @over_batch
     def _converted(self, basis: str) -> Array:
-        indices, nodes = self.index_set, self._form.nodes
+        indices = self.index_set
+        nodes = self._form.nodes
         return series.convert(
             self._series, self._box, basis=basis, indices=indices, nodes=nodes, inverse=False
         )
@@ -308,7 +309,8 @@ class Polynomial(Immutable):
 
         Each axis whose limits are reversed changes the sign.
         """
-        dtype, names = self._box.dtype, self._form.names
+        dtype = self._box.dtype
+        names = self._form.names
         whole = self._box, np.ones((), dtype)
         region, sign = whole if box is None else as_region(box, self.dim, dtype, names)
         return series.integral(self._series, self._box, region, sign, indices=self.index_set)
@@ -356,7 +358,8 @@ class Polynomial(Immutable):
         ):
             turned = other._combine(self, multiply)  # Moving the lower degree loses fewer digits.
             return turned._with(turned._series, elementwise=self._form.elementwise)
-        left, (right, second) = self.index_set, self._operand(other)
+        left = self.index_set
+        right, second = self._operand(other)
         operands.check_broadcast(self.output_shape, second.shape[1:])
         if multiply:
             indices = sets.product(left, right)
@@ -369,7 +372,8 @@ class Polynomial(Immutable):
         return self._with(result, indices=indices, **changes)
 
     def _names_with(self, other: object) -> Names:
-        own, theirs = self._form.names, other._form.names if isinstance(other, Polynomial) else None
+        own = self._form.names
+        theirs = other._form.names if isinstance(other, Polynomial) else None
         if own and theirs and own != theirs:
             warn(
                 f"Polynomials in {list(own)} and in {list(theirs)} are combined by the position of "
@@ -386,7 +390,9 @@ class Polynomial(Immutable):
                 f"Polynomials in {self.dim} and {other.dim} variables cannot be combined. Build "
                 "both in the same variables; an axis may have degree 0."
             )
-        indices, old, new = other.index_set, other._box, self._box
+        indices = other.index_set
+        old = other._box
+        new = self._box
         if old is new or (not is_traced(old, new) and np.array_equal(old, new)):
             return indices, other._series
         moved = series.rebased(other._series, old, new, indices=indices)

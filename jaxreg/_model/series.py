@@ -131,7 +131,8 @@ def _embed(series: Array, indices: IndexSet, larger: IndexSet) -> Array:
 
 def aligned(first: Array, second: Array) -> list[Array]:
     """Both series with one dtype, and with output axes that broadcast as arrays do."""
-    dtype, rank = working_dtype(first, second), max(first.ndim, second.ndim)
+    dtype = working_dtype(first, second)
+    rank = max(first.ndim, second.ndim)
     pair = [first, second]
     if any(map(jnp.iscomplexobj, pair)):
         pair = [a.astype(np.result_type(dtype, np.complex64)) for a in pair]

@@ -63,7 +63,8 @@ def open_ended(bounds: Array, outer: Array, ends: Array | None = None) -> tuple[
 
 def locate(tree: Tree, depth: int, points: Array) -> Array:
     """The leaf of each point, by descent from the root. A face belongs to the box above it."""
-    centres, strides = middle(tree.bounds), child_strides(tree.halved)
+    centres = middle(tree.bounds)
+    strides = child_strides(tree.halved)
     first = jnp.where(tree.child > 0, tree.child, indices(len(tree.child)))
 
     def descend(_: int, box: Array) -> Array:

@@ -131,7 +131,8 @@ def _base_and_pull(
 
 def _tangent_line(constrain: Constrain, line: Array, threshold: Array) -> tuple[Array, Array]:
     """Base and pull of the constrained fit near ``k scale = threshold``, and which bounds bind."""
-    base, pull = line[:, :1], line[:, 1:]
+    base = line[:, :1]
+    pull = line[:, 1:]
     fit, slope, active = jax.jvp(constrain, (base + threshold * pull,), (pull,), has_aux=True)
     return jnp.hstack([fit - threshold * slope, slope]), active
 

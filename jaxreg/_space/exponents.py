@@ -63,7 +63,8 @@ def count_up(lengths: np.ndarray) -> np.ndarray:
 
 def maximal(exponents: np.ndarray) -> np.ndarray:
     """The rows of a sorted, downward-closed set that lie below no other row."""
-    find, top = Lookup(exponents), np.ones(len(exponents), bool)
+    find = Lookup(exponents)
+    top = np.ones(len(exponents), bool)
     for axis in range(exponents.shape[1]):
         top[find(lowered(exponents, axis))] = False
     return exponents[top]
@@ -71,7 +72,8 @@ def maximal(exponents: np.ndarray) -> np.ndarray:
 
 def closed_part(exponents: np.ndarray) -> np.ndarray:
     """The largest downward-closed subset of sorted rows."""
-    find, keep = Lookup(exponents), np.ones(len(exponents), bool)
+    find = Lookup(exponents)
+    keep = np.ones(len(exponents), bool)
     for axis, heights in enumerate(exponents.T):
         keep[heights > 0] &= find(lowered(exponents, axis)) >= 0
     return exponents if keep.all() else closed_part(exponents[keep])

@@ -34,7 +34,8 @@ def count(degrees: tuple[int, ...], p: float) -> tuple[int, bool]:
     if math.isinf(p):
         return math.prod(n + 1 for n in degrees), True
     ways: np.ndarray = np.ones(1)
-    used, work = np.zeros(1), 0
+    used = np.zeros(1)
+    work = 0
     for degree in degrees[:-1]:
         costs = _costs(degree, p)
         choices = _choices(used, costs)
@@ -53,19 +54,23 @@ def members(degrees: tuple[int, ...], p: float, caps: np.ndarray | None = None) 
     if caps is None:
         size, exact = count(degrees[::-1], p)
         check_count(size, len(degrees), "" if exact else "at least ")
-    used, levels = np.zeros(1), []
+    used = np.zeros(1)
+    levels = []
     for axis, degree in reversed(list(enumerate(degrees))):
         costs = _costs(degree, p)
         choices = _choices(used, costs)
         if caps is not None:
             choices = np.minimum(choices, caps[axis] + 1)
             check_count(int(choices.sum()), len(degrees), "at least ")
-        parent, exponent = np.repeat(np.arange(len(used)), choices), count_up(choices)
+        parent = np.repeat(np.arange(len(used)), choices)
+        exponent = count_up(choices)
         used = used[parent] + costs[exponent]
         levels.append((parent, exponent))
-    exponents, row = np.empty((len(used), len(degrees)), np.int32), np.arange(len(used))
+    exponents = np.empty((len(used), len(degrees)), np.int32)
+    row = np.arange(len(used))
     for axis, (parent, exponent) in enumerate(reversed(levels)):
-        exponents[:, axis], row = exponent[row], parent[row]
+        exponents[:, axis] = exponent[row]
+        row = parent[row]
     return exponents
 
 

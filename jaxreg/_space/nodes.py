@@ -22,7 +22,8 @@ _TIE = 1e-9
 
 def _leja_order(points: np.ndarray, first: float) -> tuple[float, ...]:
     """From ``first`` on, the point with the largest product of distances to those before it."""
-    score, order = np.zeros(len(points)), [first]
+    score = np.zeros(len(points))
+    order = [first]
     for _ in points[1:]:
         with np.errstate(divide="ignore"):
             score += np.log(np.abs(points - order[-1]))

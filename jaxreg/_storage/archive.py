@@ -127,7 +127,8 @@ def read(path: Path) -> tuple[Header, Arrays]:
 def _read_arrays(archive: zipfile.ZipFile, dtypes: dict[str, str]) -> Arrays:
     arrays = {}
     for member in (name for name in archive.namelist() if name.endswith(".npy")):
-        name, array = member.removesuffix(".npy"), _parse_array(archive.read(member))
+        name = member.removesuffix(".npy")
+        array = _parse_array(archive.read(member))
         if array.dtype.kind == "V":  # Version 1 did not name the dtype.
             array = array.view(getattr(jnp, dtypes.get(name, "bfloat16")))
         arrays[name] = array
@@ -136,7 +137,8 @@ def _read_arrays(archive: zipfile.ZipFile, dtypes: dict[str, str]) -> Arrays:
 
 def _parse_array(data: bytes) -> np.ndarray:
     """Like ``np.load``, which would allocate whatever size the header claims."""
-    stream, npy = io.BytesIO(data), np.lib.format
+    stream = io.BytesIO(data)
+    npy = np.lib.format
     short = npy.read_magic(stream) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(stream)
     expect(math.prod(shape) * dtype.itemsize == len(data) - stream.tell(), "size of an array")

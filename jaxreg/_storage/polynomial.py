@@ -36,8 +36,12 @@ def read_names(header: Header, dim: int) -> Names:
 
 def restore(header: Header, arrays: Arrays) -> Polynomial:
     """The polynomial, if its parts agree."""
-    indices, series, box = IndexSet(arrays["exponents"]), arrays["coefficients"], arrays["domain"]
-    batch, nodes, outputs = box.shape[:-2], header["generating_nodes"], header["output_ndim"]
+    indices = IndexSet(arrays["exponents"])
+    series = arrays["coefficients"]
+    box = arrays["domain"]
+    batch = box.shape[:-2]
+    nodes = header["generating_nodes"]
+    outputs = header["output_ndim"]
     expect(np.array_equal(indices.exponents, arrays["exponents"]), "order of exponents")
     expect(box.shape[-2:] == (2, indices.dim), "domain")
     expect(outputs == series.ndim - len(batch) - 1 >= 0, "output_ndim")

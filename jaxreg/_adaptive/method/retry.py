@@ -40,7 +40,8 @@ def had_too_little_overlap(plan: Plan, state: State, goal: Goal) -> Array:
 
 def may_have_kink_on_face(plan: Plan, state: State, goal: Goal) -> Array:
     """Overlap that reaches past a kink on a face spoils a fit that would otherwise be exact."""
-    boxes, fits = state.boxes, state.fits
+    boxes = state.boxes
+    fits = state.fits
     has_overlap = goal.validated & (boxes.depth > 0)
     checkable = fits.own >= MIN_SAMPLES ** min(plan.dim, 3)
     # A large dense fit is costly, so one that merely needs more terms leaves it to its children.

@@ -91,7 +91,8 @@ def with_fits(state: State, new: Fit, *, plan: Plan) -> State:
 def advance(state: State, source: Source, goal: Goal, *, plan: Plan) -> State:
     """Queue the next round: the retries of the deepest level or, if it has none, its children."""
     xp = namespace(state)
-    boxes, fits = state.boxes, state.fits
+    boxes = state.boxes
+    fits = state.fits
     number = indices(len(state.pending), xp)
     level = (number >= state.level[0]) & (number < state.level[1])
 

@@ -97,7 +97,8 @@ def _grow(run: Runner, setting: Setting, root: State) -> State:
 
 def fit_boxes(run: Runner, setting: Setting, state: State) -> State:
     """Give each waiting box its least-squares fit."""
-    plan, source = run.plan, setting.source
+    plan = run.plan
+    source = setting.source
     classes = [(size, working_space(plan, source, size, bool(plan.grid))) for size in plan.classes]
     parent_samples = pick(state.fits.samples, state.boxes.parent)
     rows = _lstsq_rows(run, source, parent_samples, state.pending >= 0)
@@ -161,7 +162,8 @@ def solve_leaves(run: Runner, setting: Setting, tree: Tree, rows: int = 0) -> Fo
 
 def check_faces(run: Runner, found: Found, fits: Fit) -> Array:
     """The errors that show on the faces of leaves which may have extrapolated to them."""
-    setting, tree = found.setting, found.tree
+    setting = found.setting
+    tree = found.tree
     chosen = tree.bare
     if not run.plan.grid:
         # A gap among scattered samples can leave any overlap empty. That matters for a claim.

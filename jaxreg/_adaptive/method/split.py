@@ -31,7 +31,8 @@ def _last_split_saved_no_terms(state: State, level: Array) -> Array:
     This is what the paper calls the oracle: go on splitting only while that saves coefficients.
     """
     xp = namespace(state)
-    boxes, fits = state.boxes, state.fits
+    boxes = state.boxes
+    fits = state.fits
     parent_passed, parent_size = pick((fits.passed, fits.size), boxes.parent)
     # A child that failed counts as much as its parent.
     sizes = xp.where(fits.passed, fits.size, parent_size)
@@ -83,7 +84,8 @@ def bunched_axes(plan: Plan, source: Source, state: State) -> Array:
     not count towards ``max_depth``.
     """
     xp = namespace(state)
-    bounds, fits = state.boxes.bounds, state.fits
+    bounds = state.boxes.bounds
+    fits = state.fits
     side = bounds[:, 1] - bounds[:, 0]
     # The sorted axes give quartiles of all samples in the box's range, so most must be its own.
     start, entries, _ = ranges(source, bounds[:, 0], bounds[:, 1])
@@ -116,7 +118,8 @@ def _axes_to_halve(plan: Plan, source: Source, state: State, bunched: Array) -> 
     On a side that is under half filled, that degree counts for more.
     """
     xp = namespace(state)
-    boxes, fits = state.boxes, state.fits
+    boxes = state.boxes
+    fits = state.fits
     lower, upper = boxes.bounds[:, 0], boxes.bounds[:, 1]
     divisible = _within_depth(plan, state) & (upper - lower > _resolution(boxes.bounds))
     if plan.isotropic:

@@ -117,7 +117,8 @@ def _z_curve(axes: Array, distinct: Array, places: Array) -> Array:
 
     Ranks, unlike coordinates, even out any clustering.
     """
-    xp, dim = namespace(axes), len(axes)
+    xp = namespace(axes)
+    dim = len(axes)
     bits = min(30 // dim, 10)
     ranks = put(xp.zeros_like(places), (indices(dim, xp)[:, None], places), distinct - 1)
     values = xp.where(axes < np.inf, distinct, 1).max(axis=1, keepdims=True)
@@ -170,7 +171,8 @@ def _list_rows(source: Source, lower: Array, upper: Array) -> tuple[Array, Array
     """The rows of the scattered samples in a box, along the Z-curve, and their number."""
     assert source.cells is not None
     met = ((source.cells[:, 0] <= upper[None]) & (source.cells[:, 1] >= lower[None])).all(axis=1)
-    ends, group = running_sum(met), min(chunk_rows(2**14, minimum=1), len(met))
+    ends = running_sum(met)
+    group = min(chunk_rows(2**14, minimum=1), len(met))
 
     def add(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         position = number * group + indices(group)

@@ -66,7 +66,8 @@ class _Judge(NamedTuple):
         self, chain: Iterable[np.ndarray]
     ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         """The affordable degrees of a chain, all their terms, and the link where each enters."""
-        links, balls = [], []
+        links = []
+        balls = []
         for degrees in chain:
             bounded = tuple(np.minimum(degrees, self.caps).tolist())
             if degrees.max() > MAX_DEGREE or lp_ball.count(bounded, self.p)[0] > self.max_terms:
@@ -94,7 +95,8 @@ class _Judge(NamedTuple):
             kept = (
                 sets.Lookup(sets.closed_part(sets.unique(exponents[~repeats])[0]))(exponents) >= 0
             )
-            exponents, entries = exponents[kept], entries[kept]
+            exponents = exponents[kept]
+            entries = entries[kept]
         errors = np.log([np.hypot(verdict.errors, self.floor) for verdict in verdicts]).mean(axis=0)
         losses = errors + _PRICE_OF_TERMS * np.log(sizes)
         best = int(losses.argmin())
@@ -122,7 +124,8 @@ def _around(degrees: np.ndarray, axes: np.ndarray) -> list[np.ndarray]:
 
 def _search(judge: _Judge, wanted: np.ndarray, pins: int) -> _Choice:
     """Follow the terms that the references want, then tune the degrees until none gains."""
-    dim, usable = len(judge.caps), judge.caps > 0
+    dim = len(judge.caps)
+    usable = judge.caps > 0
     equal = [degree * usable for degree in range(wanted.max(initial=pins) + 2)]
     best = min(map(judge.best_of, [equal, _covering(wanted, judge.p)]), key=lambda c: c.loss)
     if np.isinf(best.loss):  # Bounds can ask for a higher degree than the samples do.
@@ -130,7 +133,8 @@ def _search(judge: _Judge, wanted: np.ndarray, pins: int) -> _Choice:
     by_need = dict.fromkeys([*np.nonzero(wanted)[1], *np.flatnonzero(usable)])
     moves = [np.arange(dim) == axis for axis in list(by_need)[:_MAX_TUNED_AXES]]
     moves += [usable] * (len(moves) > 1)
-    idle, work = 0, 0
+    idle = 0
+    work = 0
     for axes in itertools.cycle(moves):  # This ends, as the loss cannot fall for ever.
         found = judge.best_of(_around(best.degrees, axes))
         idle = 0 if found.loss < best.loss - _PROGRESS else idle + 1
@@ -177,10 +181,12 @@ def require_values(task: Task) -> None:
 
 def choose_degree(task: Task, p: float) -> IndexSet:
     """The terms that should predict best."""
-    samples, p = task.samples, check_p(p)
+    samples = task.samples
+    p = check_p(p)
     require_values(task)
     faults.check_values(samples)
-    references, count = _references(task), faults.fewest_samples(samples)
+    references = _references(task)
+    count = faults.fewest_samples(samples)
     if not references:
         return from_sorted(np.zeros((1, samples.dim), int))
     on_grid = isinstance(references[0], GridReference)

@@ -78,7 +78,8 @@ def draw_probes(output: Outputs) -> Probes:
     if not (output.data.unbounded and leaving.any()):
         return inner
 
-    points, on_faces = points[leaving], on_faces[leaving]
+    points = points[leaving]
+    on_faces = on_faces[leaving]
     gap = np.minimum(_MEAN_GAPS * ends.mean_gap, ends.next_gap)
     lower, upper = np.asarray(ends.box(ends.reach(gap, _MORE_SAMPLES)))
     farthest = np.select([points < on_faces, points > on_faces], [lower, upper], on_faces)

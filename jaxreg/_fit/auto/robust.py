@@ -35,7 +35,8 @@ def _unlike_their_neighbours(task: Task) -> np.ndarray:
     for column in columns.weighted:
         used = np.asarray(columns.weights[column]) > 0
         if not np.array_equal(used, last_used):
-            near, last_used = nearest_samples(t[used], _NEIGHBOURS, slack=1), used
+            near = nearest_samples(t[used], _NEIGHBOURS, slack=1)
+            last_used = used
         y = columns.y[column, used]
         distances = np.abs(y - np.median(y[near], axis=1)) * np.sqrt(columns.weights[column, used])
         # Where y is monotonic, most values are their own median, and tell nothing of the scale.
