@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxreg._approximate.stencil import Stencil, check_points, inside, uses_grids
 from jaxreg._basis.evaluate import evaluate
-from jaxreg._core import limits
+from jaxreg._core import limits, padding
 from jaxreg._core.convert import AnyArray, cast, is_traced, namespace, working_dtype
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import Like, from_columns, norm, take, to_columns
@@ -58,7 +58,7 @@ def resample(model: PiecewisePolynomial, f: Function) -> PiecewisePolynomial:
     arrays = tree, leaves, nodes.values, checks, model._tol.astype(dtype)
     error, pool, tol = _project(*arrays, terms=terms, relative=layout.relative)
     if not traced:
-        with jax.core.eval_context():  # Even inside jit, the boxes stay known.
+        with padding.eagerly():  # Even inside jit, the boxes stay known.
             tree = jax.device_put(tree)
     return PiecewisePolynomial.tree_unflatten(layout, (tree._replace(error=error), pool, tol))
 

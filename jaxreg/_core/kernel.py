@@ -4,6 +4,7 @@ That buys three things which ``jax.custom_jvp`` and plain tracing do not give:
 
 - A derivative rule cannot get lost. ``lax.scan`` inlines ``custom_jvp`` functions when it splits a
   loop for reverse mode, and a second derivative then differentiates their bodies instead.
+  We know of no upstream issue for that.
 - The body is traced for the platform that it is lowered for, so `platform.settings` is exact in it.
 - Inside ``shard_map``, the body need not track which values vary over the devices.
 
@@ -78,7 +79,9 @@ class _Body:
     """A function of flat arrays, traced once for each of the settings that it meets."""
 
     def __init__(self, f: Flat, args: Sequence[Array], rule: FlatRule | None) -> None:
-        self.rule, self._f, self._x64 = rule, f, jax.enable_x64.value
+        self.rule = rule
+        self._f = f
+        self._x64 = jax.enable_x64.value
         self._types = [_unvarying(jax.typeof(arg)) for arg in args]
         self._traces: dict[platform.Settings, Any] = {}
         self.result_types = self.trace(platform.settings(*args)).out_avals
@@ -154,7 +157,8 @@ def _apply_as_kernel(
     rule: FlatRule, results: Sequence[Array], args: Sequence[Array], dots: Tangents
 ) -> Tangents:
     """Inside ``shard_map``, a rule too is spared the tracking of what varies."""
-    moving, changing = [dot is not None for dot in dots], list[bool]()
+    moving = [dot is not None for dot in dots]
+    changing = list[bool]()
     first, second = len(results), len(results) + len(args)
 
     def derivative(*inputs: Array) -> Sequence[Array]:
@@ -169,7 +173,8 @@ def _differentiate(
     body: _Body, results: Sequence[Array], args: Sequence[Array], dots: Tangents
 ) -> Tangents:
     """The default rule: the body's own derivative, as another kernel."""
-    moving, count = [dot is not None for dot in dots], len(args)
+    moving = [dot is not None for dot in dots]
+    count = len(args)
     inexact = [jnp.issubdtype(result.dtype, jnp.inexact) for result in results]
 
     def derivative(*inputs: Array) -> Sequence[Array]:
@@ -187,7 +192,8 @@ def _differentiate(
 def _transpose(cotangents: Sequence[Any], *args: Any, body: _Body) -> list[Any]:
     linear = [ad.is_undefined_primal(arg) for arg in args]
     known = [not is_linear for is_linear in linear]
-    used, count = [not isinstance(c, ad.Zero) for c in cotangents], sum(known)
+    used = [not isinstance(c, ad.Zero) for c in cotangents]
+    count = sum(known)
     types = [_unvarying(arg.aval) for arg in _only(args, linear)]
     if not any(used):
         return [None] * len(args)
@@ -225,7 +231,8 @@ def _vmap_keeping_shared(f: Callable[..., Any], axes: Any, *args: Any) -> tuple[
 
 
 def _batch(args: Sequence[Array], dims: Sequence[int | None], *, body: _Body) -> tuple[Any, Any]:
-    axes, out_axes = tuple(dims), None
+    axes = tuple(dims)
+    out_axes = None
 
     def batched(*args: Array) -> Sequence[Array]:
         nonlocal out_axes

@@ -2,7 +2,8 @@
 
 jaxlib hands a batched LAPACK call to its thread pool, and blocks a thread of that pool until it is
 done. As many such calls at once as there are cores therefore deadlock, so on a CPU a batch becomes
-a loop. The derivative rules are built from the same functions, and from full-precision products.
+a loop. That was seen in jaxlib 0.10 and not in 0.12.1; we know of no upstream issue for it. The
+derivative rules are built from the same functions, and from full-precision products.
 
 Given one matrix as a NumPy array, most of these functions run in NumPy and compile nothing. They
 avoid ``scipy.linalg``: SciPy's wheels bring a second BLAS, and where calls alternate between the

@@ -7,6 +7,7 @@ whose arrays NumPy reads in place, they are done in NumPy. An accelerator's arra
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import lru_cache
 from typing import Any, TypeAlias, TypeVar
 
@@ -22,14 +23,22 @@ from jaxreg._core.transfers import is_guarded
 T = TypeVar("T")
 Rounding: TypeAlias = Callable[[tuple[int, ...]], tuple[int, ...]]
 
-_SHORTEST, _LONG = 16, 64
+_SHORTEST = 16
+_LONG = 64
 # Padding may add this share of the samples, or this number of them, whichever is more.
-_EXTRA_SHARE, _EXTRA_COUNT = 1 / 8, 1024
+_EXTRA_SHARE = 1 / 8
+_EXTRA_COUNT = 1024
 # Larger arrays are not worth a copy.
 _MAX_ENTRIES = 2**24
 
-with jax.core.eval_context():
-    _EAGER = get_opaque_trace_state()  # outside all transformations
+
+def eagerly() -> AbstractContextManager[object]:
+    """A context outside all transformations, in which concrete arrays give concrete results."""
+    return jax.core.eval_context()
+
+
+with eagerly():
+    _EAGER = get_opaque_trace_state()
 
 
 @lru_cache(maxsize=1024)

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Literal, overload
 
-import jax
 from numpy.typing import ArrayLike
 
+from jaxreg._core import padding
 from jaxreg._core.convert import check_option
 from jaxreg._core.transfers import entry_point
 from jaxreg._fit.auto.degree import choose_degree
@@ -135,7 +135,7 @@ def fit(
     task = with_extras(task, names, through, constraints, gradients, gradient_weights, loss)
     if isinstance(degree, str):
         check_option("degree", degree, ["auto"])
-        with jax.core.eval_context():  # An enclosing jit must not record the trial fits.
+        with padding.eagerly():  # An enclosing jit must not record the trial fits.
             degree = (choose_robust_degree if task.robust else choose_degree)(task, p)
     indices = task.terms(degree, p)
     poly, info = fit_task(task.without_starved(indices), indices, p, solver, bool(full), names)

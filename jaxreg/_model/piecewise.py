@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxreg._core import limits
+from jaxreg._core import limits, padding
 from jaxreg._core.containers import Names
 from jaxreg._core.convert import AnyArray, is_traced
 from jaxreg._core.linalg import from_columns, nan_unless, to_columns
@@ -194,7 +194,8 @@ class PiecewisePolynomial(Immutable):
 
     @over_batch
     def _per_leaf(self, field: str, padding: float) -> Array:
-        values, leaf = getattr(self._tree, field), self._tree.child == 0
+        values = getattr(self._tree, field)
+        leaf = self._tree.child == 0
         if not is_traced(leaf):
             return jax.device_put(np.asarray(values)[np.asarray(leaf)])
         (rows,) = jnp.nonzero(leaf, size=len(leaf), fill_value=len(leaf))
@@ -470,7 +471,7 @@ class PiecewisePolynomial(Immutable):
         if self.batch_shape:
             text += f", batch_shape={self.batch_shape}"
         elif at_hand and not is_traced(self) and self._tree.child.dtype.kind == "i":
-            with jax.core.eval_context():  # also where a jit has closed over the model
+            with padding.eagerly():  # also where a jit has closed over the model
                 text += f", leaves={self.num_leaves}, coefficients={self.num_coefficients}"
                 text += f", converged={self.converged}" if np.isfinite(self._tol) else ""
                 text += f", error_estimate={self.error_estimate:.2g}"

@@ -61,7 +61,8 @@ def restore(header: Header, arrays: Arrays) -> PiecewisePolynomial:
         robust={"huber": True, "squared": False}[header.get("loss", "squared")],
     )
     tree = Tree(**{name: arrays[name] for name in Tree._fields})  # type: ignore[arg-type]
-    pool, tol = arrays["coefficients"], arrays["tol"]
+    pool = arrays["coefficients"]
+    tol = arrays["tol"]
     _check_shapes(layout, tree, pool, tol)
     extras: Arrays = {name: arrays[name] for name in ("ramps", "shift") if name in arrays}
     _check_extras(layout, tree, pool, extras)
@@ -85,8 +86,11 @@ def _are_counts(*values: object) -> bool:
 
 
 def _check_shapes(layout: Layout, tree: Tree, pool: np.ndarray, tol: np.ndarray) -> None:
-    dim, boxes, slots = len(layout.orders), tree.child.shape[-1], pool.shape[tol.ndim]
-    extent, real = layout.extent, tol.dtype
+    dim = len(layout.orders)
+    boxes = tree.child.shape[-1]
+    slots = pool.shape[tol.ndim]
+    extent = layout.extent
+    real = tol.dtype
     expect(_are_counts(*extent, layout.samples), "header")
     deepest = max(dim * limits.MAX_DEPTH, boxes)
     expect(extent.degree <= limits.MAX_DEGREE and extent.depth <= deepest, "header")
@@ -115,7 +119,8 @@ def _check_extras(layout: Layout, tree: Tree, pool: np.ndarray, extras: Arrays) 
     if layout.blended is not None:
         pairs = zip(layout.blended, layout.orders, strict=True)
         expect(all(_are_counts(n) and n <= total for n, total in pairs), "blend")
-        ramps, leaf = extras["ramps"], tree.child == 0
+        ramps = extras["ramps"]
+        leaf = tree.child == 0
         expect(ramps.shape == tree.bounds.shape and ramps.dtype == tree.bounds.dtype, "ramps")
         half = np.diff(tree.bounds[leaf], axis=1) / 2
         expect(not ((ramps < 0).any() or (ramps[leaf] == 0).any()), "ramps")
@@ -129,7 +134,8 @@ def _check_extras(layout: Layout, tree: Tree, pool: np.ndarray, extras: Arrays) 
 
 def _check_boxes(extent: Extent, tree: Tree) -> None:
     """Whether the boxes are numbered level by level, and each is the right part of its parent."""
-    inner, used = np.flatnonzero(tree.child > 0), np.flatnonzero(tree.child >= 0)
+    inner = np.flatnonzero(tree.child > 0)
+    used = np.flatnonzero(tree.child >= 0)
     fanout = 2 ** tree.halved[inner].sum(axis=1)
     first = 1 + np.cumsum(fanout) - fanout
     expect(np.array_equal(tree.halved.any(axis=1), tree.child > 0), "halved axes")
@@ -137,8 +143,10 @@ def _check_boxes(extent: Extent, tree: Tree) -> None:
     expect(np.array_equal(used, np.arange(1 + int(fanout.sum()))), "children")
     expect(levels(tree.child, tree.halved).max() <= extent.depth, "max_depth")
     expect(len(used) - len(inner) <= extent.leaves, "max_leaves")
-    parent, place = np.repeat(inner, fanout), used[1:] - np.repeat(first, fanout)
-    halved, (lower, upper) = tree.halved[parent], tree.bounds[parent].swapaxes(0, 1)
+    parent = np.repeat(inner, fanout)
+    place = used[1:] - np.repeat(first, fanout)
+    halved = tree.halved[parent]
+    lower, upper = tree.bounds[parent].swapaxes(0, 1)
     high = halved & (place[:, None] >> np.maximum(np.cumsum(halved, axis=1) - 1, 0) & 1 > 0)
     centre = lower / 2 + upper / 2
     halves = np.stack([np.where(high, centre, lower), np.where(halved & ~high, centre, upper)], 1)
@@ -153,7 +161,8 @@ def _check_boxes(extent: Extent, tree: Tree) -> None:
 
 def _check_terms(layout: Layout, tree: Tree) -> None:
     """Whether the leaves' terms lie side by side in the pool, and within their degrees."""
-    size, extent = tree.size.astype(np.int64), layout.extent
+    size = tree.size.astype(np.int64)
+    extent = layout.extent
     expect(np.array_equal(size > 0, tree.child == 0) and size.min() >= 0, "sizes")
     expect(size.max() <= extent.terms and size.sum() <= len(tree.exponents), "sizes")
     expect(np.array_equal(tree.offset, np.cumsum(size) - size), "offsets")
@@ -166,8 +175,12 @@ def _check_terms(layout: Layout, tree: Tree) -> None:
 
 def _from_version_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     """Version 1 has one degree per leaf, halves every axis, and sorts terms by their degree."""
-    child, degree, offset = arrays["child"], arrays["degree"], arrays["offset"]
-    dim, leaf, pool = len(header["derivative"]), child == 0, arrays["coefficients"]
+    child = arrays["child"]
+    degree = arrays["degree"]
+    offset = arrays["offset"]
+    dim = len(header["derivative"])
+    leaf = child == 0
+    pool = arrays["coefficients"]
     expect(degree.min() >= 0 and degree.max() <= header["max_degree"], "max_degree")
     p = check_p(float(header["p"]))
     terms = by_degree(index_set(dim, header["max_degree"], p), p)
@@ -175,7 +188,8 @@ def _from_version_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     exponents = np.zeros((*pool.shape[: child.ndim], dim), np.int32)
     ranked = terms.exponents
     for *model, box in np.argwhere(leaf):
-        start, number = offset[(*model, box)], size[(*model, box)]
+        start = offset[(*model, box)]
+        number = size[(*model, box)]
         exponents[(*model, slice(start, start + number))] = ranked[:number]
     known = {
         "halved": np.repeat(child[..., None] > 0, dim, axis=-1),
