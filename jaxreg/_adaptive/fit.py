@@ -2,11 +2,10 @@
 
 import dataclasses
 import math
-from typing import Any, SupportsInt
+from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._adaptive import huber, report
@@ -22,7 +21,7 @@ from jaxreg._core.transfers import entry_point
 from jaxreg._input import faults
 from jaxreg._input.samples import Samples, read_samples
 from jaxreg._model.piecewise import Layout, PiecewisePolynomial, in_precision
-from jaxreg._model.tree import Extent, Tree, levels
+from jaxreg._model.tree import Tree, trim
 from jaxreg._space.domain import Bounds, as_box
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import check_p
@@ -138,7 +137,7 @@ def fit_adaptive(
         report.warn_if_short(plan, samples, outcome, float(tolerance))
         report.warn_if_too_shallow(plan, outcome)
         shrunk = bool(tree.prior.any())
-        tree, pool, extent = _trim(tree, pool, plan.extent)
+        tree, pool, extent = trim(tree, pool, plan.extent)
     else:
         shrunk = True
         # With a tolerance every halving counts, so evaluation need not descend further.
@@ -229,38 +228,6 @@ def _run(plan: plans.Plan, request: Request, robust: bool, progress: bool = Fals
     outcome = loss.traced(request, plan=plan)
     at_hand = not is_traced(outcome) and on_this_host(request, outcome)
     return jax.device_get(outcome) if at_hand else outcome
-
-
-def _trim(tree: Tree, pool: AnyArray, most: Extent) -> tuple[Tree, AnyArray, Extent]:
-    """Drop unused room. Sizes are rounded up, so that similar models share compiled code."""
-
-    def power(size: SupportsInt, least: int) -> int:
-        return max(least, 1 << (int(size) - 1).bit_length())
-
-    def multiple(size: SupportsInt, step: int) -> int:
-        return max(step, -(-int(size) // step) * step)
-
-    leaves = power((tree.child == 0).sum(), 16)
-    terms = min(power(tree.size.max(), 64), most.terms)
-    degree = min(multiple(tree.degrees.max(), 8), most.degree)
-    depth = min(multiple(levels(tree.child, tree.halved).max(), 4), most.depth)
-    boxes = 2 * leaves
-    slots = power(tree.size.sum(), leaves * terms // 4)
-
-    def resized(array: AnyArray, size: int, fill: AnyArray | int = 0) -> Array:
-        extra = np.broadcast_to(fill, (max(size - len(array), 0), *array.shape[1:]))
-        return jax.device_put(np.concatenate([array[:size], extra.astype(array.dtype)]))
-
-    unused: dict[str, AnyArray | int] = {
-        "child": -1,
-        "offset": tree.size.sum(),
-        "window": tree.window[0],
-    }
-    arrays = {
-        name: resized(array, slots if name == "exponents" else boxes, unused.get(name, 0))
-        for name, array in tree._asdict().items()
-    }
-    return Tree(**arrays), np.asarray(resized(pool, slots)), Extent(degree, terms, depth, leaves)
 
 
 def _model(

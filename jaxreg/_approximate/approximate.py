@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxreg._adaptive.fit import _trim
 from jaxreg._approximate.box import Box, Cause, Goal, Piece, count_nodes
 from jaxreg._approximate.resample import binding_tolerance
 from jaxreg._approximate.rounds import SMALLEST_ROUND, Caller, search, traced_error
@@ -27,7 +26,7 @@ from jaxreg._core.transfers import entry_point
 from jaxreg._core.warn import warn
 from jaxreg._input.function import Function, check_function
 from jaxreg._model.piecewise import Layout, PiecewisePolynomial
-from jaxreg._model.tree import Extent, Tree
+from jaxreg._model.tree import Extent, Tree, trim
 from jaxreg._space.domain import Bounds, as_box
 
 _DEFAULT_DEGREE = 32
@@ -178,7 +177,7 @@ def _model(goal: Goal, boxes: list[Box], call: Caller) -> PiecewisePolynomial:
     pieces = [_piece(box) for box in boxes if not box.children]
     pool = cast(np.vstack([piece.series for piece in pieces]), dtype, "The result of f")
     most = Extent(goal.max_degree, count_nodes((goal.max_degree,) * dim), *[limits.MAX_INT32] * 2)
-    tree, pool, extent = _trim(_tree(boxes, dtype), pool, most)
+    tree, pool, extent = trim(_tree(boxes, dtype), pool, most)
     layout = Layout(
         p=norm_for(dim),
         extent=extent,

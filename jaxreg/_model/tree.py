@@ -1,7 +1,8 @@
 """A partition into boxes, with a list of terms for each leaf."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, SupportsInt, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -100,3 +101,35 @@ def levels(child: AnyArray, halved: AnyArray) -> np.ndarray:
     for box in np.flatnonzero(child > 0):
         depth[child[box] : child[box] + 2 ** int(halved[box].sum())] = depth[box] + 1
     return depth
+
+
+def trim(tree: Tree, pool: AnyArray, most: Extent) -> tuple[Tree, AnyArray, Extent]:
+    """Drop unused room. Sizes are rounded up, so that similar models share compiled code."""
+
+    def power(size: SupportsInt, least: int) -> int:
+        return max(least, 1 << (int(size) - 1).bit_length())
+
+    def multiple(size: SupportsInt, step: int) -> int:
+        return max(step, -(-int(size) // step) * step)
+
+    leaves = power((tree.child == 0).sum(), 16)
+    terms = min(power(tree.size.max(), 64), most.terms)
+    degree = min(multiple(tree.degrees.max(), 8), most.degree)
+    depth = min(multiple(levels(tree.child, tree.halved).max(), 4), most.depth)
+    boxes = 2 * leaves
+    slots = power(tree.size.sum(), leaves * terms // 4)
+
+    def resized(array: AnyArray, size: int, fill: AnyArray | int = 0) -> Array:
+        extra = np.broadcast_to(fill, (max(size - len(array), 0), *array.shape[1:]))
+        return jax.device_put(np.concatenate([array[:size], extra.astype(array.dtype)]))
+
+    unused: dict[str, AnyArray | int] = {
+        "child": -1,
+        "offset": tree.size.sum(),
+        "window": tree.window[0],
+    }
+    arrays = {
+        name: resized(array, slots if name == "exponents" else boxes, unused.get(name, 0))
+        for name, array in tree._asdict().items()
+    }
+    return Tree(**arrays), np.asarray(resized(pool, slots)), Extent(degree, terms, depth, leaves)
