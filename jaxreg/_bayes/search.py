@@ -72,9 +72,13 @@ def learn_priors(outputs: Outputs, exponents: np.ndarray, guesses: np.ndarray) -
         yield Model(by_variance, basis, rows, learn_smooth_prior(rows, by_variance, start[None]))
 
 
-def resolvable_degrees(caps: np.ndarray, distinct: np.ndarray) -> np.ndarray:
-    """The decay is first learnt on degrees that the ``distinct`` values can tell apart."""
-    return np.minimum(caps, distinct - 1)
+def resolvable_degrees(caps: np.ndarray, outputs: Outputs) -> np.ndarray:
+    """The decay is first learnt on about the degrees that the distinct values can tell apart.
+
+    Tied values get two more of each parity. Their replicates can prove that there is no noise, and
+    would then force the one polynomial through all of them, however it swings.
+    """
+    return np.minimum(caps, np.minimum(outputs.distinct + 4, outputs.count) - 1)
 
 
 def trusted_degrees(caps: np.ndarray, model: Model) -> np.ndarray:
@@ -179,7 +183,7 @@ def search(outputs: Outputs) -> Iterator[Model]:
     """For each output, its terms and their prior."""
     caps = degree_caps(outputs.distinct)
     expected = prior.hyperprior(len(caps))[0]
-    first_caps = resolvable_degrees(caps, outputs.distinct)
+    first_caps = resolvable_degrees(caps, outputs)
     exponents = likeliest_terms(expected, first_caps, _FIRST_TERMS, -np.inf)
     models = learn_priors(_seen_at(1, outputs), exponents, prior.first_guesses(exponents))
     for number, model in enumerate(models):
