@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from compiling import quick_jit
 from truth import adapt_in_shared_shape as adapt
 from truth import close
 
@@ -75,7 +76,7 @@ def test_copies_share_their_derivative(rng):
     def at_middle(y):
         return jaxreg.fit_adaptive(x, y, max_degree=3, max_depth=0)(0.5)
 
-    gradient = jax.jit(jax.grad(at_middle))(y)
+    gradient = quick_jit(jax.grad(at_middle))(y)
     close(gradient[:30], gradient[30:], 1e-12)
     assert gradient.sum() == pytest.approx(1)  # Raising all values raises the fit as much.
 

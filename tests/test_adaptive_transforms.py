@@ -1,9 +1,12 @@
 """fit_adaptive, refit and merge under jit, vmap and differentiation."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import quick_jit
 from truth import central_difference, close
 
 import jaxreg
@@ -25,7 +28,7 @@ def adapt(x, y, weights=None):
 def test_vmap_and_jit_agree_with_eager_calls(tmp_path):
     jump, spoilt = np.sign(X[:, 0] - 0.3), np.where(X[:, 0] > 0.9, np.nan, 1)
     y = np.stack([peak(X), peak(X, 0.3), jump, spoilt])
-    batch = jax.jit(jax.vmap(lambda y: adapt(X, y)))(y)
+    batch = quick_jit(jax.vmap(lambda y: adapt(X, y)))(y)
     for i in range(2):
         eager = adapt(X, y[i])
         assert batch.num_leaves[i] == eager.num_leaves
@@ -47,8 +50,8 @@ def test_gradients_of_the_search_and_of_refit(rng):
     def loss(fitted):
         return jnp.sin(fitted(AT)).sum() + fitted.merge(5)(AT[0]) + fitted.integrate()
 
-    searched = jax.jit(jax.grad(lambda *data: loss(adapt(*data)), (0, 1, 2)))(X, y, w)
-    refit = jax.jit(jax.value_and_grad(lambda d: loss(model.refit(*d[:2], weights=d[2]))))
+    searched = quick_jit(jax.grad(lambda *data: loss(adapt(*data)), (0, 1, 2)))(X, y, w)
+    refit = quick_jit(jax.value_and_grad(lambda d: loss(model.refit(*d[:2], weights=d[2]))))
     data = [X, y, w]
     for i, gradient in enumerate(refit(data)[1]):
         close(searched[i], gradient, 1e-7)
@@ -72,7 +75,7 @@ def test_refit_on_a_grid_to_second_order(rng):
     def loss(first):
         return jnp.square(model.refit(jaxreg.Grid(first, axis), y)(AT)).sum()
 
-    both = jax.jit(lambda a: jax.jvp(jax.value_and_grad(loss), (a,), (direction,)))
+    both = quick_jit(lambda a: jax.jvp(jax.value_and_grad(loss), (a,), (direction,)))
     (_, gradient), (_, curvature) = both(axis)
     close(gradient @ direction, central_difference(lambda a: both(a)[0][0], axis, direction), 1e-6)
     close(curvature, central_difference(lambda a: both(a)[0][1], axis, direction), 1e-6)
@@ -80,6 +83,6 @@ def test_refit_on_a_grid_to_second_order(rng):
 
 def test_refit_under_vmap_and_as_a_scan_carry():
     model, y = adapt(X, peak(X)), np.stack([X[:, 0], X[:, 1]])
-    close(jax.vmap(lambda y: model.refit(X, y)(AT))(y), AT.T, 1e-12)
-    last, _ = jax.lax.scan(lambda carry, y: (carry.refit(X, y), None), model, y)
+    close(quick_jit(jax.vmap(lambda y: model.refit(X, y)(AT)))(y), AT.T, 1e-12)
+    last, _ = quick_jit(partial(jax.lax.scan, lambda carry, y: (carry.refit(X, y), None)))(model, y)
     close(last(AT), AT[:, 1], 1e-12)
