@@ -57,3 +57,8 @@ def test_copied_lines_of_a_grid_do_not_hide_the_noise(rng):
     z = axis[:, None] + rng.normal(0, 0.1, (8, 8))
     task = read_task(jaxreg.Grid(axis[lines], axis), z[lines], None, None, 0.0)
     assert len(choose_degree(task, 2)) <= 4
+
+
+def test_the_automatic_degree_where_copies_leave_fewer_samples_than_terms(rng):
+    x = np.tile(rng.normal(size=(4, 3)), (5, 1))
+    assert len(choose_degree(read_task(x, x[:, 0], None, None, 0.0), 2)) <= 4

@@ -186,9 +186,10 @@ def choose_degree(task: Task, p: float) -> IndexSet:
     require_values(task)
     faults.check_values(samples)
     references = _references(task)
-    count = faults.fewest_samples(samples)
     if not references:
         return from_sorted(np.zeros((1, samples.dim), int))
+    # Copies of a row count once, as they would if they were given as its weight.
+    count = min(faults.fewest_samples(samples), *(reference.count for reference in references))
     on_grid = isinstance(references[0], GridReference)
     caps = np.min([reference.caps for reference in references], axis=0)
     affordable = MAX_TERMS[on_grid]

@@ -95,6 +95,7 @@ class PointReference:
         self._ridge = ridge
         self._known: dict[bytes, int] = {}  # the column of each term in the largest factor
         self._largest = qr.as_rows(np.empty((0, 0)), np.empty((0, 1)))
+        self.count = output.count
         self.caps = output.distinct - 1
         self.caps[self._dependent_columns()] = 0
         independent = _on_axes(output, self.caps > 0)

@@ -138,6 +138,7 @@ class GridReference:
     def __init__(self, output: Outputs, shape: tuple[int, ...]) -> None:
         self._output = output
         self._shape = shape
+        self.count = output.count
         distinct = output.distinct
         caps = degree_caps(distinct)
         guesses = np.empty(0)
