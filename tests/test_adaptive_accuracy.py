@@ -18,6 +18,7 @@ def on_grid(f, shape, tol, **options):
     return jaxreg.fit_adaptive(grid, f(np.asarray(grid.points)), tol, **options)
 
 
+@pytest.mark.study
 def test_f1_and_f2_with_the_papers_partition():
     for f, by_residual, by_default in [(f1, 2322, 2800), (f2, 11532, 11000)]:
         model, paper = (
@@ -49,7 +50,8 @@ def test_degrees_and_splits_per_axis_save_coefficients(f, most):
     assert true_error(model, f) <= 2e-7
 
 
-@pytest.mark.parametrize("dim", [5, pytest.param(8, marks=pytest.mark.study)])
+@pytest.mark.study
+@pytest.mark.parametrize("dim", [5, 8])
 def test_scattered_points_in_many_dimensions(dim, rng):
     def front(x):
         return np.tanh(6 * x[:, 0]) + 0.3 * x[:, 1] * x[:, 2] + 0.1 * (x[:, 3] + x[:, 4])
@@ -165,6 +167,7 @@ def test_noise_on_a_fine_grid_is_smoothed(rng):
     assert np.sqrt(np.square(model(points) - ripple(points)).mean()) <= noise / 3
 
 
+@pytest.mark.study
 def test_a_short_grid_axis_limits_only_itself():
     def easy(x):
         return np.sin(20 * x[..., 0]) * (1 + x[..., 1])

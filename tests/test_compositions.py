@@ -154,7 +154,9 @@ CASES = {
     "piece features": piece_features,
     "pieces": lambda s: squares(pieces()(s * T[::9] / 2)) + pieces().integrate((0.1, s / 2)),
 }
-COSTLY = {"blend", "constraints"}  # to compile
+# These take too long to compile for CI: in any composition, or with second derivatives.
+COSTLY = {"blend", "constraints"}
+COSTLY_TWICE = {"adaptive", "huber", "piece features", "refit", "statistics"}
 
 
 def sharded(f):
@@ -185,6 +187,11 @@ def compositions(name):
     first, second = rng.choice(list(DERIVATIVES), 2).tolist()
     yield "scan", "reverse", first
     yield tuple(rng.permutation([*others, second]).tolist())
+
+
+def marks_of(name, steps):
+    costly = name in COSTLY or (name in COSTLY_TWICE and "scan" in steps)
+    return [pytest.mark.study] * costly
 
 
 def truth(f, s, order, step=2e-3):
@@ -223,7 +230,7 @@ def check(f, steps, s=1.1):
 @pytest.mark.parametrize(
     ("name", "steps"),
     [
-        pytest.param(n, s, id=f"{n}: {'-'.join(s)}", marks=[pytest.mark.study] * (n in COSTLY))
+        pytest.param(n, s, id=f"{n}: {'-'.join(s)}", marks=marks_of(n, s))
         for n in CASES
         for s in compositions(n)
     ],
