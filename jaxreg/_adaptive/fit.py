@@ -193,27 +193,27 @@ def _is_separable(samples: Samples) -> bool:
     return isinstance(samples.x, Grid) and samples.weights is None
 
 
+def _read_positive(given: ArrayLike, name: str, advice: str) -> AnyArray:
+    """One number, which must be finite and above 0 unless it is traced."""
+    value = as_numeric(given, name, real=True)
+    if value.ndim or not (is_traced(value) or 0 < float(value) < math.inf):
+        raise ValueError(f"{name} is {given!r}. Use one finite number above 0{advice}")
+    return value
+
+
 def _read_tol(tol: ArrayLike | None, dtype: np.dtype) -> AnyArray:
     if tol is None:
         return np.array(np.inf, dtype)
-    value = as_numeric(tol, "tol", real=True)
-    if value.ndim or not (is_traced(value) or 0 < float(value) < math.inf):
-        raise ValueError(
-            f"tol is {tol!r}. Use one finite number above 0, or leave it out; for outputs of "
-            "different sizes, rescale y."
-        )
+    advice = ", or leave it out; for outputs of different sizes, rescale y."
+    value = _read_positive(tol, "tol", advice)
     if is_traced(value):
         return value.astype(dtype)
     return np.clip(np.float64(value), np.finfo(dtype).tiny, np.finfo(dtype).max).astype(dtype)
 
 
 def _read_smoothing(smoothing: ArrayLike, dtype: np.dtype) -> AnyArray:
-    value = as_numeric(smoothing, "smoothing", real=True)
-    if value.ndim or not (is_traced(value) or 0 < float(value) < math.inf):
-        raise ValueError(
-            f"smoothing is {smoothing!r}. Use one finite number above 0: 1 for independent noise, "
-            "and more for a smoother fit."
-        )
+    advice = ": 1 for independent noise, and more for a smoother fit."
+    value = _read_positive(smoothing, "smoothing", advice)
     if is_traced(value):
         return value.astype(dtype)
     return np.array(np.clip(float(value), 1 / limits.MAX_INT32, limits.MAX_INT32), dtype)
