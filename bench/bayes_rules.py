@@ -4,7 +4,7 @@ from unittest import mock
 
 import numpy as np
 
-from jaxreg._bayes import basis, covariance, evidence, learning, prior, reach, search
+from jaxreg._bayes import basis, covariance, evidence, learning, prior, reach, search, sparse
 
 
 def argument(place):
@@ -33,6 +33,7 @@ RULES = {
     "without_unstable": (basis, "without_unstable", argument(0)),
     "bound_amplitudes": (learning, "bound_amplitudes", argument(3)),
     "sparsify": (learning, "sparsify", lambda result, rows, smooth: (smooth, result[1])),
+    "secant_damping": (sparse, "secant_damping", argument(0)),
     "degree_caps": (search, "degree_caps", lambda caps, distinct: np.minimum(caps, distinct - 1)),
     "resolvable_degrees": (search, "resolvable_degrees", argument(0)),
     "trusted_degrees": (search, "trusted_degrees", argument(0)),

@@ -13,6 +13,7 @@ from test_new_samples import LAWS, bayesian, error_over_that_of_the_mean, rms
 
 from bench.bayes_rules import RULES, switched_off
 from bench.bayes_study import draw, measure
+from jaxreg._bayes import sparse
 
 WITNESSES = {
     "next_gap": 16,
@@ -22,7 +23,7 @@ WITNESSES = {
     "bound_amplitudes": 13,
     "degree_caps": 3,
     "first_guesses": 1,
-    "limit_rise": 21,
+    "limit_rise": 17,
     "joint features": 27,
 }
 
@@ -53,6 +54,22 @@ def test_sparsify_finds_a_few_large_terms(rng):
     with switched_off("sparsify"):
         without = error()
     assert without > 1.4 * error()
+
+
+def test_secant_damping_lets_the_rounds_settle(rng, monkeypatch):
+    x = rng.lognormal(0, 0.5, (150, 2))
+    y = np.log(x).sum(axis=1) + rng.normal(0, 0.3, len(x))
+
+    def change_by_one_more_round():
+        fits = []
+        for rounds in (12, 13):
+            monkeypatch.setattr(sparse, "_MAX_ROUNDS", rounds)
+            fits.append(bayesian(x, y)(x))
+        return rms(fits[1] - fits[0])
+
+    with switched_off("secant_damping"):
+        assert change_by_one_more_round() > 0.01
+    assert change_by_one_more_round() == 0
 
 
 def test_resolvable_degrees_keep_a_fit_to_a_few_levels_tame():
@@ -110,5 +127,6 @@ def test_a_curved_decay_suits_an_entire_function():
 
 def test_every_rule_has_its_test():
     above = ["sparsify", "resolvable_degrees", "trusted_degrees", "proven_terms", "curved decay"]
+    above.append("secant_damping")
     for_error_bars = ["doubt", "student_factor", "unresolved_share"]
     assert sorted(RULES) == sorted([*WITNESSES, *above, *FOR_EVEN_WAVES, *for_error_bars])

@@ -19,8 +19,8 @@ from jaxreg._core.linalg import matmul
 
 # All of these are empirical.
 _MAX_ROUNDS = 12
-_DAMPING = 0.8  # all terms move at once, so each goes only part of its way
-_TOLERANCE = 0.05  # of the mean change in the log variances of the resolved terms
+_FIRST_DAMPING = 0.8  # all terms move at once, so each goes only part of its way
+_TOLERANCE = 0.06  # of the mean way left to go, in the log variances of the resolved terms
 
 _LOG_SCALES = np.arange(-24, 9.1, 1.5)
 _CENTRES = np.arange(-16, 4, 0.5)
@@ -65,9 +65,24 @@ def _matched(belief: Belief, current: AnyArray, prior: AnyArray) -> AnyArray:
 
 class _Round(NamedTuple):
     log_variances: AnyArray
-    resolved: AnyArray
+    effective_terms: AnyArray
+    move: AnyArray  # (K,): the way to the matched log variances, weighted by how resolved each is
+    damping: AnyArray
     change: AnyArray
     turn: AnyArray
+
+
+def secant_damping(damping: AnyArray, last_move: AnyArray, move: AnyArray) -> AnyArray:
+    """The share of the last move that would have left the least to go: Aitken's relaxation.
+
+    Where many terms stand in for each other, each alone makes up for all of them. Together they
+    overshoot, and with a fixed damping they would swing for ever.
+    """
+    xp = namespace(move)
+    overshot = (last_move * move).sum() < 0
+    swing = last_move - move
+    share = (last_move * swing).sum() / xp.where(overshot, xp.square(swing).sum(), 1)
+    return xp.where(overshot, damping * share, damping)
 
 
 def sparsify(rows: Rows, log_variances: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -75,15 +90,20 @@ def sparsify(rows: Rows, log_variances: AnyArray) -> tuple[AnyArray, AnyArray]:
     xp = namespace(rows)
     prior = 2 * xp.log(deviations(log_variances))
 
-    def step(state: _Round) -> _Round:
-        belief = condition(rows, deviations(state.log_variances))
-        move = _DAMPING * (_matched(belief, state.log_variances, prior) - state.log_variances)
-        moved = 2 * xp.log(deviations(state.log_variances + move))
-        change = (belief.resolved * xp.abs(move)).sum() / xp.maximum(belief.resolved.sum(), 1)
-        return _Round(moved, belief.resolved.sum(), change, state.turn + 1)
+    def step(last: _Round) -> _Round:
+        belief = condition(rows, deviations(last.log_variances))
+        effective_terms = belief.resolved.sum()
+        shares = belief.resolved / xp.maximum(effective_terms, 1)
+        way = _matched(belief, last.log_variances, prior) - last.log_variances
+        move = xp.sqrt(shares) * way
+        damping = secant_damping(last.damping, last.move, move)
+        moved = 2 * xp.log(deviations(last.log_variances + damping * way))
+        change = (shares * xp.abs(way)).sum()
+        return _Round(moved, effective_terms, move, damping, change, last.turn + 1)
 
-    def going(state: _Round) -> AnyArray:
-        return (state.change > _TOLERANCE) & (state.turn < _MAX_ROUNDS)
+    def going(last: _Round) -> AnyArray:
+        return (last.change > _TOLERANCE) & (last.turn < _MAX_ROUNDS)
 
     zero = xp.zeros_like(rows.rest)
-    return while_loop(going, step, _Round(prior, zero, zero + 1, zero))[:2]
+    start = _Round(prior, zero, xp.zeros_like(prior), zero + _FIRST_DAMPING, zero + 1, zero)
+    return while_loop(going, step, start)[:2]
