@@ -90,6 +90,24 @@ def test_the_ridge_factor_of_a_triangle_whose_rows_fade(shape, decay, rng):
     close(factor.basis / sizes, matrix @ np.linalg.inv(upper) / sizes, 1e-10)
 
 
+@pytest.mark.parametrize("faint", [1e-10, evidence.FAINT_WHILE_LEARNING])
+def test_skipping_faint_rows_moves_a_posterior_by_the_root_of_their_share(faint, rng):
+    matrix = np.polynomial.legendre.legvander(rng.uniform(0, 0.3, 80), 120).T
+    spreads = 30 * 0.9 ** np.arange(len(matrix))
+    scaled = spreads[:, None] * matrix
+    y = rng.normal(size=len(matrix)) @ scaled + rng.normal(size=80)
+    rows = evidence.Rows(matrix, y, np.float64(0), np.float64(80), 0 * spreads, np.float64(0))
+    belief = evidence.condition(rows.on_principal_axes(spreads), spreads, faint)
+    assert len(belief.whitened) < 40
+
+    covariance = scaled.T @ scaled + np.eye(80)
+    weights = np.linalg.solve(covariance, y)
+    surprise = (np.linalg.slogdet(covariance)[1] + 80 * np.log(y @ weights)) / 2
+    assert abs(belief.surprise - surprise) < 3 * faint**0.5
+    error = belief.mean - scaled @ weights
+    assert error @ (scaled @ scaled.T + np.eye(len(matrix))) @ error < 9 * faint
+
+
 def test_a_given_domain_gets_its_legendre_polynomials():
     t = np.linspace(-1, 1, 50)[:, None]
     outputs = Outputs.of(data.standardise(t, t, np.ones(50), 1e-16, False))

@@ -23,6 +23,10 @@ _TOLERANCE = 0.05  # of the log likelihood
 # No step raises the log variance of a term by more than this, once the samples begin to see it.
 _MAX_RISE = 6
 _VISIBLE = -3
+# Rows count as noise if all their signal has less than this share of the noise variance. That moves
+# a posterior by about the root of the share, in its own standard deviations.
+_FAINT = 1e-10
+FAINT_WHILE_LEARNING = 1e-4  # which moves the log likelihood by less than its tolerance
 
 
 class Rows(NamedTuple):
@@ -45,13 +49,29 @@ class Rows(NamedTuple):
         )
 
     def leading(self, size: int) -> "Rows":
-        """The rows of the first terms alone, for one output whose rows are triangular."""
+        """The rows of the first terms alone."""
+        return self._replace(terms=self.terms[:size], term_means=self.term_means[:size])
+
+    def without_faint(self, prior_deviations: np.ndarray, faint: float) -> "Rows":
+        """Less the last rows, as far as this prior expects nothing but noise in them."""
+        variances = np.square(prior_deviations) @ np.square(self.terms)
+        count = np.count_nonzero(variances[::-1].cumsum() >= faint)
         return self._replace(
-            terms=self.terms[:size, :size],
-            values=self.values[:size],
-            rest=self.rest + (self.values[size:] ** 2).sum(),
-            term_means=self.term_means[:size],
+            terms=self.terms[:, :count],
+            values=self.values[..., :count],
+            rest=self.rest + np.square(self.values[..., count:]).sum(axis=-1),
         )
+
+    def on_principal_axes(self, prior_deviations: AnyArray) -> "Rows":
+        """Rotated so that as many rows as possible are faint under this prior.
+
+        That changes no posterior. With next to no noise, rounding would hide which rows are faint.
+        """
+        scaled = np.asarray(prior_deviations[:, None] * self.terms)
+        if np.finfo(scaled.dtype).eps * np.square(scaled).sum() > FAINT_WHILE_LEARNING:
+            return self
+        axes = np.linalg.eigh(scaled.T @ scaled)[1][:, ::-1].copy()
+        return self._replace(terms=self.terms @ axes, values=self.values @ axes)
 
 
 class Projector(Protocol):
@@ -92,12 +112,15 @@ def deviations(log_variances: AnyArray) -> AnyArray:
     return xp.exp(xp.clip(log_variances / 2, -2 * limit, limit))
 
 
-def condition(rows: Rows, prior_deviations: AnyArray) -> Belief[RidgeFactor]:
+def condition(rows: Rows, prior_deviations: AnyArray, faint: float = _FAINT) -> Belief[RidgeFactor]:
     """The posterior, for independent coefficients of these standard deviations.
 
-    Several outputs share the factor, and lead the fields that depend on their values.
+    Several outputs share the factor, and lead the fields that depend on their values. The host,
+    where shapes may change, skips the ``faint`` rows.
     """
-    xp = namespace(prior_deviations)
+    xp = namespace(rows, prior_deviations)
+    if xp is np:
+        rows = rows.without_faint(np.asarray(prior_deviations), faint)
     factor = factor_ridge(prior_deviations[:, None] * rows.terms)
     whitened = matmul(rows.values, factor.inverse)
     misfit = xp.square(whitened).sum(axis=-1) + rows.rest

@@ -7,7 +7,14 @@ import numpy as np
 from jaxreg._bayes import prior
 from jaxreg._bayes.amplitude import bound_amplitudes
 from jaxreg._bayes.data import Summary
-from jaxreg._bayes.evidence import Likelihood, Rows, condition, deviations, learn
+from jaxreg._bayes.evidence import (
+    FAINT_WHILE_LEARNING,
+    Likelihood,
+    Rows,
+    condition,
+    deviations,
+    learn,
+)
 from jaxreg._bayes.sparse import sparsify
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
@@ -35,7 +42,7 @@ def _like(rows: Rows, table: np.ndarray) -> AnyArray:
 def likelihood_of(rows: Rows, exponents: np.ndarray) -> Likelihood:
     """The likelihood of the smooth prior's parameters."""
     return Likelihood(
-        lambda log_variances: condition(rows, deviations(log_variances)),
+        lambda log_variances: condition(rows, deviations(log_variances), FAINT_WHILE_LEARNING),
         rows.freedom,
         _like(rows, prior.features(exponents)),
         _like(rows, prior.hyperprior(exponents.shape[1])),

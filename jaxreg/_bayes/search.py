@@ -10,11 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreg._bayes import prior
-from jaxreg._bayes.evidence import Belief, Rows, condition, deviations, unresolved_variance
+from jaxreg._bayes.evidence import (
+    FAINT_WHILE_LEARNING,
+    Belief,
+    Rows,
+    condition,
+    deviations,
+    unresolved_variance,
+)
 from jaxreg._bayes.learning import SmoothPrior, learn_smooth_prior, likelihood_of
 from jaxreg._bayes.outputs import Outputs
 from jaxreg._bayes.rows import rows_of
 from jaxreg._bayes.terms import degree_caps, downward_closure, likeliest_terms
+from jaxreg._space import exponents as sets
 
 # All of these are empirical. The first ones keep a search within seconds.
 MAX_TERMS = 2_000
@@ -51,14 +59,14 @@ class Model(NamedTuple):
         return prior.features(self.exponents) @ self.parameters
 
     def posterior(self) -> Belief:
-        return condition(self.rows, deviations(self.log_variances))
+        return condition(self.rows, deviations(self.log_variances), FAINT_WHILE_LEARNING)
 
 
 def learn_priors(outputs: Outputs, exponents: np.ndarray, guesses: np.ndarray) -> Iterator[Model]:
     """For each output, the likeliest prior on the given terms.
 
     With the terms in order of falling variance the rows fall in size too. Cholesky can then factor
-    their covariance even where there is next to no noise, and skips the rows that vanish.
+    their covariance even where there is next to no noise, and the faint rows come last.
     """
     by_variance = exponents[np.argsort(-prior.features(exponents) @ guesses[0], kind="stable")]
     basis = outputs.basis(int(exponents.max(initial=0)))
@@ -67,6 +75,9 @@ def learn_priors(outputs: Outputs, exponents: np.ndarray, guesses: np.ndarray) -
     starts = np.broadcast_to(guesses[0], (len(outputs), guesses.shape[1]))
     if len(guesses) > 1:
         starts = likelihood_of(shared, by_variance).best_of(guesses)
+    elif len(by_variance) > outputs.count:
+        # Terms repeat each other on the samples, so their order does not show which rows are faint.
+        shared = shared.on_principal_axes(deviations(prior.features(by_variance) @ guesses[0]))
     for number, start in enumerate(starts):
         rows = shared.output(number)
         yield Model(by_variance, basis, rows, learn_smooth_prior(rows, by_variance, start[None]))
@@ -117,8 +128,8 @@ def _next_terms(
 
 def _absent(terms: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Those of the ``terms`` that are not among the ``others``."""
-    known = set(map(bytes, others.astype(np.int32)))
-    return terms[[bytes(row) not in known for row in terms.astype(np.int32)]]
+    table = sets.unique(np.pad(others, [(1, 0), (0, 0)]))[0]
+    return terms[sets.Lookup(table)(terms) < 0]
 
 
 def _work(model: Model) -> float:

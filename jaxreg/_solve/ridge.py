@@ -11,8 +11,6 @@ from jaxreg._core.linalg import matmul
 from jaxreg._solve.on_host import try_cholesky
 
 _BLOCK = 192  # Products of blocks of this size still run at nearly full speed.
-# Rows that add less than this to B^T B + I, all together, are as good as zero there.
-_FAINT = 1e-10
 
 
 class RidgeFactor(NamedTuple):
@@ -30,21 +28,11 @@ class RidgeFactor(NamedTuple):
 def factor_ridge(matrix: AnyArray) -> RidgeFactor:
     """Factor ``matrix`` above the identity. Its entries may be as large as 1 / eps.
 
-    On the host it takes less work where the matrix is lower triangular, or its last rows are faint.
+    On the host it takes less work where the matrix is lower triangular.
     """
     if not isinstance(matrix, np.ndarray):
         return _by_qr(matrix)
-    size = matrix.shape[1]
-    width = _width(_without_faint_rows(matrix))
-    head = _by_cholesky(matrix[:, :width]) or _by_qr(matrix[:, :width])
-    if width == size:
-        return head
-    # On the other columns, B^T B + I is the identity.
-    inverse = np.eye(size, dtype=matrix.dtype)
-    inverse[:width, :width] = head.inverse
-    basis = matrix.copy(order="K")
-    basis[:, :width] = head.basis
-    return RidgeFactor(basis, inverse, head.log_determinant)
+    return _by_cholesky(matrix) or _by_qr(matrix)
 
 
 def ridge_inverse(matrix: AnyArray) -> AnyArray:
@@ -54,12 +42,6 @@ def ridge_inverse(matrix: AnyArray) -> AnyArray:
         if factors is not None:
             return factors[1].inverse.T
     return _by_qr(matrix).inverse
-
-
-def _without_faint_rows(matrix: np.ndarray) -> np.ndarray:
-    """Less the last rows, as far as all their squares together vanish beside 1."""
-    remaining = np.einsum("ij,ij->i", matrix, matrix)[::-1].cumsum()
-    return matrix[: len(matrix) - np.count_nonzero(remaining < _FAINT)]
 
 
 def _width(matrix: np.ndarray) -> int:
