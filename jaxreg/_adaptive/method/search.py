@@ -76,7 +76,8 @@ def set_up(run: Runner, request: Request) -> Setting:
 
 
 def _rehearse(setting: Setting, root: State, run: Runner) -> None:
-    """The heavy steps that follow the growth of a tree, as they would be for its root alone."""
+    """The heavy steps as they would be for the root alone, with the slowest to compile first."""
+    fit_boxes(run, setting, root)
     if setting.goal.predictive:
         shrink_boxes(run, setting.source, setting.goal, root, root.pending)
     root = run.begin_round(root)  # which drops the unused rows
