@@ -9,6 +9,7 @@ import itertools
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -88,22 +89,26 @@ class MomentPlan:
         """The Gram matrix, from the summed shares."""
         in_left = self.split.in_left.astype(np.int32)
         in_right = self.split.in_right.astype(np.int32)
-        width = self.left.pairs.shape[1]
+        size, width = len(in_left), self.left.pairs.shape[1]
         # Entry [r, a, b] of the table is moment r of the right group, for left terms a and b.
-        table = self._mean_over_left(moments).T.ravel()
-        within = jnp.asarray(in_left * width)[:, None] + jnp.asarray(in_left)[None]
-        starts = (take(pairs[:, in_right] * width**2, in_right) for pairs in self.right.pairs)
-        return reduce(jnp.add, (take(table, start + within) for start in starts))
+        table = self._mean_over_left(moments).ravel()
+        # Rows of G with the same right term read the same places, shifted by their left term.
+        places = self.right.pairs[:, :, in_right] * width**2 + in_left
+        shift = jnp.asarray(in_left * width)[:, None]
+        # Written as a sum, this is computed on the fly. The compiler would store a gather of rows.
+        entries = jnp.asarray(in_right * size)[:, None] + jnp.arange(size, dtype=np.int32)[None]
+        return reduce(jnp.add, (take(table, take(p.ravel(), entries) + shift) for p in places))
 
     def _mean_over_left(self, moments: Array) -> Array:
         """For each pair of left terms, the sum of its moments over the number in a whole mean."""
-        count = len(self.left.pairs) * len(self.right.pairs)
+        shares = moments.T / (len(self.left.pairs) * len(self.right.pairs))
         pairs = self.left.pairs.reshape(len(self.left.pairs), -1)
+        columns = jax.vmap(take, (0, None))
         if self.table_size <= _SMALL_TABLE:
-            return take(moments, pairs).sum(axis=0) / count
+            return columns(shares, pairs).sum(axis=1)
         # A loop stores its result; a chain of sums would be redone for every entry.
-        zero = jnp.zeros_like(moments, shape=(pairs.shape[1], moments.shape[1]))
-        return lax.scan(lambda s, rows: (s + take(moments, rows) / count, None), zero, pairs)[0]
+        zero = jnp.zeros_like(shares, shape=(len(shares), pairs.shape[1]))
+        return lax.scan(lambda total, p: (total + columns(shares, p), None), zero, pairs)[0]
 
 
 @dataclass(frozen=True, eq=False)
