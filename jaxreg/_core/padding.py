@@ -131,9 +131,13 @@ def keep_concrete(tree: T) -> T:
 def pad(array: AnyArray, shape: tuple[int, ...], *, repeat: bool = False) -> AnyArray:
     """Extend the leading axes to ``shape`` with zeros, or else ``repeat`` the last row."""
     array = nearby(array)
-    sizes = shape + array.shape[len(shape) :]
-    widths = [(0, size - given) for size, given in zip(sizes, array.shape, strict=True)]
-    return namespace(array).pad(array, widths, mode="edge" if repeat else "constant")
+    xp = namespace(array)
+    # NumPy's own `pad` takes as long as a small fit.
+    for axis, size in enumerate(shape):
+        last = array[(slice(None),) * axis + (slice(-1, None),)]
+        added = (last if repeat else xp.zeros_like(last)).repeat(size - array.shape[axis], axis)
+        array = xp.concatenate([array, added], axis)
+    return array
 
 
 def trim(array: Array, padded: tuple[int, ...], shape: tuple[int, ...], start: int = 0) -> Array:
