@@ -1,7 +1,6 @@
 """Adaptive regression: the public function, and the refit of its models."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -14,7 +13,13 @@ from jaxreg._adaptive.outcome import Outcome
 from jaxreg._adaptive.request import Request
 from jaxreg._adaptive.run import plan as plans
 from jaxreg._core import limits, padding
-from jaxreg._core.convert import AnyArray, as_numeric, check_option, is_traced, static_integer
+from jaxreg._core.convert import (
+    AnyArray,
+    check_option,
+    is_traced,
+    read_amount,
+    static_integer,
+)
 from jaxreg._core.linalg import from_columns
 from jaxreg._core.sharding import on_this_host
 from jaxreg._core.transfers import entry_point
@@ -193,19 +198,11 @@ def _is_separable(samples: Samples) -> bool:
     return isinstance(samples.x, Grid) and samples.weights is None
 
 
-def _read_positive(given: ArrayLike, name: str, advice: str) -> AnyArray:
-    """One number, which must be finite and above 0 unless it is traced."""
-    value = as_numeric(given, name, real=True)
-    if value.ndim or not (is_traced(value) or 0 < float(value) < math.inf):
-        raise ValueError(f"{name} is {given!r}. Use one finite number above 0{advice}")
-    return value
-
-
 def _read_tol(tol: ArrayLike | None, dtype: np.dtype) -> AnyArray:
     if tol is None:
         return np.array(np.inf, dtype)
     advice = ", or leave it out; for outputs of different sizes, rescale y."
-    value = _read_positive(tol, "tol", advice)
+    value = read_amount(tol, "tol", positive=True, advice=advice)
     if is_traced(value):
         return value.astype(dtype)
     return np.clip(np.float64(value), np.finfo(dtype).tiny, np.finfo(dtype).max).astype(dtype)
@@ -213,7 +210,7 @@ def _read_tol(tol: ArrayLike | None, dtype: np.dtype) -> AnyArray:
 
 def _read_smoothing(smoothing: ArrayLike, dtype: np.dtype) -> AnyArray:
     advice = ": 1 for independent noise, and more for a smoother fit."
-    value = _read_positive(smoothing, "smoothing", advice)
+    value = read_amount(smoothing, "smoothing", positive=True, advice=advice)
     if is_traced(value):
         return value.astype(dtype)
     return np.array(np.clip(float(value), 1 / limits.MAX_INT32, limits.MAX_INT32), dtype)

@@ -1,7 +1,6 @@
 """`approximate`: read its arguments, pack its boxes into a model, and say what fell short."""
 
 import contextlib
-import math
 from collections.abc import Callable, Iterator
 
 import jax
@@ -15,9 +14,9 @@ from jaxreg._approximate.stencil import norm_for
 from jaxreg._core import limits, padding
 from jaxreg._core.convert import (
     ENABLE_X64,
-    as_numeric,
     cast,
     is_traced,
+    read_amount,
     static_integer,
     working_dtype,
 )
@@ -98,13 +97,8 @@ def approximate(
 
 
 def _read_tolerance(value: float, name: str) -> float:
-    array = as_numeric(value, name, real=True)
-    if array.ndim or not 0 <= float(array) < math.inf:
-        raise ValueError(
-            f"{name} is {value!r}. Use one finite number, 0 or above; for outputs of different "
-            "sizes, use rtol."
-        )
-    return float(array)
+    advice = "; for outputs of different sizes, use rtol."
+    return float(read_amount(value, name, advice=advice))
 
 
 @contextlib.contextmanager

@@ -1,7 +1,9 @@
 """Turn whatever users pass into numeric arrays, or say why that cannot be done."""
 
 import itertools
+import math
 import numbers
+import operator
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
@@ -190,6 +192,16 @@ def check_option(name: str, value: object, options: Sequence[str]) -> None:
     """Raise unless ``value`` is one of the strings in ``options``."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, options))}.")
+
+
+def read_amount(given: object, name: str, *, positive: bool = False, advice: str = ".") -> AnyArray:
+    """One number. Unless traced, it must be finite and at least 0, or above 0 if ``positive``."""
+    value = as_numeric(given, name, real=True)
+    within = operator.lt if positive else operator.le
+    if value.ndim or not (is_traced(value) or (within(0, float(value)) and math.isfinite(value))):
+        bound = "above 0" if positive else "of at least 0"
+        raise ValueError(f"{name} is {given!r}. Use one finite number {bound}{advice}")
+    return value
 
 
 def static_integers(value: object, name: str) -> np.ndarray:

@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._core import limits, padding
-from jaxreg._core.convert import AnyArray, as_numeric, cast, is_traced
+from jaxreg._core.convert import AnyArray, cast, is_traced, read_amount
 from jaxreg._core.linalg import nan_unless
 from jaxreg._input import faults
 from jaxreg._input.constraint import Bound
@@ -129,10 +129,7 @@ def read_task(
 
 def read_ridge(ridge: ArrayLike, dtype: np.dtype) -> AnyArray:
     """Read the ridge parameter; a traced one that is negative gives NaN later."""
-    value = padding.keep_concrete(as_numeric(ridge, "ridge", real=True))
-    if value.ndim or not (is_traced(value) or 0 <= float(value) < math.inf):
-        raise ValueError(f"ridge is {ridge!r}. Use one finite number of at least 0.")
-    return cast(value, dtype, "ridge")
+    return cast(padding.keep_concrete(read_amount(ridge, "ridge")), dtype, "ridge")
 
 
 def check_dense(indices: IndexSet) -> None:
