@@ -49,7 +49,10 @@ def test_through_against_lapack(dtype, count, tol, rng):
     x, y, w = (a.astype(dtype) for a in (X[:count], y, w))
     poly = jaxreg.fit(x, y, 3, weights=w, domain=DOMAIN, through=(POINTS, targets))
     assert poly.dtype == dtype
-    close(poly(POINTS.astype(dtype)), targets, 100 * np.finfo(dtype).eps)
+    # Summing the series rounds by this much. With 9 samples its terms far exceed the targets.
+    rounding = np.finfo(dtype).eps * np.abs(poly.chebyshev).sum(axis=0)
+    misses = np.abs(np.asarray(poly(POINTS.astype(dtype))) - targets)
+    assert (misses <= 4 * rounding).all()
     for k in range(2):
         expected = constrained(x, y[:, k], w[:, k], targets[:, k], poly.index_set.exponents)
         close(poly.chebyshev[:, k], expected, tol)
