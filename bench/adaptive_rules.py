@@ -11,6 +11,7 @@ import numpy as np
 from jaxreg._adaptive.method import choose, ladder, retry, score, search, shrink, split
 from jaxreg._adaptive.run.programs import Programs
 from jaxreg._adaptive.run.steps import Host
+from jaxreg._core.linalg import take
 from jaxreg._core.ragged import select
 
 
@@ -30,10 +31,15 @@ def argument(place):
     return lambda result, *arguments: arguments[place]
 
 
+def degrees_reached(result, rungs, seen, goal, step):
+    return take(rungs.degrees, step).astype(result.dtype)
+
+
 # The name of each rule's function, its module, and what stands in for it: a function of the rule's
 # own result and its arguments.
 RULES = {
     "has_room_for_more_terms": (retry, never),
+    "tried_wrong_proportions": (retry, never),
     "had_too_little_overlap": (retry, never),
     "may_have_kink_on_face": (retry, never),
     "overlap_did_harm": (retry, lambda result, overlapping, bare: bare.passed),
@@ -47,6 +53,7 @@ RULES = {
     "tail_factor": (score, lambda result, *_: jnp.ones_like(result)),
     "unconfirmed_overshoot": (score, zero),
     "risk_between_samples": (score, zero),
+    "forecast": (choose, degrees_reached),
     "is_rough": (choose, never),
     "can_tell_noise": (choose, always),
     "leaf_price": (choose, zero),

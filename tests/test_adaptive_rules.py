@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from truth import adapt_in_shared_shape
 
+import jaxreg
 from bench import cases
 from jaxreg._adaptive.method import search
 from jaxreg._adaptive.run.steps import Host
@@ -39,6 +40,21 @@ def test_has_room_for_more_terms():
     tree, errors = fit(cases.draw(cases.product_peak, "uniform", 2, 10_000), 1e-6)
     assert errors.max() < 1e-6
     assert tree.size.sum() < 1200
+
+
+def test_tried_wrong_proportions_and_forecast(rng):
+    """One of eight inputs needs a high degree, which the first terms do not reach."""
+
+    def wave(x):
+        return np.sin(14 * x[:, 2]) + x[:, 0] * x[:, 5]
+
+    x = rng.uniform(-1, 1, (6000, 8))
+    model = jaxreg.fit_adaptive(x, wave(x), 1e-3)
+    assert model.converged
+    assert model.num_coefficients < 150
+    new = rng.uniform(*np.asarray(model.domain), (3000, 8))
+    tree, pool = jax.device_get((model._tree, model._pool))
+    assert np.abs(cases.piecewise_values(tree, pool, new) - wave(new)).max() < 1e-3
 
 
 def test_had_too_little_overlap():

@@ -103,6 +103,46 @@ def _best(
     return lax.while_loop(lambda carry: carry[0] >= 0, score_batch, (first, nothing))[1]
 
 
+def _exhausted_axes(ladder: Ladder, step: Array) -> tuple[Array, Array]:
+    """The axes on which a step uses about all exponents tried, and the highest that it uses."""
+    degrees = take(ladder.degrees, step)
+    explains = sum_groups(ladder.energy)[:, None] > 0
+    highest = jnp.where(explains, ladder.problem.exponents, 0).max(axis=0)
+    return (degrees >= highest - 1) & (degrees > 0), jnp.minimum(degrees, highest)
+
+
+def forecast(ladder: Ladder, seen: WindowStats, goal: Goal, step: Array) -> Array:
+    """The degrees that ``tol`` needs, from how fast the coefficients fall up to a ``step``.
+
+    Chebyshev coefficients of an analytic function fall geometrically (Bernstein). So along each
+    axis, with E(k) the energy of the exponents from k on, ``L(k) = log(1 + E(k) / target)`` is a
+    straight line until it nears 0, where the tolerance is met. Through exponents a < b, that line
+    reaches 0 after ``L(b) (b - a) / (L(a) - L(b))`` further degrees.
+    """
+    exhausted, reached = _exhausted_axes(ladder, step)
+    energy = sum_groups(ladder.energy)[:, None]
+    target = sum_groups(seen.weight) * (goal.tol / 10) ** 2  # An rms error is below the largest.
+
+    def log_energy_from(k: Array) -> Array:
+        rest = jnp.where(ladder.problem.exponents >= k[None], energy, 0).sum(axis=0)
+        return jnp.log(1 + ratio(rest, target))
+
+    a = jnp.maximum(reached // 2, 1)
+    b = jnp.maximum(reached - 1, 1)
+    early, late = log_energy_from(a), log_energy_from(b)
+    further = ratio(late * (b - a).astype(late.dtype), early - late)
+    # The line is trusted up to thrice the degree. Without two exponents to draw it, double that.
+    reached = reached.astype(late.dtype)
+    further = jnp.where(b > a, jnp.minimum(further, 2 * reached + 2), reached + 2)
+    growth = jnp.where(exhausted, 1 + further / jnp.maximum(reached, 1), 1).max()
+
+    # The other axes sank below the error of the fit, so their decay is hidden. They grow too, but
+    # the less the lower their degree, since those are likely done.
+    degrees = jnp.where(exhausted, reached, take(ladder.degrees, step).astype(late.dtype))
+    share = jnp.where(exhausted, 1, jnp.square(degrees / jnp.maximum(degrees.max(), 1)))
+    return degrees * growth**share
+
+
 def is_rough(ladder: Ladder, goal: Goal, step: Array, error: Array) -> Array:
     """Whether, at the rate of the last half of the steps, even thrice as many would not pass.
 
@@ -115,11 +155,8 @@ def is_rough(ladder: Ladder, goal: Goal, step: Array, error: Array) -> Array:
 
 def can_tell_noise(ladder: Ladder, step: Array, terms: Array, samples: Array) -> Array:
     """Whether residuals that look white are noise: no more terms would help, and few were used."""
-    degrees = take(ladder.degrees, step)
-    explains = sum_groups(ladder.energy)[:, None] > 0
-    highest_tried = jnp.where(explains, ladder.problem.exponents, 0).max(axis=0)
-    wants_more = (degrees >= highest_tried - 1) & (degrees > 0)
-    return ~wants_more.any() & (_SAMPLES_PER_TERM * terms < samples)
+    exhausted, _ = _exhausted_axes(ladder, step)
+    return ~exhausted.any() & (_SAMPLES_PER_TERM * terms < samples)
 
 
 def _describe(
@@ -135,7 +172,7 @@ def _describe(
     degrees = take(ladder.degrees, best.step)
     terms = take(ladder.size, best.step)
     held = (ladder.entry <= best.step) & ladder.problem.present
-    needed = jnp.where(passed, degrees, take(ladder.degrees, guess.step))
+    needed = forecast(ladder, seen, goal, guess.step)
     loss = best.risk + best.overshoot + leaf_price(guess.variance * len(seen.span))
     return Fit(
         degrees=degrees,
@@ -154,7 +191,7 @@ def _describe(
         weight=sum_groups(seen.own_weight),
         filled=max_groups(seen.filled),
         outside=jnp.bool_(False),
-        needed=needed.astype(loss.dtype),
+        needed=jnp.where(passed, degrees.astype(needed.dtype), needed),
         size_with_lookahead=count(
             jnp.where(held, terms_with_lookahead(ladder.problem.exponents), 0)
         ),

@@ -16,6 +16,9 @@ from jaxreg._core.ragged import pick
 # Empirical. Overlap did harm if giving it up divides the error or the terms by this much.
 _LESS_ERROR = 10
 _FEWER_TERMS = 2
+# Empirical. Degrees have new proportions if one grew by this factor more than another.
+_NEW_PROPORTIONS = 1.5
+_MAX_ATTEMPTS = 5  # since the proportions need not settle
 
 
 def has_room_for_more_terms(plan: Plan, state: State) -> Array:
@@ -29,6 +32,19 @@ def has_room_for_more_terms(plan: Plan, state: State) -> Array:
         fits.rough, split.affordable(plan, fits.samples), supported_terms(fits.samples)
     )
     return xp.minimum(supported, plan.terms) > state.boxes.terms
+
+
+def tried_wrong_proportions(plan: Plan, state: State) -> Array:
+    """The fit spent its terms on other axes than those that turned out to need them.
+
+    In many variables, only a few degrees fit on each axis until the idle ones are known. Learning
+    that by splitting would use up the samples. A rough box below the root gains too little.
+    """
+    boxes = state.boxes
+    fits = state.fits
+    growth = (split.next_aim(plan, fits) + 1) / (boxes.aim + 1)
+    changed = growth.max(axis=1) > _NEW_PROPORTIONS * growth.min(axis=1)
+    return changed & (~fits.rough | (boxes.depth == 0)) & (state.attempt < _MAX_ATTEMPTS)
 
 
 def had_too_little_overlap(plan: Plan, state: State, goal: Goal) -> Array:
@@ -64,8 +80,12 @@ def retries(plan: Plan, state: State, goal: Goal) -> tuple[Array, Array]:
     hopeful = ~fits.passed & ~fits.white & ~state.boxes.bare & (fits.samples > 0)
     if plan.grid:  # Its first fit has tried all terms.
         other_terms = xp.zeros_like(hopeful)
-    else:  # This ends, since every attempt after the first gains a size class.
-        may_pass = has_room_for_more_terms(plan, state) | had_too_little_overlap(plan, state, goal)
+    else:  # This ends: the size classes run out, and the other two rules count the attempts.
+        may_pass = (
+            has_room_for_more_terms(plan, state)
+            | tried_wrong_proportions(plan, state)
+            | had_too_little_overlap(plan, state, goal)
+        )
         other_terms = hopeful & may_pass
     bare = hopeful & ~other_terms & may_have_kink_on_face(plan, state, goal)
     return other_terms, bare

@@ -53,7 +53,7 @@ class Fit(NamedTuple):
     weight: Array  # of the own samples
     filled: Array  # (dim,): the share of each side that the samples span
     outside: Array  # whether the box lies beyond the convex hull of the samples
-    needed: Array  # (dim,): the degrees that passed, or else those that fit the samples best
+    needed: Array  # (dim,): the degrees that passed, or else those that the tolerance should need
     size_with_lookahead: Array  # how many terms it takes to check this polynomial
     rough: Array  # whether errors hardly fall with the degree
     white: Array  # whether it failed, with residuals that look like pure noise
