@@ -13,13 +13,7 @@ from jaxreg._adaptive.outcome import Outcome
 from jaxreg._adaptive.request import Request
 from jaxreg._adaptive.run import plan as plans
 from jaxreg._core import limits, padding
-from jaxreg._core.convert import (
-    AnyArray,
-    check_option,
-    is_traced,
-    read_amount,
-    static_integer,
-)
+from jaxreg._core.convert import AnyArray, check_option, is_traced, read_amount, static_integer
 from jaxreg._core.linalg import from_columns
 from jaxreg._core.sharding import on_this_host
 from jaxreg._core.transfers import entry_point

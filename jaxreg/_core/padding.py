@@ -12,6 +12,7 @@ from functools import lru_cache
 from typing import Any, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
@@ -131,12 +132,14 @@ def keep_concrete(tree: T) -> T:
 def pad(array: AnyArray, shape: tuple[int, ...], *, repeat: bool = False) -> AnyArray:
     """Extend the leading axes to ``shape`` with zeros, or else ``repeat`` the last row."""
     array = nearby(array)
-    xp = namespace(array)
-    # NumPy's own `pad` takes as long as a small fit.
-    for axis, size in enumerate(shape):
-        last = array[(slice(None),) * axis + (slice(-1, None),)]
-        added = (last if repeat else xp.zeros_like(last)).repeat(size - array.shape[axis], axis)
-        array = xp.concatenate([array, added], axis)
+    extra = [size - given for size, given in zip(shape, array.shape, strict=False)]
+    if isinstance(array, Array):
+        widths = [(0, count) for count in extra] + [(0, 0)] * (array.ndim - len(shape))
+        return jnp.pad(array, widths, mode="edge" if repeat else "constant")
+    for axis, count in enumerate(extra):  # `np.pad` would slow a small fit.
+        last = np.take(array, [-1], axis)
+        added = (last if repeat else np.zeros_like(last)).repeat(count, axis)
+        array = np.concatenate([array, added], axis)
     return array
 
 
