@@ -77,10 +77,10 @@ def set_up(run: Runner, request: Request) -> Setting:
 
 def _rehearse(setting: Setting, root: State, run: Runner) -> None:
     """The heavy steps as they would be for the root alone, with the slowest to compile first."""
+    root = run.begin_round(root)  # which drops the unused rows
     fit_boxes(run, setting, root)
     if setting.goal.predictive:
         shrink_boxes(run, setting.source, setting.goal, root, root.pending)
-    root = run.begin_round(root)  # which drops the unused rows
     pruned = run.keep_books(prune.prune, root, setting.goal)
     tree, _, _ = run.keep_books(prune.pack, root, pruned, pruned.unresolved)
     leaves.solve(run, setting.source, tree)
