@@ -3,7 +3,6 @@
 import itertools
 import math
 import numbers
-import operator
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
@@ -197,8 +196,11 @@ def check_option(name: str, value: object, options: Sequence[str]) -> None:
 def read_amount(given: object, name: str, *, positive: bool = False, advice: str = ".") -> AnyArray:
     """One number. Unless traced, it must be finite and at least 0, or above 0 if ``positive``."""
     value = as_numeric(given, name, real=True)
-    within = operator.lt if positive else operator.le
-    if value.ndim or not (is_traced(value) or (within(0, float(value)) and math.isfinite(value))):
+
+    def is_allowed(number: float) -> bool:
+        return 0 < number < math.inf or (number == 0 and not positive)
+
+    if value.ndim or not (is_traced(value) or is_allowed(float(value))):
         bound = "above 0" if positive else "of at least 0"
         raise ValueError(f"{name} is {given!r}. Use one finite number {bound}{advice}")
     return value
