@@ -8,7 +8,7 @@ Three have theirs in `test_adaptive_designs.py`: `bunched_axes`, `past_the_ends`
 import jax
 import numpy as np
 import pytest
-from truth import adapt_in_shared_shape
+from truth import adapt_in_shared_shape, true_error
 
 import jaxreg
 from bench import cases
@@ -52,9 +52,7 @@ def test_tried_wrong_proportions_and_forecast(rng):
     model = jaxreg.fit_adaptive(x, wave(x), 1e-3)
     assert model.converged
     assert model.num_coefficients < 150
-    new = rng.uniform(*np.asarray(model.domain), (3000, 8))
-    tree, pool = jax.device_get((model._tree, model._pool))
-    assert np.abs(cases.piecewise_values(tree, pool, new) - wave(new)).max() < 1e-3
+    assert true_error(model, wave) < 1e-3
 
 
 def test_had_too_little_overlap():
