@@ -230,8 +230,12 @@ def _vmap_keeping_shared(f: Callable[..., Any], axes: Any, *args: Any) -> tuple[
     return _fill(_spread(own, [axis == 0 for axis in out_axes]), shared), out_axes
 
 
-def _batch(args: Sequence[Array], dims: Sequence[int | None], *, body: _Body) -> tuple[Any, Any]:
+def _batch(
+    _: object, args: Sequence[Array], dims: Sequence[int | None], *, body: _Body
+) -> tuple[Any, Any]:
     axes = tuple(dims)
+    if all(axis is None for axis in axes):
+        return _kernel_p.bind(*args, body=body), [None] * len(body.result_types)
     out_axes = None
 
     def batched(*args: Array) -> Sequence[Array]:
@@ -251,8 +255,9 @@ def _batch(args: Sequence[Array], dims: Sequence[int | None], *, body: _Body) ->
     return _bind(batched, args, body.rule and batched_rule), out_axes
 
 
-mlir.register_lowering(_kernel_p, functools.partial(_lower, "accelerator"))
+mlir.register_lowering(_kernel_p, functools.partial(_lower, "gpu"))
 mlir.register_lowering(_kernel_p, functools.partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(_kernel_p, functools.partial(_lower, "tpu"), platform="tpu")
 ad.primitive_jvps[_kernel_p] = _jvp
 ad.primitive_transposes[_kernel_p] = _transpose
-batching.primitive_batchers[_kernel_p] = _batch
+batching.fancy_primitive_batchers[_kernel_p] = _batch

@@ -13,8 +13,12 @@ import jax
 class Settings(NamedTuple):
     """All that the shape of our programs depends on."""
 
-    accelerator: bool
+    platform: str  # "cpu", "tpu", or "gpu" for any other
     devices: int  # that this computation spans, however many are visible
+
+    @property
+    def accelerator(self) -> bool:
+        return self.platform != "cpu"
 
     @property
     def scratch(self) -> int:
@@ -24,7 +28,7 @@ class Settings(NamedTuple):
 
 # JAX keys its caches by these, so no trace is reused under other settings.
 _tracing_for = jax.make_user_context(None)
-_emulating = jax.make_user_context(False)
+_cpu_plays = jax.make_user_context("cpu")
 
 
 def default_device() -> jax.Device:
@@ -35,7 +39,8 @@ def default_device() -> jax.Device:
 
 def settings_for(platform: str, devices: int) -> Settings:
     """The settings of a computation on that many devices of a platform."""
-    return Settings(platform != "cpu" or _emulating.value, devices)
+    known = {"cpu": _cpu_plays.value, "tpu": "tpu"}
+    return Settings(known.get(platform, "gpu"), devices)
 
 
 def settings(*arrays: jax.Array) -> Settings:
@@ -57,6 +62,6 @@ def tracing_for(target: Settings) -> AbstractContextManager[None]:
     return _tracing_for(target)
 
 
-def emulating_accelerator() -> AbstractContextManager[None]:
-    """A context in which a CPU runs the accelerator's programs, for tests and benchmarks."""
-    return _emulating(True)
+def emulating_accelerator(platform: str = "gpu") -> AbstractContextManager[None]:
+    """A context in which a CPU runs the programs of a GPU or a TPU, for tests and benchmarks."""
+    return _cpu_plays(platform)
