@@ -1,3 +1,4 @@
+import contextlib
 import ctypes
 import os
 import subprocess
@@ -16,6 +17,29 @@ os.environ["NUMBA_DISABLE_JIT"] = "1"  # minterpy would spend a minute compiling
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+def pytest_addoption(parser):
+    purpose = "run this accelerator's programs on the CPU, with XLA's own factorisations"
+    parser.addoption("--accelerator", choices=["gpu", "tpu"], help=purpose)
+
+
+def pytest_configure(config):
+    """Without the CPU's rules, JAX lowers these as it does for a TPU; `eig` then has no rule."""
+    if config.getoption("accelerator"):
+        from jax._src.interpreters.mlir import _platform_specific_lowerings
+
+        names = "cholesky", "triangular_solve", "geqrf", "householder_product", "svd", "eig", "eigh"
+        rules = _platform_specific_lowerings["cpu"]
+        for primitive in [primitive for primitive in rules if primitive.name in names]:
+            del rules[primitive]
+
+
+@pytest.fixture(autouse=True)
+def settings_of_the_accelerator(request):
+    chosen = request.config.getoption("accelerator")
+    with platform.emulating_accelerator(chosen) if chosen else contextlib.nullcontext():
+        yield
 
 
 @pytest.hookimpl(tryfirst=True)

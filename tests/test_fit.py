@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
@@ -42,7 +43,7 @@ def test_same_polynomial_as_minterpy(p, rng):
     close(jaxreg.fit(x, runge(x), 7, p=p)(new), theirs.predict(new), 1e-12)
 
 
-@pytest.mark.parametrize("solver", ["auto", "qr", "lstsq"])
+@pytest.mark.parametrize("solver", ["auto", "cholesky", "qr", "lstsq"])
 def test_weights_ridge_and_outputs(solver, rng):
     x, y, w = rng.uniform(2, 5, (300, 3)), rng.normal(size=(300, 2)), rng.uniform(0, 9, 300)
     poly, info = jaxreg.fit(x, y, (4, 2, 3), weights=w, ridge=0.3, solver=solver, full=True)
@@ -119,6 +120,47 @@ def test_lost_rank_gives_the_solution_of_least_norm(rng):
     expected = np.linalg.pinv(vandermonde(x, poly.index_set.exponents), rcond=1e-10) @ y
     close(poly.coefficients("chebyshev"), expected, 1e-12)
     assert (info.rank, info.route, info.ok) == (5, "svd", False)
+
+
+def test_the_fast_route_alone_is_right_or_fails(x32, rng):
+    x = rng.uniform(-1, 1, (3, 200)).astype(np.float32)
+    x[1] /= 10  # too narrow for the domain
+    y = np.sin(x)
+    fit = partial(jaxreg.fit, degree=5, domain=(-1, 1), solver="cholesky", full=True)
+    polys, info = jax.vmap(fit)(x, y)
+    assert info.ok.tolist() == [True, False, True]
+    assert np.isnan(polys.chebyshev[1]).all()
+    close(polys.chebyshev[2], least_squares(x[2], y[2], polys.index_set.exponents, (-1, 1)), 1e-6)
+    slopes = jax.vmap(jax.grad(lambda y, x: fit(x, y)[0](0.05)))(y, x)
+    assert np.isfinite(slopes).all(axis=1).tolist() == [True, False, True]
+    assert fit(x[0], y[0])[1].route == "cholesky"
+    with pytest.raises(ValueError, match=r'cannot be accurate in float32.*solver="auto"'):
+        fit(x[1], y[1])
+    with pytest.raises(ValueError, match="takes no gradients"):
+        fit(x[0], y[0], gradients=np.cos(x[0]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"loss": "huber"}, {"through": (0.0, 0.0)}])
+def test_the_fast_route_alone_fails_with_any_option(options, rng):
+    x = rng.uniform(-1, 1, 200)
+    fit = partial(jaxreg.fit, degree=9, domain=(-1, 1), solver="cholesky", **options)
+    close(fit(x, np.sin(x))(x), np.sin(x), 1e-9)
+    with pytest.raises(ValueError, match="cannot be accurate"):
+        fit(x / 20, np.sin(x))
+    assert np.isnan(jax.jit(fit)(x / 20, np.sin(x)).chebyshev).all()
+
+
+def test_a_bad_output_leaves_the_others_their_triangle(rng):
+    """Few outputs are appended to the matrix, where QR would carry a NaN to those after it."""
+    x, y = rng.uniform(-1, 1, 50), rng.normal(size=(50, 2))
+    y[7, 0] = np.nan
+    start = jaxreg.Accumulator.start(1, 9, domain=(-1, 1), output_shape=(2,))
+    poly, info = jax.jit(lambda y: start.add(x, y).solve(full=True))(y)
+    alone, expected = jaxreg.fit(x, y[:, 1], 9, domain=(-1, 1), full=True)
+    assert info.ok.tolist() == [False, True]
+    close(poly.chebyshev[:, 1], alone.chebyshev, 1e-12)
+    close(info.residual_norm[1], expected.residual_norm, 1e-12)
 
 
 def test_constants_inside_jit_still_get_the_careful_route(rng):

@@ -92,11 +92,12 @@ def test_lowers_for_accelerators_in_float32_at_full_precision(platform, traced):
     function, shapes = traced
     text = jax.export.export(function, platforms=[platform])(*shapes).mlir_module()
     assert "callback" not in text
-    # A bare scalar is a weakly typed Python number. JAX's own SVD for TPUs has float64 constants.
-    wide = [line for line in text.splitlines() if "xf64>" in line]
-    assert platform == "tpu" or wide == []
+    # The other factorisations would go through a batch one matrix at a time.
+    assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cusolver_potrf_ffi"}
+    # A bare scalar is a weakly typed Python number.
+    assert [line for line in text.splitlines() if "xf64>" in line] == []
     products = [line for line in text.splitlines() if "dot_general " in line and "xf32" in line]
-    assert len(products) > 100
+    assert len(products) > 20
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
 
 

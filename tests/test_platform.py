@@ -12,9 +12,10 @@ import jaxreg
 from jaxreg import diagnostics
 from jaxreg._core import platform
 from jaxreg._solve import scattered
+from jaxreg._solve.batching import solve_again
 from jaxreg._solve.factor import Triangular
 from jaxreg._solve.gram import gram_plan
-from jaxreg._solve.problem import Problem
+from jaxreg._solve.problem import Problem, Solution
 
 
 def batch_of_fits(x):
@@ -96,7 +97,6 @@ def test_batches_of_tiny_fits(dim, degree, outputs, rng):
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 3), (3, 2)])
 def test_the_accelerators_batches_of_tiny_fits(dim, degree, rng):
-    """With more than 8 terms the factorisation loops, and only a CPU has a second loop inside."""
     x, y = rng.uniform(-1, 1, (3, 40, dim)), rng.normal(size=(3, 40))
     indices = jaxreg.index_set(dim, degree)
 
@@ -105,14 +105,36 @@ def test_the_accelerators_batches_of_tiny_fits(dim, degree, rng):
         problem = Problem(x, y[:, None], None, box, np.zeros(()))
         return scattered.solve(problem, indices=indices, method="cholesky", ridged=False)
 
-    on_cpu = jax.jit(jax.vmap(solve)).lower(x, y)
     with platform.emulating_accelerator():
         program = jax.jit(jax.vmap(solve)).lower(x, y)
-    assert program.as_text().count("stablehlo.while") < on_cpu.as_text().count("stablehlo.while")
     assert "lapack" not in program.as_text()
     found = program.compile()(x, y).coefficients[..., 0]
     for i in range(3):
         close(found[i], least_squares(x[i], y[i], indices.exponents, (-1, 1)), 1e-13)
+
+
+@pytest.mark.parametrize(
+    ("target", "hard", "solved"),
+    [("cpu", [], 0), ("cpu", [0, 5, 69], 3), ("gpu", [], 0), ("gpu", [3, 4, 69], 10)],
+)
+def test_only_a_few_problems_share_the_slow_route_with_a_hard_one(target, hard, solved):
+    """A GPU serves 70 problems in five queues, and 4 and 69 stand in the same."""
+    seen = []
+
+    def solver(number):
+        jax.debug.callback(seen.append, number)
+        return Solution(*[-number] * 5)
+
+    def one(needed, number):
+        return solve_again(needed, solver, number, Solution(*[number] * 5)).rank
+
+    numbers = np.arange(70)
+    needed = np.isin(numbers, hard)
+    with platform.emulating_accelerator(target):
+        found = jax.jit(jax.vmap(one))(needed, numbers)
+    np.testing.assert_array_equal(found, np.where(needed, -numbers, numbers))
+    jax.effects_barrier()
+    assert len(seen) == solved
 
 
 def test_gradients_of_tiny_fits_against_the_normal_equations(rng):

@@ -5,6 +5,9 @@ done. As many such calls at once as there are cores therefore deadlock, so on a 
 a loop. That was seen in jaxlib 0.10 and not in 0.12.1; we know of no upstream issue for it. The
 derivative rules are built from the same functions, and from full-precision products.
 
+An accelerator calls its library for Cholesky and triangular solves, which are truly batched. QR and
+the SVD are not, so there they are the loops of `orthogonal.py`.
+
 Given one matrix as a NumPy array, most of these functions run in NumPy and compile nothing. They
 avoid ``scipy.linalg``: SciPy's wheels bring a second BLAS, and where calls alternate between the
 two, their spinning threads make them ten times slower.
@@ -23,6 +26,7 @@ from jaxreg._core.chunks import count_lanes
 from jaxreg._core.convert import namespace
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import Like, matmul
+from jaxreg._core.orthogonal import householder_qr, householder_triangle, jacobi_svd
 from jaxreg._core.platform import settings
 
 Pair = tuple[Array, Array]
@@ -59,7 +63,7 @@ def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
             result = one_at_a_time(jax.vmap(f, axes))(*args)
         return result, jax.tree.map(lambda _: True, result)
 
-    return per_platform(wrapped)
+    return per_platform(lambda *args: (f if settings().accelerator else wrapped)(*args))
 
 
 def _on_stacks(f: Callable[..., Any]) -> Callable[..., Any]:
@@ -70,6 +74,11 @@ def _on_stacks(f: Callable[..., Any]) -> Callable[..., Any]:
         return single(*matrices) if matrices[0].ndim == 2 else jax.vmap(mapped)(*matrices)
 
     return mapped
+
+
+def _on_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any]) -> Callable[..., Any]:
+    """`_on_stacks` of LAPACK's routine on a CPU, and of ours on an accelerator."""
+    return _on_stacks(lambda *one: (elsewhere if settings().accelerator else on_cpu)(*one))
 
 
 def _on_host(in_numpy: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -134,15 +143,22 @@ def _host_solve(
 def solve_triangular(matrix: Array, rhs: Array, *, lower: bool, transpose: bool = False) -> Array:
     """Solve ``matrix @ z = rhs``, or the transposed system."""
 
-    def multiply(z: Array) -> Array:
+    def multiply(transposed: bool, z: Array) -> Array:
         triangle = jnp.tril(matrix) if lower else jnp.triu(matrix)
-        return matmul(triangle.mT if transpose else triangle, z)
+        return matmul(triangle.mT if transposed else triangle, z)
 
-    def solver(transposed: bool) -> Callable[[Any, Array], Array]:
+    def solve(transposed: bool, _: object, b: Array) -> Array:
         options = {"left_side": True, "lower": lower, "transpose_a": transposed}
-        return lambda _, b: _on_stacks(partial(lax.linalg.triangular_solve, **options))(matrix, b)
+        substitute = partial(_on_stacks(partial(lax.linalg.triangular_solve, **options)), matrix)
+        z = substitute(b)
+        if settings().platform != "tpu":
+            return z
+        # A TPU multiplies by inverted blocks, which leaves a large residual. One step of
+        # refinement makes that as stable as substitution (Skeel, 1980).
+        return z + substitute(b - multiply(transposed, z))
 
-    return lax.custom_linear_solve(multiply, rhs, solver(transpose), solver(not transpose))
+    solvers = partial(solve, transpose), partial(solve, not transpose)
+    return lax.custom_linear_solve(partial(multiply, transpose), rhs, *solvers)
 
 
 def _host_invert(matrix: np.ndarray, *, lower: bool) -> np.ndarray:
@@ -182,14 +198,14 @@ def _qr_tangent(factors: Pair, args: tuple[Array], tangents: tuple[Array]) -> Pa
 @with_derivative(_qr_tangent)
 def qr(matrix: Array) -> Pair:
     """The thin factors Q and R."""
-    return _on_stacks(lambda one: tuple(jnp.linalg.qr(one)))(matrix)
+    return _on_platform(lambda one: tuple(jnp.linalg.qr(one)), householder_qr)(matrix)
 
 
 @_on_host(partial(np.linalg.qr, mode="r"))
 @with_derivative(lambda _, args, tangents: _qr_tangent(qr(*args), args, tangents)[1])
 def qr_triangle(matrix: Array) -> Array:
     """The factor R alone."""
-    return _on_stacks(partial(jnp.linalg.qr, mode="r"))(matrix)
+    return _on_platform(partial(jnp.linalg.qr, mode="r"), householder_triangle)(matrix)
 
 
 def _svd_tangent(factors: Triple, args: tuple[Array], tangents: tuple[Array]) -> Triple:
@@ -205,15 +221,39 @@ def _svd_tangent(factors: Triple, args: tuple[Array], tangents: tuple[Array]) ->
 
 @_on_host(partial(np.linalg.svd, full_matrices=False))
 @with_derivative(_svd_tangent)
-def svd(square: Array) -> Triple:
-    """U, the singular values and V^T."""
-    return _on_stacks(lambda one: tuple(jnp.linalg.svd(one, full_matrices=False)))(square)
+def svd(matrix: Array) -> Triple:
+    """The thin U, the singular values and V^T. Only a square matrix has derivatives.
+
+    Of the vectors of a negligible singular value, rely only on V's, and only if it is not wide.
+    """
+    by_lapack = partial(jnp.linalg.svd, full_matrices=False)
+    return _on_platform(lambda one: tuple(by_lapack(one)), jacobi_svd)(matrix)
 
 
 @with_derivative(lambda _, args, tangents: _svd_tangent(svd(*args), args, tangents)[1])
 def singular_values(square: Array) -> Array:
     """The singular values alone, descending."""
-    return _on_stacks(partial(jnp.linalg.svd, compute_uv=False))(square)
+    by_lapack = partial(jnp.linalg.svd, compute_uv=False)
+    return _on_platform(by_lapack, lambda one: jacobi_svd(one)[1])(square)
+
+
+def lstsq(matrix: Array, rhs: Array, cutoff: float) -> Triple:
+    """``jnp.linalg.lstsq``: the solution of least norm, the rank and the singular values.
+
+    Those below ``cutoff`` times the largest count as 0. It has no derivative.
+    """
+
+    def by_lapack(matrix: Array, rhs: Array) -> Triple:
+        solution, _, rank, s = jnp.linalg.lstsq(matrix, rhs, rcond=cutoff)
+        return solution, rank.astype(jnp.int32), s
+
+    def by_jacobi(matrix: Array, rhs: Array) -> Triple:
+        u, s, vt = jacobi_svd(matrix)
+        kept = (s > 0) & (s >= cutoff * s[0])
+        scaled = matmul(u.T, rhs) / jnp.where(kept, s, jnp.inf)[:, None]
+        return matmul(vt.T, scaled), kept.sum(dtype=jnp.int32), s
+
+    return _on_platform(by_lapack, by_jacobi)(matrix, rhs)
 
 
 def _pseudoinverse(matrix: Like) -> Like:

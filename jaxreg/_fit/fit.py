@@ -21,7 +21,7 @@ from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 from jaxreg._space.names import variable_names
 
-SOLVERS = ("auto", "qr", "lstsq")
+SOLVERS = ("auto", "cholesky", "qr", "lstsq")
 
 
 @overload
@@ -99,8 +99,10 @@ def fit(
         domain: ``(lower, upper)``, numbers or one per axis. The default is the box around the
             samples that have weight, and the points of ``through`` and of the constraints.
         ridge: The strength of the penalty, at least 0.
-        solver: ``"auto"`` takes the fastest route that is accurate. ``"qr"`` starts at the QR
-            route. ``"lstsq"`` calls ``jnp.linalg.lstsq`` on the Lagrange matrix.
+        solver: ``"auto"`` takes the fastest route that is accurate. ``"cholesky"`` takes the fast
+            route alone, which compiles soonest, and fails where that would not be accurate.
+            ``"qr"`` starts at the QR route. ``"lstsq"`` solves for the Lagrange coefficients by
+            the SVD, as ``jnp.linalg.lstsq`` does.
         through: ``(points, values)`` that the fit meets exactly, shaped ``(m, dim)`` and
             ``(m, *out)``, or one point and its value. A single number serves all outputs.
         constraints: A list of `Constraint`. The fit is the best of the polynomials that satisfy
@@ -121,8 +123,8 @@ def fit(
 
     Raises:
         ValueError: For bad shapes or options, too few samples, NaN or infinite samples, bad
-            weights, or contradictory constraints. Traced values cannot raise: the outputs they
-            spoil are NaN, with ``ok`` false.
+            weights, contradictory constraints, or a problem too hard for ``solver="cholesky"``.
+            Traced values cannot raise: the outputs they spoil are NaN, with ``ok`` false.
 
     Example:
         >>> poly = jaxreg.fit([10, 11, 12, 13, 14], [100, 121, 144, 169, 196], 2)

@@ -39,12 +39,14 @@ def fit_task(
         return run(task)
     # The slower routes are compiled only once a fit turns out to need them.
     lazy = method == "auto" and not (task.robust or task.bounds)
-    poly, info = run(task, method="cholesky" if lazy else method)
+    poly, info = run(task, method="tentative" if lazy else method)
     if _all_ok(info.ok, samples):
         return poly, info
     faults.check_values(samples)
     if not task.ridged:
         faults.check_enough(task.equations(faults.fewest_samples(samples)), indices, p)
+    if method == "cholesky" and not _all_ok(info.rank > 0, samples):
+        raise faults.fast_route_error(samples.dtype)
     if lazy:
         run = partial(run, method="qr")
         poly, info = run(task)
@@ -66,9 +68,9 @@ def _choose_method(task: Task, indices: IndexSet, solver: str) -> str:
         unknowns = len(indices) * (1 + indices.dim)
         what = "Inequality constraints on so many terms need a system of {} unknowns"
         limits.check_size(what, unknowns, limits.MAX_CONTACT_UNKNOWNS, "Lower the degree or p.")
+    if solver in ("cholesky", "lstsq") and task.samples.slopes is not None:
+        raise ValueError(f'solver="{solver}" takes no gradients. Use solver="auto".')
     if solver == "lstsq":
-        if task.samples.slopes is not None:
-            raise ValueError('solver="lstsq" takes no gradients. Use solver="auto".')
         entries = task.samples.count * len(indices)
         what = "The regression matrix has {} entries"
         limits.check_size(what, entries, limits.MAX_MATRIX_ENTRIES, 'Use solver="auto".')

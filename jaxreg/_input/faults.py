@@ -193,6 +193,15 @@ def contradiction_error(dtype: np.dtype, *, listed: bool, condition: float = 1) 
     )
 
 
+def fast_route_error(dtype: np.dtype) -> ValueError:
+    """The error for a problem that Cholesky's method alone cannot solve."""
+    return ValueError(
+        f'solver="cholesky" cannot be accurate in {dtype}: the samples determine the polynomial '
+        'too poorly. Use solver="auto", which takes a slower route here. Or lower the degree, '
+        "narrow the domain to the samples, or set ridge > 0."
+    )
+
+
 def overflow_error(dtype: np.dtype) -> ValueError:
     """The error for a result that is not finite, though no bad sample was found."""
     wider = "" if dtype == np.float64 else f", or {ENABLE_X64}"

@@ -1,27 +1,36 @@
 """How a solver behaves under ``vmap``.
 
 A batch of right-hand sides becomes more columns of one problem, which shares the factorisation.
-Any other batch is solved in cache-sized blocks, and a block takes a slower route only when one
-of its own problems needs it. Nested batches are flattened into one.
+Any other batch is solved in cache-sized blocks, and the problems that need a slower route are
+gathered for it. Nested batches are flattened into one.
 """
 
 import contextlib
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxreg._core.chunks import chunk_rows, count_lanes, map_rows, side_by_side
+from jaxreg._core.chunks import chunk_rows, count_lanes, largest, map_rows, side_by_side
+from jaxreg._core.kernel import per_platform
+from jaxreg._core.linalg import take
 from jaxreg._core.platform import settings
 from jaxreg._solve.problem import Problem, Solution
+
+P = TypeVar("P")
 
 _SMALL_PROBLEM = 2**16  # samples
 # A CPU gains little from batched products, and more from a block that stays in its nearest caches.
 _CPU_BLOCK_SHARE = 1 / 4
+# A TPU's compiler writes each kernel out for a whole block, while its loops cost no launches.
+_TPU_BLOCK = 2**14  # problems
+# A slower route makes a pass over its samples for each term. An accelerator takes it with this many
+# times fewer problems than the batch has, so that a round of it costs about what the batch did.
+_ROUNDS = 16
 
 
 def solve_batchable(
@@ -71,9 +80,12 @@ def _solve_stack(solver: Callable[[Problem], Solution], floats: int, stack: Prob
             return solver(shared._replace(**shaped))
 
         share = 2 if settings().accelerator else _CPU_BLOCK_SHARE
+        size = chunk_rows(floats / share, minimum=1)
+        if settings().platform == "tpu":
+            size = min(size, _TPU_BLOCK)
         # XLA would copy an array with an axis of length 1 on its way into the loop.
         flat = jax.tree.map(lambda a: lax.collapse(a[..., None], 1), own)
-        return map_rows(partial(side_by_side, one), flat, chunk_rows(floats / share, minimum=1))
+        return map_rows(partial(side_by_side, one), flat, size)
 
     # On a mesh, small problems are dealt out whole, so that devices need not agree on routes.
     first = next(iter(own.values()))
@@ -87,3 +99,64 @@ def _solve_stack(solver: Callable[[Problem], Solution], floats: int, stack: Prob
         with contextlib.suppress(ValueError):
             return jax.shard_map(solve_all, mesh=mesh, check_vma=False, **options)(own, shared)
     return solve_all(own, shared)
+
+
+def solve_again(
+    needed: Array, solver: Callable[[P], Solution], problem: P, old: Solution
+) -> Solution:
+    """``solver(problem)`` where ``needed``, and else the ``old`` solution. It has no derivative."""
+
+    @jax.custom_batching.custom_vmap
+    def again(needed: Array, problem: P, old: Solution) -> Solution:
+        return lax.cond(needed, lambda: solver(problem), lambda: old)
+
+    @again.def_vmap
+    def _(size: int, batched: list[Any], *args: Any) -> tuple[Solution, Solution]:
+        def spread(array: Array, is_batched: bool) -> Array:
+            return array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
+
+        needed, old = jax.tree.map(spread, (args[0], args[2]), (batched[0], batched[2]))
+        leaves, structure = jax.tree.flatten(args[1])
+        own = {i: leaves[i] for i, mapped in enumerate(jax.tree.leaves(batched[1])) if mapped}
+
+        def one(own: dict[int, Array]) -> Solution:
+            merged = [own.get(i, leaf) for i, leaf in enumerate(leaves)]
+            return solver(jax.tree.unflatten(structure, merged))
+
+        new = _in_rounds(needed, one, own, old) if size else old
+        return new, jax.tree.map(lambda _: True, new)
+
+    return per_platform(again)(needed, problem, old)
+
+
+def _in_rounds(needed: Array, solver: Callable[[P], Solution], batch: P, old: Solution) -> Solution:
+    """Solve the ``needed`` problems of a batch, a few from each device's lane in every round."""
+    lanes = count_lanes(needed)
+    count = len(needed) // lanes
+    width = -(-count // _ROUNDS) if settings().accelerator else 1
+    needed, batch, old = jax.tree.map(
+        lambda a: a.reshape(lanes, count, *a.shape[1:]), (needed, batch, old)
+    )
+
+    def write(array: Array, places: Array, values: Array) -> Array:
+        return array.at[places].set(values, mode="drop", wrap_negative_indices=False)
+
+    def one_round(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
+        waiting, solutions = state
+        first = lax.argmax(waiting, 1, jnp.int32)
+        picks = first * width + jnp.arange(width, dtype=jnp.int32)[None]
+        chosen = jax.tree.map(lambda a: lax.collapse(jax.vmap(take)(a, picks), 0, 2), batch)
+        found = side_by_side(lambda pair: solver(pair[1]), (picks.ravel(), chosen))
+        found = jax.tree.map(lambda a: a.reshape(lanes, width, *a.shape[1:]), found)
+        places = jnp.where(waiting.any(axis=1), picks, count)
+        solutions = jax.tree.map(lambda a, b: jax.vmap(write)(a, places, b), solutions, found)
+        later = jnp.arange(waiting.shape[1], dtype=jnp.int32)[None, :, None] > first[:, None]
+        return waiting & later, solutions
+
+    def any_waiting(state: tuple[Array, Solution]) -> Array:
+        return largest(state[0].any().astype(jnp.int32)) > 0
+
+    # Problems queue in ``width`` columns, and a round serves the first of each. That needs no sort.
+    queues = jnp.pad(needed, [(0, 0), (0, -count % width)]).reshape(lanes, -1, width)
+    solutions = lax.while_loop(any_waiting, one_round, (queues, old))[1]
+    return jax.tree.map(lambda a: lax.collapse(a, 0, 2), solutions)

@@ -1,10 +1,10 @@
 """The paper's method to the letter: ``lstsq`` on the Lagrange regression matrix."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._basis.transform import basis_values, to_chebyshev
+from jaxreg._core.lapack import lstsq
 from jaxreg._solve.condition import rank_cutoff
 from jaxreg._solve.design import Dense
 from jaxreg._solve.problem import LSTSQ, Problem, Solution, read_chunk
@@ -29,13 +29,8 @@ def solve_literal(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solut
         matrix = jnp.concatenate([matrix, penalty])
         rhs = jnp.pad(rhs, [(0, len(indices)), (0, 0)])
     finite = jnp.isfinite(matrix).all()
-    with jax.default_matmul_precision("highest"):
-        lagrange, _, rank, s = jnp.linalg.lstsq(
-            jnp.where(finite, matrix, 0), rhs, rcond=rank_cutoff(rhs.dtype)
-        )
+    lagrange, rank, s = lstsq(jnp.where(finite, matrix, 0), rhs, rank_cutoff(rhs.dtype))
     coefficients = jnp.where(finite, chebyshev(lagrange), jnp.nan)
     # Only derivatives and constraints use the factor; otherwise the compiler drops this call.
     upper = solve_qr(indices, problem, ridged=ridged).upper
-    return Solution(
-        coefficients, upper, s[0] / jnp.abs(s[-1]), rank.astype(jnp.int32), jnp.int32(LSTSQ)
-    )
+    return Solution(coefficients, upper, s[0] / jnp.abs(s[-1]), rank, jnp.int32(LSTSQ))

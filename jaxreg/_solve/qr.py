@@ -1,6 +1,5 @@
 """The careful route: Householder QR a chunk at a time, then the SVD where rank is lost."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -12,11 +11,12 @@ from jax import Array, lax
 from jaxreg._core.chunks import chunk_rows, count_lanes, largest, side_by_side
 from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._core.kernel import per_platform
 from jaxreg._core.lapack import qr, qr_triangle, svd
-from jaxreg._core.linalg import magnitude, matmul, norm, safe_sqrt, take
+from jaxreg._core.linalg import magnitude, matmul, nan_unless, norm, safe_sqrt, take
 from jaxreg._core.platform import settings
 from jaxreg._core.ragged import pick
-from jaxreg._core.sharding import vary_alike
+from jaxreg._solve.batching import solve_again
 from jaxreg._solve.condition import rank_cutoff
 from jaxreg._solve.factor import Triangular
 from jaxreg._solve.fold import Chunk
@@ -80,20 +80,28 @@ def triangularise(rows: Triangle, *, weighted: bool = True) -> Triangle:
 
     Rows that are not ``weighted`` are of like size, and need no sorting.
     """
+    reduce = _triangularise if namespace(rows) is np else per_platform(_triangularise)
+    return reduce(rows, weighted=weighted)
+
+
+def _triangularise(rows: Triangle, *, weighted: bool) -> Triangle:
     xp = namespace(rows)
-    matrix, rhs, rest = _heaviest_first(rows) if weighted else rows
-    size = matrix.shape[1]
+    count, size = rows.matrix.shape
+    # The QR of `orthogonal.py` picks its own pivots, and takes as long again to form Q.
+    by_lapack = xp is np or not settings().accelerator
+    matrix, rhs, rest = _heaviest_first(rows) if weighted and by_lapack else rows
     maybe_sharded = xp is jnp and count_lanes(rhs, axis=1) > 1
-    if 4 * rhs.shape[1] > size or maybe_sharded:
+    if rhs.shape[1] > (size / 4 if by_lapack else size) or maybe_sharded:
         q, upper = qr(matrix)
         projected = matmul(q.T, rhs)
         unexplained = rhs - matmul(q, projected)
-    else:  # A few more columns cost less than forming Q.
-        both = qr_triangle(xp.concatenate([matrix, rhs], axis=1))
+    else:  # A few more columns cost less than forming Q. A NaN in one would reach the later ones.
+        finite = xp.isfinite(rhs).all(axis=0, keepdims=True)
+        both = qr_triangle(xp.concatenate([matrix, xp.where(finite, rhs, 0)], axis=1))
         upper = both[:size, :size]
-        projected = both[:size, size:]
-        unexplained = both[size:, size:]
-    return Triangle(upper, projected, norm(xp.concatenate([rest[None], unexplained]), 0))
+        projected, unexplained = xp.split(nan_unless(finite, both[:, size:]), [min(count, size)])
+    rest = norm(xp.concatenate([rest[None], unexplained]), 0)
+    return Triangle(upper[:count], projected[:count], rest)
 
 
 def merge(*parts: Triangle, weighted: bool = True) -> Triangle:
@@ -193,19 +201,11 @@ def solve_triangle(triangle: Triangle) -> Solution:
     coefficients = triangle.factor.backward(rhs)
     regular = Solution(coefficients, matrix, condition, jnp.int32(len(matrix)), jnp.int32(QR))
     doubtful = jnp.isfinite(matrix).all() & _near_singular(condition)
-    return replace_where(doubtful, partial(_solve_by_svd, triangle), regular)
+    return solve_again(doubtful, _solve_by_svd, triangle, regular)
 
 
-def replace_where(needed: Array, compute: Callable[[], Solution], old: Solution) -> Solution:
-    """``compute()`` where ``needed``. Under ``vmap`` it runs only if some problem needs it."""
-    needed, old = vary_alike((needed, old))
-
-    def replaced() -> Solution:
-        return jax.tree.map(partial(jnp.where, needed), compute(), old)
-
-    return lax.cond(largest(needed.astype(jnp.int32)) > 0, replaced, lambda: old)
-
-
+# Under vmap this is asked for several times, and jit traces it once.
+@partial(jax.jit, static_argnames=("indices", "ridged"), inline=True)
 def solve_qr(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solution:
     """Solve a problem of any condition."""
     triangle = reduce_rows(indices, problem)

@@ -12,7 +12,7 @@ from jaxreg._core.chunks import largest
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.lapack import one_at_a_time
 from jaxreg._input.constraint import Bound
-from jaxreg._solve.batching import solve_batchable
+from jaxreg._solve.batching import solve_again, solve_batchable
 from jaxreg._solve.cholesky import solve_cholesky
 from jaxreg._solve.constraints import impose, with_points
 from jaxreg._solve.factor import solve_gram
@@ -20,7 +20,7 @@ from jaxreg._solve.implementations import Tiny, choose
 from jaxreg._solve.implicit import Linear, inverse_of, solution_tangent
 from jaxreg._solve.literal import solve_literal
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution
-from jaxreg._solve.qr import replace_where, solve_qr
+from jaxreg._solve.qr import solve_qr
 from jaxreg._solve.refine import converges, refine, steps_needed
 from jaxreg._solve.slopes import slope_residual
 from jaxreg._space.index_set import IndexSet
@@ -61,16 +61,11 @@ def _route(indices: IndexSet, method: str, ridged: bool, problem: Problem) -> So
     good = converges(solution.condition)
     needed = finite & ~good
     # No NaN for sound data, which would set off jax_debug_nans.
-    stand_in = jnp.where(needed, jnp.zeros((), problem.y.dtype), jnp.nan)
+    stand_in = jnp.where(needed & (method != "cholesky"), jnp.zeros((), problem.y.dtype), jnp.nan)
     solution = solution._replace(coefficients=jnp.where(good, solution.coefficients, stand_in))
-    if method == "cholesky":
+    if method != "auto":
         return solution._replace(rank=jnp.where(good, solution.rank, 0))
-
-    @one_at_a_time  # On a CPU, one hard problem does not send its whole block down this route.
-    def mend(needed: Array, problem: Problem, old: Solution) -> Solution:
-        return replace_where(needed, partial(careful, problem), old)
-
-    return replace_where(needed, partial(mend, needed, problem, solution), solution)
+    return solve_again(needed, careful, problem, solution)
 
 
 def _normal_residual(indices: IndexSet, coefficients: Array, problem: Problem) -> Array:
@@ -123,8 +118,9 @@ def _tangent(
 def solve(problem: Problem, *, indices: IndexSet, method: str, ridged: bool) -> Solution:
     """Solve by ``method``; only the coefficients carry derivatives.
 
-    ``"auto"`` tries Cholesky and hands over to ``"qr"``; ``"cholesky"`` reports rank 0 in place of
-    handing over. ``"lstsq"`` is the literal method. Unless ``ridged``, the ridge is 0.
+    ``"auto"`` tries Cholesky and hands over to ``"qr"``. In place of handing over, ``"cholesky"``
+    gives NaN and ``"tentative"`` zeros, both with rank 0. ``"lstsq"`` is the literal method. Unless
+    ``ridged``, the ridge is 0.
     """
     floats = choose(indices, problem, "batch").working_space(problem)
     return solve_batchable(partial(_route, indices, method, ridged), floats, problem)

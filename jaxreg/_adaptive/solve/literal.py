@@ -4,7 +4,6 @@ Each degree of each box is one call of ``jnp.linalg.lstsq`` on its regression ma
 columns are padded with zeros to one shape, so that all children of a box go through one ``vmap``.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,6 +14,7 @@ from jaxreg._adaptive.run.plan import Plan, ball_size
 from jaxreg._adaptive.samples.source import Selection, Source, WindowStats, read_tile
 from jaxreg._adaptive.solve import dense
 from jaxreg._core.chunks import largest
+from jaxreg._core.lapack import lstsq
 from jaxreg._core.linalg import matmul, take
 from jaxreg._core.ragged import count, indices
 from jaxreg._solve.condition import rank_cutoff
@@ -34,12 +34,10 @@ def _system(
 
 def _lstsq(matrix: Array, values: Array, used: Array) -> tuple[Array, Array, Array]:
     """The fit with the ``used`` columns, its residual sum of squares, and whether it is unique."""
-    with jax.default_matmul_precision("highest"):
-        padded = jnp.where(used[None], matrix, 0)
-        series, _, rank, _ = jnp.linalg.lstsq(padded, values, rcond=rank_cutoff(values.dtype))
+    series, rank, _ = lstsq(jnp.where(used[None], matrix, 0), values, rank_cutoff(values.dtype))
     series = jnp.where(used[:, None], series, 0)
     squares = jnp.square(values - matmul(matrix, series)).sum()
-    return series, squares, rank.astype(jnp.int32) == count(used)
+    return series, squares, rank == count(used)
 
 
 def solve(
