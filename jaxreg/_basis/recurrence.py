@@ -10,9 +10,11 @@ from jax import Array, lax
 from jaxreg._core.control import scan, scan_over
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import einsum
+from jaxreg._core.platform import settings
 
 _UPWARD = {"allow_negative_indices": False}
 _BLOCK = 8
+_MOST_UNROLLED = 80  # The time to compile grows with its square, to about a second here.
 
 
 class Recurrence(NamedTuple):
@@ -55,13 +57,24 @@ def _steps(recurrence: Recurrence, dtype: np.dtype) -> np.ndarray:
     return np.pad(terms, [(0, 1), (0, 0), (0, 0)]).astype(dtype)
 
 
+def _unrolled_chebyshev(degree: int, one: Array, t: Array) -> Array:
+    """The table from one kernel of a GPU, where a loop would launch several for each degree."""
+    rows = [one, t]
+    twice = lax.add(t, t)
+    for _ in range(degree - 1):
+        rows.append(lax.sub(lax.mul(twice, rows[-1]), rows[-2]))
+    return jnp.stack(rows[: degree + 1])
+
+
 def _chebyshev(degree: int, t: Array) -> Array:
     def step(k: Array, table: Array) -> Array:
         last, before = (lax.dynamic_index_in_dim(table, k - i, 0, False, **_UPWARD) for i in (1, 2))
         return lax.dynamic_update_index_in_dim(table, 2 * t * last - before, k, 0, **_UPWARD)
 
-    # T[0] is NaN at a non-finite t. The table is filled in place, which spares copies of a carry.
-    one = jnp.where(jnp.isfinite(t), jnp.ones_like(t), jnp.nan)
+    one = jnp.where(jnp.isfinite(t), jnp.ones_like(t), jnp.nan)  # so that a bad point shows
+    if settings().platform == "gpu" and degree <= _MOST_UNROLLED:
+        return _unrolled_chebyshev(degree, one, t)
+    # The table is filled in place, which spares copies of a carry.
     first = np.arange(degree + 1).reshape(-1, *[1] * t.ndim) == 0
     table = jnp.where(first, one[None], t[None])
     return lax.fori_loop(2, degree + 1, step, table) if degree > 1 else table

@@ -15,9 +15,13 @@ from jax import Array, lax
 
 from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._core.platform import settings
 
 # Accelerators round float32 operands to TF32 or bfloat16 unless each product opts out.
 _PRECISION = lax.Precision.HIGHEST
+# Sides up to this long fill no more than the smallest tile of a GPU's product, or a quarter of the
+# side of a TPU's matrix unit.
+_THIN = {"gpu": 16, "tpu": 32}
 einsum = partial(jnp.einsum, precision=_PRECISION)
 
 Index: TypeAlias = jax.typing.ArrayLike | tuple[jax.typing.ArrayLike, ...]
@@ -29,7 +33,21 @@ def matmul(left: AnyArray, right: AnyArray) -> Any:
     """The matrix product. It is a JAX array if either operand is."""
     if namespace(left, right) is np:
         return left @ right
+    if _is_thin(left, right):
+        return (jnp.asarray(left)[:, :, None] * jnp.asarray(right)[None]).sum(axis=1)
     return jnp.matmul(left, right, precision=_PRECISION)
+
+
+def _is_thin(left: AnyArray, right: AnyArray) -> bool:
+    """Whether an accelerator should take a product of matrices as a plain sum.
+
+    With two short sides, a product leaves the matrix unit idle. A sum fuses with its neighbours,
+    and compiles over ten times sooner for a TPU, where full precision takes six passes.
+    """
+    if not settings().accelerator or left.ndim != 2 or right.ndim != 2:
+        return False
+    sides = [side for side in (*left.shape, right.shape[1]) if isinstance(side, int)]
+    return sum(side <= _THIN[settings().platform] for side in sides) >= 2
 
 
 def contract_first(tensor: AnyArray, matrix: AnyArray) -> Any:
@@ -91,6 +109,18 @@ def safe_sqrt(values: Like) -> Like:
     xp = namespace(values)
     zero = values == 0
     return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, values)))
+
+
+def next_above(values: Like) -> Like:
+    """The next float above each value, or next to 0, one that is not subnormal (Rump et al., 2009).
+
+    ``nextafter`` gives subnormals, which XLA flushes to 0, and for a TPU it has no float64:
+    https://github.com/jax-ml/jax/issues/30629.
+    """
+    xp = namespace(values)
+    info = np.finfo(values.dtype)
+    over_half_a_step = xp.abs(values) * (info.eps / 2 * (1 + info.eps))
+    return values + xp.maximum(over_half_a_step, info.tiny)
 
 
 def magnitude(values: Like, axis: int | tuple[int, ...]) -> Like:

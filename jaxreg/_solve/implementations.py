@@ -12,6 +12,7 @@ from jaxreg._basis.products import best_split
 from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.lapack import cholesky, invert_triangular, one_at_a_time
+from jaxreg._core.platform import settings
 from jaxreg._solve import unrolled
 from jaxreg._solve.condition import condition_from_inverse
 from jaxreg._solve.design import factored_design
@@ -123,6 +124,7 @@ class Small(General):
 
     Each loop over an array costs about 15 ms of compilation. So there are no chunks, one table
     serves all passes, and the factor is inverted outright. That saves a fifth of a first call.
+    An accelerator, which has no cache to stay within, treats a batch of such problems so too.
     """
 
     chunked = False
@@ -196,6 +198,7 @@ def choose(
         moments = len(unrolled.moment_plan(indices)[0])
         if max(moments, size * columns) <= _TINY_SUMS:
             return Tiny(indices)
-    if job != "batch" and columns <= size <= _SMALL_TERMS and samples * size <= _SMALL_ENTRIES:
+    small = columns <= size <= _SMALL_TERMS and samples * size <= _SMALL_ENTRIES
+    if small and (job != "batch" or settings().accelerator):
         return Small(indices)
     return General(indices)

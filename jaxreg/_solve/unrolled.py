@@ -3,6 +3,9 @@
 A library call or a matrix product costs more than such a problem's arithmetic, while these formulas
 fuse into a few loops. In a batch of B problems, samples are ``(B, n, ...)``. Coefficients and
 factors have the batch as their last axis, where vector units want it.
+
+Sums over the terms of a factor are written out only for a CPU, whose compiler fuses no reduction.
+Those of accelerators do, and take far longer over the slices of a written-out sum.
 """
 
 import itertools
@@ -144,13 +147,20 @@ class BatchFactor(NamedTuple):
 
         That is the lower bound of `condition.inverse_norms`, for the whole factor alone.
         """
-        first = _add(entry**2 for entry in self.upper[0])
-        rows = _add(self.inverse[:, k] ** 2 for k in range(len(self.inverse)))
-        return as_condition(jnp.sqrt(first * reduce(jnp.maximum, rows)))
+        if settings().accelerator:
+            first = jnp.square(self.upper[0]).sum(axis=0)
+            longest = jnp.square(self.inverse).sum(axis=1).max(axis=0)
+        else:
+            first = _add(entry**2 for entry in self.upper[0])
+            rows = _add(self.inverse[:, k] ** 2 for k in range(len(self.inverse)))
+            longest = reduce(jnp.maximum, rows)
+        return as_condition(jnp.sqrt(first * longest))
 
 
 def _times(matrix: Array, columns: Array) -> Array:
     """``(K, K, B)`` times ``(K, M, B)``."""
+    if settings().accelerator:
+        return (matrix[:, :, None] * columns[None]).sum(axis=1)
     return _add(matrix[:, k, None] * columns[k, None] for k in range(len(columns)))
 
 
@@ -164,13 +174,15 @@ def factor_batch(gram: Array) -> BatchFactor:
 
         unit = jnp.broadcast_to(jnp.arange(size)[:, None] == j, gram.shape[1:]).astype(gram.dtype)
         row = jnp.concatenate([gram[j], unit])
-        if isinstance(rows, list) or settings().accelerator:
+        if isinstance(rows, list):
             row = reduce(subtract, rows, row)
+        elif settings().accelerator:
+            row -= (rows[:, j, None] * rows).sum(axis=0)
         else:  # The rows from j on are still 0, and a CPU gains by stopping there.
             row = lax.fori_loop(0, j, lambda k, row: subtract(row, rows[k]), row)
         return row * lax.rsqrt(row[j, None])
 
-    if size <= FEW_TERMS:
+    if size <= FEW_TERMS and not settings().accelerator:
         done: list[Array] = []
         for j in range(size):
             done.append(next_row(j, done))
