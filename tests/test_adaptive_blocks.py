@@ -19,15 +19,14 @@ X = np.random.default_rng(2).uniform(-1, 1, (1024, 2))
 PEAK = 1 / (1 + 2 * np.square(X - 0.3).sum(axis=-1))
 
 
-@pytest.mark.parametrize("floats", [100, 2**19, 2**22, 2**26])
-def test_padding_at_most_doubles_the_work_and_siblings_share_a_block(floats):
+@pytest.mark.parametrize("floats", [100, 2**19, 2**24, 2**26])
+@pytest.mark.parametrize(("boxes", "siblings"), [(5, 4), (9, 8), (3000, 2), (60_000, 16)])
+def test_siblings_share_a_block_in_bounded_space(floats, boxes, siblings):
     with emulating_accelerator():
-        sizes = blocks.block_sizes(floats, 10_000)
-    for waiting in range(1, 1200):
-        used = {size: times for size, (_, times) in blocks.schedule(waiting, sizes) if times}
-        assert waiting <= sum(size * times for size, times in used.items()) <= 2 * waiting
-        if waiting.bit_count() == 1 and waiting <= min(256, 2**25 // floats):
-            assert sum(used.values()) == 1
+        size = blocks.block_size(floats, boxes, siblings)
+    assert size % siblings == 0
+    assert size == siblings or size * floats <= 2**25
+    assert size <= boxes
 
 
 @pytest.mark.parametrize("batch", [(), (5,), (2, 3)])
@@ -42,7 +41,7 @@ def test_the_boxes_of_a_batch_wait_in_one_queue(batch, rng):
 
     def run(chosen, items, factor):
         results = jnp.zeros(9), jnp.zeros(9)
-        return blocks.in_blocks(work, (1,), results, chosen, (items, jnp.arange(9)), factor)
+        return blocks.in_blocks(work, 1, results, chosen, (items, jnp.arange(9)), factor)
 
     for _ in batch:
         run = jax.vmap(run)

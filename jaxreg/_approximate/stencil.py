@@ -14,7 +14,7 @@ from jaxreg._basis.evaluate import contract_axes
 from jaxreg._basis.fibres import along_axes
 from jaxreg._basis.newton import newton_factors
 from jaxreg._core.convert import AnyArray, namespace
-from jaxreg._core.linalg import Like
+from jaxreg._core.linalg import Like, next_above
 from jaxreg._space.index_set import IndexSet, index_set
 from jaxreg._space.nodes import chebyshev_roots, leja_roots, reference_nodes
 
@@ -127,7 +127,7 @@ def inside(t: np.ndarray, bounds: AnyArray, dtype: np.dtype) -> AnyArray:
     t = t.reshape((1,) * (bounds.ndim - 2) + t.shape).astype(bounds.dtype)
     points = (lower / 2 + upper / 2) + (upper / 2 - lower / 2) * t
     points, lower, upper = (a.astype(dtype) for a in (points, lower, upper))
-    return xp.clip(points, xp.nextafter(lower, upper), xp.nextafter(upper, lower))
+    return xp.clip(points, next_above(lower), -next_above(-upper))
 
 
 def sum_series(exponents: np.ndarray, series: np.ndarray, t: np.ndarray) -> np.ndarray:

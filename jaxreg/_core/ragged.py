@@ -5,7 +5,7 @@ part of a traced program, and run in a plain call without being compiled.
 """
 
 from types import ModuleType
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,12 @@ from jax import Array
 
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import Index, take
+from jaxreg._core.platform import settings
 
 T = TypeVar("T")
+
+# An accelerator makes this many in one kernel, in the time that it launches those of a bisection.
+_MOST_COMPARISONS = 2**22
 
 
 def indices(size: int, xp: ModuleType = jnp) -> Array:
@@ -33,10 +37,19 @@ def running_sum(counts: Array) -> Array:
     return counts.cumsum(dtype=np.int32)
 
 
+def search_sorted(ascending: Array, values: Array, side: Literal["left", "right"]) -> Array:
+    """``searchsorted``, in int32."""
+    if namespace(ascending, values) is np:
+        return np.searchsorted(ascending, values, side).astype(np.int32)  # type: ignore[return-value]
+    at_once = settings().accelerator and ascending.size * np.size(values) <= _MOST_COMPARISONS
+    method = "compare_all" if at_once else "scan"
+    return jnp.searchsorted(ascending, values, side, method=method).astype(np.int32)
+
+
 def owner(ends: Array, position: Array) -> tuple[Array, Array]:
     """For runs that end at ``ends``, the run that each position is in, and how far into it."""
     xp = namespace(ends, position)
-    run = xp.minimum(xp.searchsorted(ends, position, side="right"), len(ends) - 1).astype(np.int32)
+    run = xp.minimum(search_sorted(ends, position, "right"), len(ends) - 1)
     return run, position - xp.where(run > 0, pick(ends, xp.maximum(run - 1, 0)), 0)
 
 

@@ -45,6 +45,6 @@ def face_errors(tree: Tree, pool: Array, hull: Array | None, chosen: Array, *, p
     """For the ``chosen`` leaves, the error that their gaps to their neighbours show."""
     columns = pool.reshape(len(pool), -1)
     floats = _spots(plan.dim).size * plan.extent.terms * columns.shape[1]
-    sizes = (most_per_block(floats, plan.extent.leaves),)
+    size = most_per_block(floats, plan.extent.leaves)
     work = jnp.zeros_like(tree.error), chosen, indices(len(chosen))
-    return in_blocks(partial(_face_error, plan), sizes, *work, tree, columns, hull)
+    return in_blocks(partial(_face_error, plan), size, *work, tree, columns, hull)

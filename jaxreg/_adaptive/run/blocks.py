@@ -4,10 +4,11 @@ The work on one box is a function ``work(item, *shared)``, of the box's row of s
 arrays that all boxes share. What it gives is written to the box's row of some ``results``.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +16,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._core.chunks import chunk_rows, side_by_side
-from jaxreg._core.convert import namespace
 from jaxreg._core.platform import settings
 from jaxreg._core.ragged import indices, owner, pick, put, running_sum
 
 T = TypeVar("T")
-Sizes: TypeAlias = tuple[int, ...]  # of blocks, descending
-Span: TypeAlias = tuple[Array | int, Array | int]
 
 _LARGEST_BLOCK = 256
-# A batch of searches gets the working space of at most this many.
+# Siblings, or a batch of searches, get the working space of at most this many blocks.
 _MOST_SHARES = 16
 
 
@@ -35,32 +33,23 @@ class Slotted(NamedTuple):
     values: Array
 
 
-def block_sizes(floats_per_box: int, boxes: int) -> Sizes:
-    """The numbers of boxes that are fitted together. A CPU is fastest one by one."""
+def block_size(floats_per_box: int, boxes: int, siblings: int) -> int:
+    """How many boxes of a size class are fitted together. A CPU is fastest one by one.
+
+    There is one size, as each is compiled by itself. The root pays for a whole block, and a full
+    level for ``boxes / size`` of them, so the size is about the square root of ``boxes``. It is a
+    power of two, so that ``siblings`` share a block, for which they may take extra working space.
+    """
     if not settings().accelerator:
-        return (1,)
-    most = most_per_block(floats_per_box, boxes)
-    largest = 1 << (most.bit_length() - 1)
-    return largest, *(4**k for k in reversed(range(4)) if 4**k < largest)
+        return 1
+    balanced = most_per_block(floats_per_box, 2 * math.isqrt(boxes))
+    together = min(siblings, _MOST_SHARES * chunk_rows(floats_per_box, minimum=1))
+    return 1 << (max(balanced, together).bit_length() - 1)
 
 
 def most_per_block(floats_per_box: int, boxes: int) -> int:
     """How many of the ``boxes`` the working space of one block has room for."""
     return min(chunk_rows(floats_per_box, minimum=1), boxes, _LARGEST_BLOCK)
-
-
-def schedule(waiting: Array | int, sizes: Sizes) -> Iterator[tuple[int, Span]]:
-    """For each size, where its blocks begin among the ``waiting`` boxes, and their number.
-
-    All but the last size leave a rest under half a block to the smaller ones. So padding at most
-    doubles the work, and any power of two of boxes shares one block.
-    """
-    done = 0 * waiting
-    for size in sizes:
-        steps = (waiting - done + (size - 1 if size == sizes[-1] else size // 2)) // size
-        steps = namespace(steps).maximum(steps, 0)
-        yield size, (done, steps)
-        done = done + steps * size
 
 
 def _store(results: T, boxes: Array, new: Any, searches: Array | None = None) -> T:
@@ -76,24 +65,22 @@ def _store(results: T, boxes: Array, new: Any, searches: Array | None = None) ->
 
 
 def from_host(
-    on_block: Callable[[Any], Any], sizes: Sizes, results: T, chosen: Array, items: Any
+    on_block: Callable[[Any], Any], size: int, results: T, chosen: Array, items: Any
 ) -> T:
     """`in_blocks` in NumPy. Many calls of a compiled ``on_block`` start before it waits for one."""
     queue = np.flatnonzero(chosen).astype(np.int32)
-    for size, (first, steps) in schedule(len(queue), sizes):
-        waiting = queue[first:][: steps * size]
-        for start in range(0, len(waiting), _LARGEST_BLOCK):
-            boxes: Any = waiting[start : start + _LARGEST_BLOCK]
-            blocks = np.pad(boxes, (0, -len(boxes) % size), "edge").reshape(-1, size)
-            started = [on_block(jax.tree.map(itemgetter(block), items)) for block in blocks]
-            new = jax.tree.map(lambda *parts: np.concatenate(parts), *started)
-            results = _store(results, boxes, pick(new, np.arange(len(boxes))))
+    for start in range(0, len(queue), _LARGEST_BLOCK):
+        boxes: Any = queue[start : start + _LARGEST_BLOCK]
+        blocks = np.pad(boxes, (0, -len(boxes) % size), "edge").reshape(-1, size)
+        started = [on_block(jax.tree.map(itemgetter(block), items)) for block in blocks]
+        new = jax.tree.map(lambda *parts: np.concatenate(parts), *started)
+        results = _store(results, boxes, pick(new, np.arange(len(boxes))))
     return results
 
 
 def in_blocks(
     work: Callable[..., Any],
-    sizes: Sizes,
+    size: int,
     results: T,
     chosen: Array,
     items: Any,
@@ -105,7 +92,7 @@ def in_blocks(
     Under ``vmap`` on an accelerator, the boxes of all searches wait in one queue. A batch with the
     ``same_boxes``, as of refits, is better left to ``vmap``, which shares their factors.
     """
-    run: Callable[..., T] = partial(_in_one_queue, _traced_once(work), sizes)
+    run: Callable[..., T] = partial(_in_one_queue, _traced_once(work), size)
     if settings().accelerator and not same_boxes:
         run = _joining_queues(_traced_once(run))
     as_batch = jax.tree.map(lambda a: jnp.asarray(a)[None], (chosen, results, items, shared))
@@ -113,20 +100,18 @@ def in_blocks(
 
 
 def _traced_once(f: Callable[..., T]) -> Callable[..., T]:
-    """``f``, whose trace serves every size of block, and every attempt of ``vmap`` at a loop."""
+    """``f``, whose trace serves every attempt of ``vmap`` at a loop."""
     return jax.jit(f, inline=True)
 
 
-def _batch_sizes(sizes: Sizes, searches: int, shared: Any) -> Sizes:
-    """The blocks of several searches, in which each box has its own copy of the shared arrays."""
-    shares = min(searches, _MOST_SHARES)
+def _batch_size(size: int, searches: int, shared: Any) -> int:
+    """The block of several searches, in which each box has its own copy of the shared arrays."""
     copied = sum(array.size for array in jax.tree.leaves(shared)) // searches
-    most = shares * chunk_rows(copied, minimum=1)
-    return tuple(sorted({min(shares * size, most) for size in sizes}, reverse=True))
+    return min(searches, _MOST_SHARES) * min(size, chunk_rows(copied, minimum=1))
 
 
 def _in_one_queue(
-    work: Callable[..., Any], sizes: Sizes, chosen: Array, results: T, items: Any, shared: Any
+    work: Callable[..., Any], size: int, chosen: Array, results: T, items: Any, shared: Any
 ) -> T:
     """`in_blocks` for a batch of searches, which are the first axis of every array."""
     searches, boxes = chosen.shape
@@ -135,14 +120,14 @@ def _in_one_queue(
     if searches == 1:
         shared = jax.tree.map(lambda a: a[0], shared)
     else:
-        sizes = _batch_sizes(sizes, searches, shared)
+        size = _batch_size(size, searches, shared)
 
     def on_box(place: tuple[Array, Array]) -> Any:
         own = shared if searches == 1 else pick(shared, place[0])
         return work(pick(items, place), *own)
 
-    def on_block(size: int, first: Array | int, number: Array, results: T) -> T:
-        position = first + number * size + indices(size)
+    def on_block(number: Array, results: T) -> T:
+        position = number * size + indices(size)
         # Padding repeats the last box, and is written nowhere.
         place, _ = owner(ends, jnp.minimum(position, waiting - 1))
         search = place // boxes if searches > 1 else jnp.zeros_like(place)
@@ -150,9 +135,7 @@ def _in_one_queue(
         new = side_by_side(on_box, (search, box))
         return _store(results, box, new, jnp.where(position < waiting, search, searches))
 
-    for size, (first, steps) in schedule(waiting, sizes):
-        results = lax.fori_loop(jnp.int32(0), steps, partial(on_block, size, first), results)
-    return results
+    return lax.fori_loop(jnp.int32(0), -(-waiting // size), on_block, results)
 
 
 def _joining_queues(run: Callable[..., T]) -> Callable[..., T]:

@@ -23,7 +23,7 @@ from jaxreg._adaptive.run.programs import Programs
 from jaxreg._adaptive.samples.source import Source, tile_size
 from jaxreg._core.chunks import side_by_side
 from jaxreg._core.platform import settings, tracing_for
-from jaxreg._core.ragged import count, pick
+from jaxreg._core.ragged import pick
 
 T = TypeVar("T")
 
@@ -105,9 +105,10 @@ class Runner(abc.ABC):
         shared = self.on_device(shared)
         jobs = []
         for number, (kind, floats) in enumerate(classes):
-            sizes = (plan.fanout,) if plan.literal else blocks.block_sizes(floats, plan.boxes)
+            size = blocks.block_size(floats, plan.boxes, plan.fanout)
+            size = plan.fanout if plan.literal else size
             options = {"kind": kind, "rows": rows}
-            jobs.append(_Job(step, options, sizes, numbers == number, items, shared))
+            jobs.append(_Job(step, options, size, numbers == number, items, shared))
         return self._run(jobs, results)
 
 
@@ -116,7 +117,7 @@ class _Job(NamedTuple):
 
     step: Callable[..., Any]
     options: dict[str, Hashable]
-    sizes: blocks.Sizes
+    size: int  # of a block
     chosen: Array
     items: Any
     shared: tuple[Any, ...]
@@ -158,7 +159,7 @@ class Traced(Runner):
         self, step: Callable[[Any], Any], results: T, chosen: Array, items: Any, floats: int
     ) -> T:
         size = blocks.most_per_block(floats, self.plan.extent.leaves)
-        return blocks.in_blocks(step, (size,), results, chosen, items)
+        return blocks.in_blocks(step, size, results, chosen, items)
 
     def rehearse(self, steps: Callable[[Runner], object]) -> None:
         pass
@@ -167,7 +168,7 @@ class Traced(Runner):
         for job in jobs:
             step = partial(job.step, plan=self.plan, **job.options)
             work = job.chosen, job.items, *job.shared
-            results = blocks.in_blocks(step, job.sizes, results, *work, same_boxes=self.same_boxes)
+            results = blocks.in_blocks(step, job.size, results, *work, same_boxes=self.same_boxes)
         return results
 
 
@@ -216,7 +217,7 @@ class Host(Runner):
     def for_each(
         self, step: Callable[[Any], Any], results: T, chosen: Array, items: Any, floats: int
     ) -> T:
-        return blocks.from_host(partial(side_by_side, step), (1,), results, chosen, items)
+        return blocks.from_host(partial(side_by_side, step), 1, results, chosen, items)
 
     def rehearse(self, steps: Callable[[Runner], object]) -> None:
         steps(_Rehearsal(self.plan, self.programs, lambda depth, boxes: None))
@@ -226,15 +227,14 @@ class Host(Runner):
             self._start(job)
         for job in jobs:
             on_block = partial(self._on_block, job)
-            results = blocks.from_host(on_block, job.sizes, results, job.chosen, job.items)
+            results = blocks.from_host(on_block, job.size, results, job.chosen, job.items)
         return results
 
     def _start(self, job: _Job) -> None:
-        """Begin to compile the sizes of block that a job takes."""
-        for size, (_, steps) in blocks.schedule(count(job.chosen), job.sizes):
-            if steps:
-                block = pick(job.items, np.zeros(size, np.int32))
-                self.programs.start(_on_block, block, *job.shared, f=job.step, **job.options)
+        """Begin to compile a job, unless it has no boxes."""
+        if job.chosen.any():
+            block = pick(job.items, np.zeros(job.size, np.int32))
+            self.programs.start(_on_block, block, *job.shared, f=job.step, **job.options)
 
     def _on_block(self, job: _Job, block: Any) -> Any:
         return self.call(_on_block, block, *job.shared, f=job.step, **job.options)

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jaxreg._adaptive.run.plan import Plan
 from jaxreg._core.chunks import chunk_rows, largest
 from jaxreg._core.convert import namespace
-from jaxreg._core.linalg import take
-from jaxreg._core.ragged import count, indices, owner, pick, put, running_sum
+from jaxreg._core.linalg import next_above, take
+from jaxreg._core.ragged import count, indices, owner, pick, put, running_sum, search_sorted
 from jaxreg._input.copies import merge_copies
 from jaxreg._model.tree import open_ended
 from jaxreg._space.domain import from_reference, to_reference
@@ -86,8 +86,8 @@ def along(table: Array, place: Array) -> Array:
 def search_axes(axes: Array, values: Array) -> Array:
     """For ``(..., dim)`` values, how many entries of each axis lie below them."""
     xp = namespace(axes, values)
-    places = [xp.searchsorted(axis, values[..., i]) for i, axis in enumerate(axes)]
-    return xp.stack(places, axis=-1).astype(np.int32)
+    places = [search_sorted(axis, values[..., i], "left") for i, axis in enumerate(axes)]
+    return xp.stack(places, axis=-1)
 
 
 def _sort_axes(axes: Array) -> tuple[Array, Array, Array]:
@@ -191,7 +191,7 @@ def ranges(source: Source, lower: Array, upper: Array) -> tuple[Array, Array, Ar
     """For ``(..., dim)`` intervals: their start on the axes, entries and distinct values."""
     xp = namespace(lower)
     # One search serves both ends: no coordinate lies between a float and the next.
-    start, stop = search_axes(source.axes, xp.stack([lower, xp.nextafter(upper, np.inf)]))
+    start, stop = search_axes(source.axes, xp.stack([lower, next_above(upper)]))
     last = source.axes.shape[1] - 1
     ends = along(source.distinct, xp.clip(xp.stack([start, stop - 1]), 0, last))
     return start, stop - start, xp.where(stop > start, ends[1] - ends[0] + 1, 0)

@@ -179,9 +179,9 @@ def donors(tree: Tree, empty: Array, *, plan: Plan) -> Array:
     centres = middle(tree.bounds)
     sides = jnp.diff(tree.bounds[0], axis=0)
     has_samples = (tree.child == 0)[:, None] & ~empty
-    sizes = (most_per_block(empty.size * plan.dim, plan.extent.leaves),)
+    size = most_per_block(empty.size * plan.dim, plan.extent.leaves)
     work = jnp.zeros(empty.shape, jnp.int32), empty.any(axis=1), centres
-    return in_blocks(_nearest, sizes, *work, centres, sides, has_samples)
+    return in_blocks(_nearest, size, *work, centres, sides, has_samples)
 
 
 def fill_empty(tree: Tree, pool: Array, empty: Array, donor: Array) -> Array:
