@@ -1,7 +1,9 @@
 """The real roots in [-1, 1] of a Chebyshev series in one variable.
 
-They are eigenvalues of its colleague matrix (Good, 1961), polished by Newton's method. The number
-of roots is not static, so all functions work on one candidate per degree.
+They are among its complex roots, which Newton's method then polishes. A CPU finds those fastest as
+the eigenvalues of the colleague matrix (Good, 1961). A TPU has no such solver and a GPU no batched
+one, so they use `aberth.py`. The number of roots is not static, so all functions work on one
+candidate per degree.
 """
 
 import jax
@@ -9,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._basis.aberth import complex_roots
 from jaxreg._basis.recurrence import chebyshev, derivative_matrix
-from jaxreg._core.kernel import with_derivative
+from jaxreg._core.chunks import largest
+from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.lapack import one_at_a_time
 from jaxreg._core.linalg import magnitude, matmul
+from jaxreg._core.platform import settings
 
 _NEWTON_STEPS = 3
 
@@ -56,11 +61,8 @@ def is_zero(series: Array, t: Array) -> Array:
     return jnp.abs(values(series, t)) <= rounding_of(series) + from_t
 
 
-def candidates(series: Array) -> Array:
-    """``degree`` points of [-1, 1], among which are all the roots there. It has no derivative."""
-    series = jnp.where(jnp.isfinite(series), series, 0)
-    series = series / magnitude(series, 0)
-    eigenvalues = one_at_a_time(jnp.linalg.eigvals)(_colleague(series).T)
+def _polished(series: Array, t: Array) -> Array:
+    """The points after some steps of Newton's method within [-1, 1], where those help."""
 
     def newton(_: int, t: Array) -> Array:
         value = values(series, t)
@@ -70,7 +72,38 @@ def candidates(series: Array) -> Array:
         flat = is_zero(series, t) & (jnp.abs(moved - t) > jnp.finfo(t.dtype).eps ** 0.75)
         return jnp.where((jnp.abs(values(series, moved)) < jnp.abs(value)) & ~flat, moved, t)
 
-    return lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.clip(eigenvalues.real, -1, 1))
+    return lax.fori_loop(0, _NEWTON_STEPS, newton, t)
+
+
+@per_platform
+def candidates(series: Array) -> Array:
+    """``degree`` points of [-1, 1], among which are all the roots there. It has no derivative."""
+    series = jnp.where(jnp.isfinite(series), series, 0)
+    series = series / magnitude(series, 0)
+    if settings().accelerator:
+        roots = complex_roots(series)
+    else:
+        roots = one_at_a_time(jnp.linalg.eigvals)(_colleague(series).T)
+    return _polished(series, jnp.clip(roots.real, -1, 1))
+
+
+def _centred(series: Array, t: Array, members: Array) -> Array:
+    """The middles of clusters of roots: an m-fold root is a simple one of derivative m - 1.
+
+    The mean of a cluster of eigenvalues is accurate as it is. But each of Aberth's roots stops by
+    itself, anywhere within rounding. Some ``members`` may be strays, so each derivative is checked.
+    """
+
+    def next_derivative(order: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        t, last, going = state
+        derivative = slope_of(last / magnitude(last, 0))
+        moved = _polished(derivative, t)
+        still_zero = is_zero(series, jnp.concatenate([moved, (t + moved) / 2])).reshape(2, -1)
+        going &= (order < members) & is_zero(last, moved) & still_zero.all(axis=0)
+        return jnp.where(going, moved, t), derivative, going
+
+    start: tuple[Array, ...] = t, series, members > 1
+    return lax.fori_loop(jnp.int32(1), largest(members.max()), next_derivative, start)[0]
 
 
 def _tangent(
@@ -93,4 +126,7 @@ def real_roots(series: Array) -> tuple[Array, Array]:
     starts = jnp.append(True, ~is_zero(series, (t[:-1] + t[1:]) / 2))
     cluster = jnp.cumsum(starts, dtype=jnp.int32) - 1
     total, members = (jax.ops.segment_sum(a, cluster, len(t)) for a in (t, found.astype(t.dtype)))
-    return total / jnp.maximum(members, 1), members > 0
+    means = total / jnp.maximum(members, 1)
+    if settings().accelerator:
+        means = _centred(series, means, members.astype(jnp.int32))
+    return means, members > 0

@@ -268,8 +268,7 @@ class Polynomial(Immutable):
 
         A value within rounding of 0 counts as 0, and a constant has no roots. The shape is
         ``(count, *out)``, and NaN pads outputs that have fewer. Under ``jit``, ``vmap`` and
-        ``grad`` the count is the degree. Simple roots are differentiable. This needs a general
-        eigenvalue solver, which JAX has for CPUs and GPUs, but not for TPUs.
+        ``grad`` the count is the degree. Simple roots are differentiable.
 
         Where over 1% of the domain (4% in float32) is within rounding of 0 at a stretch, a plain
         call warns. The stretch gives one root if the sign changes across it, or if it lies inside
