@@ -12,7 +12,7 @@ from jaxreg._adaptive.method.ladder import Ladder
 from jaxreg._adaptive.method.score import Scores, inflation, ratio, score
 from jaxreg._adaptive.method.state import Box, Fit, Goal
 from jaxreg._adaptive.run.groups import max_groups, over_groups, sum_groups
-from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
+from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan, steps_per_pass
 from jaxreg._adaptive.samples.hull import is_outside
 from jaxreg._adaptive.samples.source import (
     Selection,
@@ -22,13 +22,10 @@ from jaxreg._adaptive.samples.source import (
     window_stats,
 )
 from jaxreg._core.linalg import take
-from jaxreg._core.platform import settings
 from jaxreg._core.ragged import count, indices, pick, select
 
 Climb = Callable[[Source, Selection, WindowStats, Box], Ladder]
 
-# Steps that are scored in one pass over the samples, on a CPU and on an accelerator.
-_BATCH = {False: 6, True: 24}
 # Empirical. In noise variances, the price of a leaf: the best of very many partitions is picked.
 _LEAF_PRICE = 6
 # Derived. A constant and the lookahead that checks it take three samples, and leave no residual.
@@ -76,7 +73,7 @@ def _best(
     Steps are scored in batches, from the first that can pass up to the last. If all fail, a
     closing batch is spread over the steps from half of ``guess`` up to it.
     """
-    batch = _BATCH[settings().accelerator]
+    batch = steps_per_pass()
     last = jnp.maximum(ladder.last, 0)
     closing_steps = jnp.minimum(guess, last) * (batch + indices(batch) + 1) // (2 * batch)
     # The largest residual is at least their root mean square, which rules out the lowest steps.

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxreg._basis.listed import ball_shares
 from jaxreg._core import limits, padding
+from jaxreg._core.platform import settings
 from jaxreg._model.tree import Extent
 from jaxreg._space import lp_ball
 
@@ -87,6 +88,11 @@ class Plan:
         """The numbers of terms that penalised fits come in."""
         terms = _shrunk_terms(self.dim, self.max_degree, self.p)
         return (terms // 3, terms) if terms >= 3 * _SMALLEST_CLASS else (terms,)
+
+
+def steps_per_pass() -> int:
+    """How many steps of a ladder are scored in one pass over the samples."""
+    return 24 if settings().accelerator else 6
 
 
 def size_classes(terms: int) -> tuple[int, ...]:

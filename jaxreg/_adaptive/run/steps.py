@@ -18,9 +18,9 @@ from jax import Array, lax
 
 from jaxreg._adaptive.method.state import State
 from jaxreg._adaptive.run import blocks
-from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.run.plan import Plan, steps_per_pass
 from jaxreg._adaptive.run.programs import Programs
-from jaxreg._adaptive.samples.source import Source, tile_size
+from jaxreg._adaptive.samples.source import Source, tile_shape, tile_size
 from jaxreg._core.chunks import side_by_side
 from jaxreg._core.platform import settings, tracing_for
 from jaxreg._core.ragged import pick
@@ -31,11 +31,14 @@ T = TypeVar("T")
 def working_space(plan: Plan, source: Source, size: int, gridded: bool = False) -> int:
     """About how many floats one box of a size class takes."""
     groups, outputs = source.y.shape[1:]
+    # Each step that is scored has its values, and two kinds of residuals.
+    per_sample = 3 * steps_per_pass() * outputs
     if gridded and plan.grid:
-        return 64 * outputs * math.prod(min(lines, size) for lines in plan.grid)
+        terms = math.prod(min(lines, size) for lines in plan.grid)
+        return per_sample * (terms + math.prod(tile_shape(plan, size).tolist()))
     row_numbers = 0 if plan.grid else plan.samples
-    per_term = 3 * size + tile_size(plan, size) + 16 * outputs
-    return groups * size * per_term + row_numbers
+    matrices = size * (3 * size + tile_size(plan, size))
+    return groups * (matrices + per_sample * (size + tile_size(plan, size))) + row_numbers
 
 
 @dataclass(frozen=True)

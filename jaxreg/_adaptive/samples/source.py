@@ -26,6 +26,7 @@ T = TypeVar("T")
 
 _BEYOND_DOMAIN = 0.05  # in widths of the domain
 _CELL = 32  # samples in a cell
+_FLOATS_PER_GRID_SAMPLE = 2**11  # of working space, which sizes the tiles
 
 
 class Source(NamedTuple):
@@ -223,6 +224,13 @@ def tile_size(plan: Plan, terms: int) -> int:
     """Samples per step of a loop, for a box with that many terms."""
     wanted = max(2 ** round(math.log2(terms)), 256 // plan.dim, 64)
     return min(wanted * (1 + chunk_rows(2**20, 0) // 2), chunk_rows(512), plan.samples)
+
+
+def tile_shape(plan: Plan, side: int) -> np.ndarray:
+    """The same on a grid: lines of each axis, for a box with exponents below ``side``."""
+    assert plan.grid
+    wanted = max(side, round(chunk_rows(_FLOATS_PER_GRID_SAMPLE) ** (1 / plan.dim)))
+    return np.minimum(plan.grid, wanted).astype(np.int32)
 
 
 def count_tiles(selection: Selection, size: int) -> Array:

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._adaptive.run.plan import Plan, grid_terms
-from jaxreg._adaptive.samples.source import Selection, Source, along, is_own
+from jaxreg._adaptive.samples.source import Selection, Source, along, is_own, tile_shape
 from jaxreg._adaptive.solve.problem import BoxProblem, Tile
 from jaxreg._basis.evaluate import contract_axes, from_dense, to_dense
 from jaxreg._basis.recurrence import chebyshev
-from jaxreg._core.chunks import chunk_rows, largest
+from jaxreg._core.chunks import largest
 from jaxreg._core.lapack import invert_triangular, qr_triangle
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import indices
@@ -27,7 +27,6 @@ from jaxreg._space.domain import to_reference
 
 # With factors from QR, a refinement step shrinks the error by eps * condition times this margin.
 _MARGIN = 50
-_FLOATS_PER_SAMPLE = 2**11  # of working space, which sizes the tiles
 
 
 def terms(plan: Plan, side: int) -> np.ndarray:
@@ -102,8 +101,7 @@ def problem(
     dtype = source.y.dtype
     exponents = terms(plan, side)
     sides = exponents.max(axis=0) + 1
-    wanted = max(side, round(chunk_rows(_FLOATS_PER_SAMPLE) ** (1 / plan.dim)))
-    shape = np.minimum(plan.grid, wanted).astype(np.int32)  # of a tile
+    shape = tile_shape(plan, side)
     tiles = jnp.maximum(largest(-(-selection.length // shape)), 1)  # along each axis
     strides = jnp.cumprod(tiles, dtype=jnp.int32) // tiles
 
