@@ -113,6 +113,6 @@ def table(header, rows):
 def machine():
     return (
         f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}, "
-        f"{'float64' if DOUBLE else 'float32'}, JAX {jax.__version__}, "
+        f"{'float64' if jax.enable_x64.value else 'float32'}, JAX {jax.__version__}, "
         f"Python {platform.python_version()}"
     )

@@ -11,6 +11,7 @@ from truth import close, least_squares, runge
 import jaxreg
 from jaxreg import diagnostics
 from jaxreg._core import platform
+from jaxreg._core.linalg import next_above
 from jaxreg._solve import scattered
 from jaxreg._solve.batching import solve_again
 from jaxreg._solve.factor import Triangular
@@ -47,6 +48,36 @@ def test_the_accelerators_settings_give_the_same_numbers(rng):
         assert re.search(r"lapack_dpotrf.* : \(tensor<40x35x35x", program.as_text())
         for found, value in zip(program.compile()(x, batch), expected, strict=True):
             close(found, value, 1e-9)
+
+
+def test_float64_for_a_tpu_is_told():
+    def lower(dtype, target):
+        x = jax.ShapeDtypeStruct((30,), dtype)
+        return (
+            jax.jit(lambda x: jaxreg.fit(x, x, 1, solver="cholesky"))
+            .trace(x)
+            .lower(lowering_platforms=[target])
+        )
+
+    lower(np.float32, "tpu")
+    lower(np.float64, "cuda")
+    with pytest.warns(jaxreg.FitWarning, match="A TPU has no float64.*float32.*on the CPU"):
+        lower(np.float64, "tpu")
+
+
+@pytest.mark.parametrize(("target", "advice"), [("gpu", r"float64\.$"), ("tpu", "on the CPU")])
+def test_the_advice_to_use_float64_suits_the_platform(target, advice, x32):
+    with platform.emulating_accelerator(target), pytest.raises(ValueError, match=advice):
+        jaxreg.fit(np.array([0, 1e300]), [0, 1], 1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_next_float_is_never_subnormal(dtype, rng):
+    values = np.r_[rng.normal(size=1000) * 10.0 ** rng.integers(-20, 20, 1000), 1, -1, 4, -4]
+    values = values.astype(dtype)
+    for f in next_above, jax.jit(next_above):
+        np.testing.assert_array_equal(f(values), np.nextafter(values, dtype(np.inf)))
+        assert f(np.zeros(1, dtype)) == np.finfo(dtype).tiny
 
 
 def test_leading_conditions_where_a_solver_inverts_whole_blocks(monkeypatch, rng):

@@ -24,9 +24,12 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxreg._core import platform
 from jaxreg._core.sharding import vary_alike
+from jaxreg._core.warn import warn
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+_DOUBLE = jnp.dtype("float64"), jnp.dtype("complex128")
 
 Flat: TypeAlias = Callable[..., Sequence[Array]]
 Tangents: TypeAlias = Sequence[Array | None]  # None stands for zero
@@ -121,6 +124,8 @@ def _result_types(*avals: Any, body: _Body) -> list[Any]:
 
 
 def _lower(name: str, ctx: Any, *args: Any, body: _Body) -> Any:
+    if name == "tpu" and any(aval.dtype in _DOUBLE for aval in ctx.avals_out):
+        warn(platform.NO_FLOAT64_ON_TPU)
     devices = getattr(ctx.module_context.axis_context, "num_devices", 1)
     program = jaxpr_as_fun(body.trace(platform.settings_for(name, devices)))
     return mlir.lower_fun(program)(ctx.replace(avals_in=[*map(_unvarying, ctx.avals_in)]), *args)

@@ -9,6 +9,14 @@ from typing import NamedTuple
 
 import jax
 
+_ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) first and use float64'
+_ON_THE_CPU = 'under jax.default_device(jax.devices("cpu")[0])'
+NO_FLOAT64_ON_TPU = (
+    "A TPU has no float64. It imitates it with fewer digits and the range of float32, which jaxreg "
+    "does not allow for, so results, ranks and ok may be wrong, or the program may not compile. "
+    f"Convert the arrays to float32, or compute on the CPU, {_ON_THE_CPU}."
+)
+
 
 class Settings(NamedTuple):
     """All that the shape of our programs depends on."""
@@ -50,6 +58,13 @@ def settings(*arrays: jax.Array) -> Settings:
     meshes = [jax.typeof(array).sharding.mesh for array in arrays]
     devices = max((m.size for m in meshes if not m.empty and not m.manual_axes), default=1)
     return settings_for(default_device().platform, devices)
+
+
+def x64_advice() -> str:
+    """How to get float64, as the last clause of a message."""
+    if settings().platform == "tpu":
+        return f"{_ENABLE_X64} on the CPU, {_ON_THE_CPU}, as a TPU has none"
+    return _ENABLE_X64
 
 
 def are_settings_known() -> bool:

@@ -1,6 +1,6 @@
 """The paper's method to the letter, as the reference for the fast routes.
 
-Each degree of each box is one call of ``jnp.linalg.lstsq`` on its regression matrix. Rows and
+Each degree of each box is one call of ``lstsq`` on its regression matrix. Rows and
 columns are padded with zeros to one shape, so that all children of a box go through one ``vmap``.
 """
 
