@@ -54,6 +54,10 @@ def test_lebesgue_constant(dim, degree, p):
     assert jaxreg.lebesgue_constant(indices) == pytest.approx(truth, rel=0.01)
 
 
+def test_the_lebesgue_function_in_float32_does_not_warn(x32):
+    close(diagnostics.lebesgue_function([0.0, 0.5], jaxreg.index_set(1, 2)), [1, 1.25], 1e-6)
+
+
 def test_lebesgue_constant_of_own_nodes_inside_jit():
     def constant():
         nodes = np.linspace(0, 5, 11)

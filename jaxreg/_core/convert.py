@@ -246,4 +246,4 @@ def in_available_precision(arrays: T, boxes: Sequence[np.ndarray], what: str) ->
 
 def is_double(array: object) -> bool:
     """Whether this is an array that needs ``jax_enable_x64``."""
-    return getattr(array, "dtype", None) in (np.dtype("f8"), np.dtype("c16"))
+    return str(getattr(array, "dtype", None)) in ("float64", "complex128")
