@@ -42,7 +42,9 @@ def _entries(name, member):
     constructed = "Args:" in member.__doc__
     yield "###", name, _signature(member.__init__) if constructed else "", member
     for key, value in vars(member).items():
-        hidden = key.startswith("tree_") or (key.startswith("_") and key != "__call__")
+        hidden = key.startswith("tree_") or (
+            key.startswith("_") and key not in ("__call__", "__getitem__")
+        )
         own = inspect.isfunction(value) and value.__module__.startswith("jaxreg")
         if not hidden and isinstance(value, property):
             yield "####", f"{member.__name__}.{key}", "", value

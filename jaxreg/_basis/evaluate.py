@@ -2,20 +2,27 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
-from jaxreg._basis.products import best_split
+from jaxreg._basis.products import best_split, terms_written_out
 from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows, map_rows
 from jaxreg._core.convert import AnyArray, namespace
-from jaxreg._core.linalg import contract_first, take
+from jaxreg._core.linalg import contract_first, matmul, take
 from jaxreg._space.domain import to_reference
 from jaxreg._space.grid import Grid, as_rows, shape_of
 from jaxreg._space.index_set import IndexSet
+
+# Up to this many terms, and products of a term and a coefficient, formulas are written out. They
+# fuse into one loop, while a table and a matrix product cost more to set up than to compute.
+_FEW_TERMS = 20
+_FEW_PRODUCTS = 64
 
 
 def evaluate(indices: IndexSet, coefficients: Array, box: Array, points: Array | Grid) -> Array:
@@ -33,15 +40,56 @@ def evaluate(indices: IndexSet, coefficients: Array, box: Array, points: Array |
                 [table.T for table in tables], to_dense(indices.exponents, coefficients)
             )
     split = best_split(indices, columns)
-    degree = max(indices.degrees)
 
     def chunk(rows: Array) -> Array:
-        table = chebyshev(degree, to_reference(rows, box).T)
-        values = split.apply(split.factors(table), coefficients)
-        return jnp.where(jnp.isnan(table[0]).any(axis=0)[:, None], jnp.nan, values)
+        return _values(indices, coefficients, to_reference(rows, box))
 
-    size = chunk_rows(split.floats_per_row(columns) + (degree + 1) * indices.dim)
+    size = chunk_rows(split.floats_per_row(columns) + (max(indices.degrees) + 1) * indices.dim)
     return map_rows(chunk, as_rows(points), size).reshape(*shape, columns)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _values(indices: IndexSet, coefficients: Array, t: Array) -> Array:
+    """Values ``(n, M)`` at reference points ``(n, dim)``; NaN where a point is not finite."""
+    if len(indices) > _FEW_TERMS or not 0 < coefficients.size <= _FEW_PRODUCTS:
+        return _by_product(indices, coefficients, t)
+    terms = _few_terms(indices, t)
+    sums = [reduce(jnp.add, map(jnp.multiply, terms, column)) for column in coefficients.T]
+    return jnp.stack(sums, axis=1)
+
+
+@partial(_values.defjvp, symbolic_zeros=True)
+def _values_jvp(
+    indices: IndexSet, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """By products: in reverse mode, formulas would pass over the points for each coefficient."""
+    coefficients, t = primals
+    changes = []
+    if not isinstance(tangents[0], SymbolicZero):
+        changes.append(_by_product(indices, tangents[0], t))
+    if not isinstance(tangents[1], SymbolicZero):
+        # A column that is NaN, as after a fit without samples, must not spoil the derivatives of
+        # the others in their common points. Reverse mode would add 0 times NaN to those.
+        void = jnp.isnan(coefficients).any(axis=0, keepdims=True)
+        sound = partial(_by_product, indices, jnp.where(void, 0, coefficients))
+        changes.append(jnp.where(void, 0, jax.jvp(sound, (t,), (tangents[1],))[1]))
+    return _values(indices, coefficients, t), reduce(jnp.add, changes)
+
+
+def _by_product(indices: IndexSet, coefficients: Array, t: Array) -> Array:
+    """`_values` from a matrix product."""
+    if len(indices) <= _FEW_TERMS:
+        return matmul(jnp.stack(_few_terms(indices, t), axis=1), coefficients)
+    split = best_split(indices, coefficients.shape[1])
+    table = chebyshev(max(indices.degrees), t.T)
+    values = split.apply(split.factors(table), coefficients)
+    return jnp.where(jnp.isnan(table[0]).any(axis=0)[:, None], jnp.nan, values)
+
+
+def _few_terms(indices: IndexSet, t: Array) -> list[Array]:
+    """The terms at ``(n, dim)`` points. The constant is NaN where a point is not finite."""
+    constant = jnp.where(jnp.isfinite(t).all(axis=1), jnp.ones_like(t[:, 0]), jnp.nan)
+    return [constant, *terms_written_out(t.T, indices.exponents)[1:]]
 
 
 def axis_tables(degrees: Sequence[int], box: Array, grid: Grid) -> list[Array]:

@@ -6,6 +6,7 @@ matrix is then one matrix product with the left factor and a row-wise dot with t
 Samples lie along the last axis throughout, where vector units want them.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -48,6 +49,19 @@ def products(table: Array, exponents: np.ndarray, first_axis: int = 0) -> Array:
     for column in rows.T[1:]:
         result = result * take(flat, column.astype(np.int32))
     return result
+
+
+def terms_written_out(t: Array, exponents: np.ndarray) -> list[Array]:
+    """Each Chebyshev term at points ``(..., dim, n)``. As a list, they are never stored."""
+    tables = []
+    for axis, degree in enumerate(exponents.max(axis=0)):
+        table = [jnp.ones_like(t[..., axis, :]), t[..., axis, :]]
+        for _ in range(degree - 1):
+            table.append(2 * table[1] * table[-1] - table[-2])
+        tables.append(table)
+    constant = jnp.where(jnp.isnan(t[..., 0, :]), jnp.nan, tables[0][0])
+    factors = ([table[n] for table, n in zip(tables, row, strict=True) if n] for row in exponents)
+    return [math.prod(some[1:], start=some[0]) if some else constant for some in factors]
 
 
 def _box(exponents: np.ndarray) -> np.ndarray:

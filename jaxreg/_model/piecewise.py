@@ -21,6 +21,7 @@ from jaxreg._core.transfers import entry_points
 from jaxreg._model import features, operands, piece_algebra, piece_features, ramps, series
 from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
 from jaxreg._model.blend import Blend
+from jaxreg._model.frozen import Frozen, freeze
 from jaxreg._model.outside import Outside, check_outside, continued
 from jaxreg._model.pieces import Pieces, integrate
 from jaxreg._model.polynomial import Form, Polynomial, assemble
@@ -53,6 +54,7 @@ class Layout:
     relative: tuple[float, float] | None = None  # tol and rtol, where approximate was given an rtol
     blended: Orders | None = None  # the derivative of the pieces that `smooth` has blended
     robust: bool = False  # whether it was fitted under Huber's loss, as its refits then are
+    frozen: Frozen | None = None  # the tree, the tolerance and any ramps, after `freeze_domain`
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -86,18 +88,24 @@ class PiecewisePolynomial(Immutable):
     def __init__(self) -> None:
         raise TypeError("Make a PiecewisePolynomial with jaxreg.fit_adaptive, approximate or load.")
 
-    def _fields(self) -> tuple[str, ...]:
-        return _FIELDS if self._extras else _FIELDS[:-1]
+    def _children(self) -> dict[str, Any]:
+        if self._layout.frozen is not None:
+            return {"_pool": self._pool, "_extras": _only(self._extras, "shift")}
+        return {field: getattr(self, field) for field in _FIELDS[: None if self._extras else -1]}
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Layout]:
-        return tuple(getattr(self, field) for field in self._fields()), self._layout
+        return tuple(self._children().values()), self._layout
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Layout]:
-        keyed = [(jax.tree_util.GetAttrKey(f), getattr(self, f)) for f in self._fields()]
+        keyed = [(jax.tree_util.GetAttrKey(f), child) for f, child in self._children().items()]
         return keyed, self._layout
 
     @classmethod
     def tree_unflatten(cls, layout: Layout, parts: Any) -> "PiecewisePolynomial":
+        if layout.frozen is not None:
+            pool, shift = parts
+            tree, tol, widths = layout.frozen.beside(pool)
+            parts = tree, pool, tol, widths | shift
         model = object.__new__(cls)
         object.__setattr__(model, "_layout", layout)
         object.__setattr__(model, "_extras", {})
@@ -106,9 +114,37 @@ class PiecewisePolynomial(Immutable):
         return model
 
     def _with(self, **changes: Any) -> "PiecewisePolynomial":
-        """A copy with another tree, pool, tol or extras, or with other fields of the layout."""
+        """A copy with another tree, pool, tol or extras, or with other fields of the layout.
+
+        It is not frozen.
+        """
         parts = [changes.pop(field.lstrip("_"), getattr(self, field)) for field in _FIELDS]
-        return self.tree_unflatten(dataclasses.replace(self._layout, **changes), parts)
+        return self.tree_unflatten(dataclasses.replace(self._layout, frozen=None, **changes), parts)
+
+    def freeze_domain(self) -> "PiecewisePolynomial":
+        """The same model with static boxes and degrees: the coefficients are its only leaves.
+
+        Use it to train the pieces, so that neither gradients nor weight decay move their boxes.
+        `errors` and `converged` keep the values that they had before training. Models that are
+        made from a frozen one, by its methods or by `save` and `load`, are not frozen.
+
+        Returns:
+            A `PiecewisePolynomial` with the same values.
+
+        Raises:
+            TypeError: If the boxes are traced.
+            ValueError: If the members of a batch differ in their boxes or errors.
+
+        Example:
+            >>> x = np.linspace(-1, 1, 401)
+            >>> pieces = jaxreg.fit_adaptive(x, np.abs(x), 1e-4).freeze_domain()
+            >>> len(jax.tree.leaves(pieces))
+            1
+        """
+        static = self._tree, self._tol, _only(self._extras, "ramps")
+        frozen = freeze(static, len(self.batch_shape), len(self.output_shape))
+        layout = dataclasses.replace(self._layout, frozen=frozen)
+        return self.tree_unflatten(layout, (self._pool, _only(self._extras, "shift")))
 
     def _domains(self) -> list[AnyArray]:
         return [self._tree.bounds[..., 0, :, :]]
@@ -126,7 +162,8 @@ class PiecewisePolynomial(Immutable):
     @property
     def domain(self) -> tuple[Array, Array]:
         """``(lower, upper)``, each of shape ``(dim,)``."""
-        return self._tree.bounds[..., 0, 0, :], self._tree.bounds[..., 0, 1, :]
+        box = jnp.asarray(self._tree.bounds[..., 0, :, :])
+        return box[..., 0, :], box[..., 1, :]
 
     @property
     def dtype(self) -> np.dtype:
@@ -479,6 +516,10 @@ class PiecewisePolynomial(Immutable):
         text += "" if self._layout.blended is None else ", smooth"
         text += f", output_shape={self.output_shape}" if self.output_shape else ""
         return f"PiecewisePolynomial({text}, {self.dtype})"
+
+
+def _only(extras: dict[str, Array], name: str) -> dict[str, Array]:
+    return {name: extras[name]} if name in extras else {}
 
 
 def _refuse_models(operand: object) -> None:

@@ -24,7 +24,7 @@ from jaxreg._core.convert import (
 )
 from jaxreg._core.transfers import entry_points
 from jaxreg._core.warn import warn
-from jaxreg._model import export, features, operands, series
+from jaxreg._model import export, features, formula, indexing, operands, series
 from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
 from jaxreg._model.outside import Outside, check_outside
 from jaxreg._model.query import evaluate_at
@@ -75,6 +75,7 @@ class Polynomial(Immutable):
 
     __slots__ = ("_form", "_series", "_stored_box")
     __array_ufunc__ = None  # NumPy arrays on the left of an operator defer to this class.
+    __iter__ = None  # Or ``poly, info = fit(...)`` without ``full`` would unpack two outputs.
     _form: Form
     _series: Array
     _stored_box: Array | None
@@ -218,6 +219,48 @@ class Polynomial(Immutable):
             batch_ndim=len(self.batch_shape),
         )
 
+    def __getitem__(self, index: Any) -> "Polynomial":
+        """The polynomials that ``index`` picks among ``(*batch_shape, *output_shape)``.
+
+        At any one point, ``poly[index](point)`` is ``poly(point)[index]``.
+
+        Args:
+            index: As for an array: integers, slices, ``...``, ``None``, and arrays of integers or
+                booleans. Integers may be traced; one that is out of range then gives NaN.
+
+        Returns:
+            A `Polynomial`. What is left of the batch stays a batch, and the rest are its outputs.
+            Axes that pair members of the batch with outputs count as a batch.
+
+        Raises:
+            IndexError: If the index is out of range, or has too many entries.
+
+        Example:
+            >>> x = np.linspace(0, 1, 5)
+            >>> both = jaxreg.fit(x, np.stack([x, 3 * x], axis=1), 1)
+            >>> round(float(both[1](2.0)), 3), both[::-1].output_shape
+            (6.0, (2,))
+        """
+        batch_ndim = len(self.batch_shape)
+        shape = self.batch_shape + self.output_shape
+        entries = indexing.read_index(index, shape)
+        outputs = indexing.count_output_axes(entries, batch_ndim, len(shape))
+        picked = indexing.pick(jnp.moveaxis(self._series, batch_ndim, -1), entries)
+        kept = picked.ndim - 1 - outputs
+        form = dataclasses.replace(self._form, output_ndim=outputs)
+        return assemble(form, jnp.moveaxis(picked, -1, kept), self._picked_box(entries, outputs))
+
+    def _picked_box(self, index: indexing.Index, outputs: int) -> Array | None:
+        """The domains of ``self[index]``, which has that many output axes."""
+        batch = self.batch_shape
+        if self._stored_box is None or not batch:
+            return self._stored_box
+        shape = batch + self.output_shape
+        flat = self._stored_box.reshape(*batch, *[1] * len(self.output_shape), 2 * self.dim)
+        boxes = indexing.pick(jnp.broadcast_to(flat, (*shape, 2 * self.dim)), index)
+        boxes = boxes[(..., *[0] * outputs, slice(None))]
+        return boxes.reshape(*boxes.shape[:-1], 2, self.dim)
+
     @over_batch
     def _values(self, points: Array | Grid, outside: Outside = "extend") -> Array:
         indices = self.index_set
@@ -239,6 +282,43 @@ class Polynomial(Immutable):
         if basis == "monomial":
             export.check_monomials(self.index_set, self._box, self._series, converted)
         return converted
+
+    def formula(self, digits: int = 6) -> str:
+        """The polynomial as text, in monomials of the user's units.
+
+        The variables are the `column_names`, or else ``x0``, ``x1`` and so on. Terms that are only
+        rounding on the whole domain are left out. If the terms cancel, so that the rounded formula
+        no longer gives the polynomial's values, it warns with the error that the formula carries.
+
+        Args:
+            digits: The significant digits of each coefficient, at least 1.
+
+        Returns:
+            A string, with the terms in the order of ``index_set.exponents``.
+
+        Raises:
+            TypeError: If the polynomial is traced.
+            ValueError: If it is not finite, or has several outputs or a batch.
+
+        Example:
+            >>> jaxreg.fit([0.0, 1.0, 2.0, 3.0], [1.0, 2.5, 3.0, 2.5], 2).formula(digits=4)
+            '1 + 2 x0 - 0.5 x0^2'
+        """
+        digits = static_integer(digits, "digits", minimum=1)
+        if is_traced(self):
+            raise TypeError("formula needs the coefficients' values. Call it outside jit and vmap.")
+        shape = self.batch_shape + self.output_shape
+        if math.prod(shape) != 1:
+            raise ValueError(
+                f"formula writes one polynomial, but this holds an array of shape {shape}. Pick "
+                f"one, as in poly[{', '.join('0' * len(shape))}].formula()."
+            )
+        chebyshev = np.asarray(self._series).ravel()
+        box = np.asarray(self._box).reshape(2, self.dim)
+        if not (np.isfinite(chebyshev).all() and np.isfinite(box).all()):
+            raise ValueError("The polynomial holds NaN or inf. Check info.ok of the fit behind it.")
+        names = self._form.names or [f"x{axis}" for axis in range(self.dim)]
+        return formula.write(self.index_set, box, chebyshev, list(names), digits)
 
     @over_batch
     def _converted(self, basis: str) -> Array:
