@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._core import limits, padding
-from jaxreg._core.convert import AnyArray, cast, is_traced, read_amount
+from jaxreg._core.convert import AnyArray, cast, is_traced, namespace, read_amount
 from jaxreg._core.linalg import nan_unless
 from jaxreg._input import faults
 from jaxreg._input.constraint import Bound
@@ -98,7 +98,9 @@ class Task:
     def without_starved(self, indices: IndexSet) -> "Task":
         """The task in which outputs with too few samples for these terms are NaN; it warns."""
         each = self.equations(1) - self.pinned
-        needed = 1 if self.ridged else max(1, math.ceil((len(indices) - self.pinned) / each))
+        needed = max(1, math.ceil((len(indices) - self.pinned) / each))
+        if self.ridged:  # An output without samples has the zero polynomial.
+            return self
         samples = faults.set_aside(self.samples, needed)
         return dataclasses.replace(self, samples=samples)
 
@@ -107,6 +109,9 @@ class Task:
         if self.domain is not None:
             return jnp.asarray(self.domain)
         box = self.samples.bounding_box()
+        if self.samples.weights is not None:  # Without any weight there is no fit, on any box.
+            unit = np.array([[-1], [1]], box.dtype)
+            box = namespace(box).where((box[0] > box[1])[None], unit, box)
         if not self.bound_points:
             return box
         around = bounding_box(jnp.concatenate([box, *self.bound_points]), None, rounded=False)

@@ -1,16 +1,18 @@
 """From a task to least-squares problems: one for each group of outputs that share their weights."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxreg._core.linalg import nan_unless
-from jaxreg._input.samples import valid_weights
 from jaxreg._input.task import Task
 from jaxreg._solve.problem import Problem
+
+T = TypeVar("T")
 
 
 def over_groups(task: Task, f: Callable[..., Any], box: Array, *extras: Any) -> Any:
@@ -18,22 +20,38 @@ def over_groups(task: Task, f: Callable[..., Any], box: Array, *extras: Any) -> 
 
     The problem's weights and ridge are divided by ``scale``, which keeps sums in range. The
     arrays of ``extras`` have the groups along their second axis.
+
+    A group without weight has a fit only if the ridge and the domain define one. Otherwise its
+    results are NaN, or 0 where they are not floats, and nothing depends on them in any derivative.
     """
     points, values, weights = task.samples.grouped()
     ridge = jnp.asarray(task.ridge)
+    has_domain = task.domain is not None or weights is None or (weights != 0).any()
 
     def group(y: Array, w: Array | None, *extras: Any) -> Any:
-        valid = ridge >= 0
-        scale = jnp.ones((), box.dtype)
-        if w is not None:
-            valid &= valid_weights(w[:, None])[0]
-            scale = lax.stop_gradient(w.max())
-        # A NaN box spoils every result, and keeps the slower routes from running.
-        spoilt = nan_unless(valid, box)
-        scaled = None if w is None else w / scale
-        return f(Problem(points, y, scaled, spoilt, ridge / scale), scale, *extras)
+        valid = (ridge >= 0).all()
+        if w is None:  # A NaN box spoils every result, and keeps the slower routes from running.
+            problem = Problem(points, y, None, nan_unless(valid, box), ridge)
+            return f(problem, jnp.ones((), box.dtype), *extras)
+        valid &= ((w >= 0) & (w < np.inf)).all()
+        heaviest = lax.stop_gradient(w.max())
+        void = valid & (heaviest == 0) & ~((ridge > 0).all() & has_domain)
+        # So do NaN weights. They leave the box alone, which a batch may share with its points.
+        scale = nan_unless(valid, jnp.where(heaviest > 0, heaviest, 1))
+        # In place of no fit, the fast route finds that of a ridge.
+        problem = Problem(points, y, w / scale, box, jnp.where(void, 1, ridge / scale))
+        return _blanked(void, f(problem, scale, *_blanked(void, extras, 0)), np.nan)
 
     if values.shape[1] > 1:
         return jax.vmap(group, in_axes=1)(values, weights, *extras)
     result = group(*jax.tree.map(lambda a: a[:, 0], (values, weights, *extras)))
     return jax.tree.map(lambda a: a[None], result)
+
+
+def _blanked(void: Array, tree: T, fill: float) -> T:
+    """Where ``void``, floats are ``fill`` and all else 0. A selection stops NaN in reverse mode."""
+
+    def blank(array: Array) -> Array:
+        return jnp.where(void, np.array(fill if array.dtype.kind == "f" else 0, array.dtype), array)
+
+    return jax.tree.map(blank, tree)

@@ -24,16 +24,21 @@ def inverse_of(gram: Linear, solve: Linear) -> Linear:
     return lambda rhs: lax.custom_linear_solve(gram, rhs, lambda _, b: solve(b), symmetric=True)
 
 
-def solution_tangent(
-    normal: Callable[[Any], R], inverse: Callable[[R], S], data: Any, tangents: Any
-) -> S:
-    """``G^-1 dg``, for ``g = normal(data)`` and ``tangents`` in which None stands for zero."""
+def along(f: Callable[[Any], R], data: Any, tangents: Any) -> R:
+    """The derivative of ``f`` at ``data`` along ``tangents``, in which None stands for zero."""
     leaves, structure = jax.tree.flatten(data)
     dots = structure.flatten_up_to(tangents)  # type: ignore[attr-defined]
     moving = {i: dot for i, dot in enumerate(dots) if dot is not None}
 
     def of_moving(values: dict[int, Array]) -> R:
         merged = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return normal(jax.tree.unflatten(structure, merged))
+        return f(jax.tree.unflatten(structure, merged))
 
-    return inverse(jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1])
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+def solution_tangent(
+    normal: Callable[[Any], R], inverse: Callable[[R], S], data: Any, tangents: Any
+) -> S:
+    """``G^-1 dg``, for ``g = normal(data)`` and ``tangents`` in which None stands for zero."""
+    return inverse(along(normal, data, tangents))

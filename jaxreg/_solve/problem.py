@@ -54,8 +54,9 @@ class Solution(NamedTuple):
 
     @property
     def factor(self) -> Triangular:
-        """The factor of the Gram matrix. It is invertible even where rank is lost."""
-        return Triangular(self.upper.T)
+        """The factor of the Gram matrix. It is invertible even where rank, or all, is lost."""
+        identity = jnp.eye(len(self.upper), dtype=self.upper.dtype)
+        return Triangular(jnp.where(self.upper[0, 0] == 0, identity, self.upper).T)
 
 
 def _disarm(indices: IndexSet, box: Array, x: Array, y: Array, w: Array) -> tuple[Array, ...]:
@@ -73,6 +74,14 @@ def _disarm(indices: IndexSet, box: Array, x: Array, y: Array, w: Array) -> tupl
     missing = ignored[:, None] & ~jnp.isfinite(y)
     x = jnp.where(far[:, None], lax.stop_gradient(box[:1]), x)
     return x, jnp.where(missing, 0, y), jnp.where(far, 0, w), missing
+
+
+def disarmed(indices: IndexSet, problem: Problem) -> tuple[Problem, Array]:
+    """The whole problem without harmful entries in rows of weight 0, and where y was missing."""
+    if problem.w is None:
+        return problem, jnp.zeros(problem.y.shape, bool)
+    x, y, w, missing = _disarm(indices, problem.box, problem.x, problem.y, problem.w)
+    return problem._replace(x=x, y=y, w=w), missing
 
 
 def read_chunk(

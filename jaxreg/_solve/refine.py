@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxreg._core.chunks import largest
 from jaxreg._core.convert import AnyArray
+from jaxreg._solve.condition import rank_cutoff
 from jaxreg._solve.factor import Factor, solve_gram
 from jaxreg._solve.fold import Chunk, Fold
 
@@ -25,6 +26,8 @@ _MARGIN = 4
 _SLOWEST_RATE = 0.025
 _MAX_STEPS = 8
 _MAX_WATCHED_STEPS = 24
+# Derivatives are refined to eps to this power: 10 digits, or 4 in float32. Most then take no step.
+_DERIVATIVE_DIGITS = 0.6
 _STALLED = 0.8  # A step that is not this much shorter than the last is only rounding.
 
 
@@ -62,6 +65,20 @@ def steps_needed(condition: Array, target: Array | float) -> Array:
     """The steps after a first solve that bring the error to ``target``; 0 where none would help."""
     steps = jnp.ceil(jnp.log(target) / jnp.log(_rate(condition))) - 1
     return jnp.where(converges(condition), jnp.clip(steps, 0, _MAX_STEPS), 0).astype(jnp.int32)
+
+
+def derivative_steps(condition: Array, by_cholesky: Array | bool) -> Array:
+    """The steps after a first solve that bring ``G^-1`` to the accuracy of derivatives.
+
+    A first solve is off by the rate with any factor. With that of QR, each step then shrinks the
+    error by ``eps * condition``, and not by the rate.
+    """
+    eps = float(jnp.finfo(condition.dtype).eps)
+    target = eps**_DERIVATIVE_DIGITS
+    condition = jnp.minimum(condition, 1 / rank_cutoff(condition.dtype))
+    shrinking = jnp.where(by_cholesky, _rate(condition), _MARGIN * eps * condition)
+    steps = jnp.ceil(jnp.log(target / _rate(condition)) / jnp.log(shrinking))
+    return jnp.where(shrinking < 1, jnp.clip(steps, 0, _MAX_STEPS), 0).astype(jnp.int32)
 
 
 def refine(factor: Factor, normal: Callable[[Array], Array], start: Array, steps: Array) -> Array:

@@ -12,6 +12,7 @@ from jaxreg._core.chunks import largest
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.lapack import one_at_a_time
 from jaxreg._input.constraint import Bound
+from jaxreg._solve.augmented import ridge_tangent
 from jaxreg._solve.batching import solve_batchable
 from jaxreg._solve.cholesky import solve_cholesky
 from jaxreg._solve.constraints import impose, with_points
@@ -21,12 +22,9 @@ from jaxreg._solve.implicit import Linear, inverse_of, solution_tangent
 from jaxreg._solve.literal import solve_literal
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution
 from jaxreg._solve.qr import replace_where, solve_qr
-from jaxreg._solve.refine import converges, refine, steps_needed
+from jaxreg._solve.refine import converges, derivative_steps, refine
 from jaxreg._solve.slopes import slope_residual
 from jaxreg._space.index_set import IndexSet
-
-# Derivatives are refined to eps to this power: 10 digits, or 4 in float32. Most then take no step.
-_DERIVATIVE_DIGITS = 0.6
 
 
 def _try_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array]:
@@ -85,8 +83,7 @@ def _normal_residual(indices: IndexSet, coefficients: Array, problem: Problem) -
 def _solve_normal(problem: Problem, solution: Solution, rhs: Array, *, indices: IndexSet) -> Array:
     """``G^-1 rhs`` from the factor of a solution, with derivatives in rhs and in the problem."""
     factor = choose(indices, problem, "derivative").reuse(solution.factor)
-    target = float(jnp.finfo(problem.x.dtype).eps) ** _DERIVATIVE_DIGITS
-    steps = jnp.where(solution.route == CHOLESKY, steps_needed(solution.condition, target), 0)
+    steps = jnp.where(solution.route == CHOLESKY, derivative_steps(solution.condition, True), 0)
     # Where y is 0, the normal residual of c is -G c.
     y, slopes = jax.tree.map(lambda a: jnp.zeros_like(a[..., :1]), (problem.y, problem.slopes))
     homogeneous = problem._replace(y=y, slopes=slopes)
@@ -111,11 +108,16 @@ def _tangent(
     tangents: tuple[Problem],
     *,
     indices: IndexSet,
+    ridged: bool,
     **_: object,
 ) -> Solution:
-    normal = partial(_normal_residual, indices, solution.coefficients)
-    inverse = partial(_solve_normal, *args, solution, indices=indices)
-    change = solution_tangent(normal, inverse, *args, *tangents)
+    (problem,) = args
+    if ridged and problem.slopes is None:
+        change = ridge_tangent(indices, problem, solution, *tangents)
+    else:
+        normal = partial(_normal_residual, indices, solution.coefficients)
+        inverse = partial(_solve_normal, problem, solution, indices=indices)
+        change = solution_tangent(normal, inverse, problem, *tangents)
     return jax.tree.map(lambda _: None, solution)._replace(coefficients=change)
 
 
