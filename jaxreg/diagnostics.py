@@ -4,6 +4,7 @@ All are pure functions, and none builds an N x N matrix. Those that take samples
 of `jaxreg.fit`, and describe the fit that it would make.
 """
 
+from jaxreg._diagnostics.fit_statistics import FitStatistics, statistics
 from jaxreg._diagnostics.lebesgue import lebesgue_constant, lebesgue_function
 from jaxreg._diagnostics.sensitivity import mean, sobol_indices, variance
 from jaxreg._diagnostics.stability import approximation_factor, condition_number, error_bound
@@ -16,6 +17,7 @@ from jaxreg._diagnostics.statistics import (
 )
 
 __all__ = [
+    "FitStatistics",
     "approximation_factor",
     "condition_number",
     "covariance",
@@ -28,5 +30,6 @@ __all__ = [
     "mean",
     "sobol_indices",
     "standard_error",
+    "statistics",
     "variance",
 ]

@@ -7,6 +7,7 @@ import pytest
 from truth import close, least_squares, vandermonde
 
 import jaxreg
+from jaxreg import diagnostics
 
 pytestmark = pytest.mark.usefixtures("x32")
 DOMAIN = (-1, 1)
@@ -154,3 +155,40 @@ def test_an_empty_step_of_a_scan_leaves_the_derivatives_of_the_others(domain, rn
     ):
         close(ours, expected, 1e-4)
     assert np.isnan(gradient(0.9, np.where(np.arange(12) == 3, np.float32("nan"), y))[0])
+
+
+def refits(x, y, w, ridge, exponents):
+    others = ~np.eye(len(x), dtype=bool)
+    fits = [dual_fit(x[o], y[o], w[o], ridge, exponents, x[~o])[0] for o in others]
+    return y - fits
+
+
+def test_leave_one_out_with_a_small_ridge(rng):
+    samples, exponents = few(1, 5, rng), np.arange(9)[:, None]
+    x, y, w = padded(samples, 3)
+    for ridge in (1.0, 1e-2, 1e-5, 1e-8):
+        found = diagnostics.leave_one_out(x, y, 8, weights=w, ridge=ridge, domain=DOMAIN)
+        close(found[:5], refits(*samples, ridge, exponents), 1e-4)
+        assert np.isnan(found[5:]).all()
+
+
+@pytest.mark.slow
+def test_derivatives_of_leave_one_out_beside_missing_samples(rng):
+    samples, exponents = few(1, 5, rng), np.arange(9)[:, None]
+
+    def loss(x, y, w, ridge):
+        errors = diagnostics.leave_one_out(x, y, 8, weights=w, ridge=ridge, domain=DOMAIN)
+        return jnp.where(w > 0, errors**2, 0).sum()
+
+    gradient = jax.jit(jax.grad(loss, range(4)))
+    for ridge in np.float32([1, 1e-3, 1e-5, 1e-8]):
+        truth = differences(
+            lambda *a: np.square(refits(*a, exponents)).sum(),
+            [*samples, ridge],
+            (1e-6, 1e-3, 1e-2, 1e-6),
+        )
+        found = gradient(*padded(samples, 3), ridge)
+        for ours, expected in zip(found[:3], truth, strict=False):
+            close(ours[:5], expected, 1e-3)
+            assert not ours[5:].any()
+        close(found[3], truth[3], 1e-3)

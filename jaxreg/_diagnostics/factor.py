@@ -10,7 +10,7 @@ from jaxreg._input import faults
 from jaxreg._input.task import Task, check_dense, read_task
 from jaxreg._solve import qr
 from jaxreg._solve.design import Dense, dense_design
-from jaxreg._solve.factor import Triangular
+from jaxreg._solve.factor import Factor
 from jaxreg._solve.problem import Chunked, Problem
 from jaxreg._space.domain import Bounds
 from jaxreg._space.grid import Grid
@@ -46,12 +46,7 @@ def triangle(indices: IndexSet, problem: Problem) -> qr.Triangle:
     return qr.reduce_rows(indices, problem._replace(y=problem.y[:, :0]))
 
 
-def gram_factor(plain: qr.Triangle, ridge: Array) -> Triangular:
-    """An invertible factor of the Gram matrix with its ridge, even where rank is lost."""
-    return qr.solve_triangle(qr.add_ridge(plain, ridge)).factor
-
-
-def orthonormal_fold(indices: IndexSet, problem: Problem, factor: Triangular) -> Chunked:
+def orthonormal_fold(indices: IndexSet, problem: Problem, factor: Factor) -> Chunked:
     """The samples, with the `Dense` design ``Q = R L^-T``. It is NaN where a point is."""
 
     def design_at(t: Array) -> Dense:

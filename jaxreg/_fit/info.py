@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxreg._core.linalg import from_columns, nan_unless, norm
 from jaxreg._model.polynomial import Form, Polynomial, assemble
-from jaxreg._solve.problem import ROUTES
+from jaxreg._solve.problem import ROUTES, Solution
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +44,8 @@ class FitInfo:
     robust_weights: Array | None = dataclasses.field(default=None, repr=False)
     scale: Array | None = None
     active: Array | None = None
+    # For the diagnostics alone: that of each group of outputs, where the task keeps it.
+    _solution: Solution | None = dataclasses.field(default=None, repr=False)
 
     @property
     def route(self) -> str | list[str]:
@@ -60,6 +62,7 @@ class Result(NamedTuple):
     condition: Array
     route: Array
     active: Array | None = None  # (bounds, M)
+    solution: Solution | None = None
 
 
 def present(result: Result, form: Form, box: Array, value: Array) -> tuple[Polynomial, FitInfo]:
@@ -71,5 +74,7 @@ def present(result: Result, form: Form, box: Array, value: Array) -> tuple[Polyn
     series = nan_unless(finite, series)
     rank, condition, route = (a.reshape(out if a.size > 1 else ()) for a in result[2:5])
     norms = jnp.where(finite, norm(result.norms.reshape(*out, -1), -1), jnp.nan)
-    info = FitInfo(norms, rank, condition, finite & (rank == size), route)
+    info = FitInfo(
+        norms, rank, condition, finite & (rank == size), route, _solution=result.solution
+    )
     return assemble(form, series, box), info

@@ -32,6 +32,7 @@ def _layout(shapes: tuple[Polynomial, FitInfo], task: Task, **options: object) -
     info = jax.tree.map(lambda a: PartitionSpec(*outputs[: a.ndim]), shapes[1])
     if info.robust_weights is not None:
         info = dataclasses.replace(info, robust_weights=PartitionSpec(*spec_of(task.samples.y)))
+    info = dataclasses.replace(info, _solution=jax.tree.map(lambda _: whole, shapes[1]._solution))
     if info.active is not None:
         info = dataclasses.replace(info, active=series)
     return Polynomial.tree_unflatten(shapes[0]._form, (series, whole)), info
@@ -108,14 +109,16 @@ def _on_points(
         columns = solution.coefficients
         norms = residual_norms(problem, columns, indices=indices) if full else 0 * columns[0]
         report = solution.rank, solution.condition, solution.route
-        return Result(columns, norms * jnp.sqrt(scale), *report, active), robust
+        kept = solution if task.keeps_solution else None
+        return Result(columns, norms * jnp.sqrt(scale), *report, active, kept), robust
 
     if task.robust:  # Each output gets its own weights.
         task = dataclasses.replace(task, samples=task.samples.with_own_weights())
     groups = task.samples.grouped()[1].shape[1]
     limits = [to_columns(jnp.asarray(bound.values)) for bound in task.bounds]
     limits = [values.reshape(len(values), groups, -1) for values in limits]
-    return over_groups(task, group, box, _reference_slopes(task, box, indices, groups), limits)
+    extras = _reference_slopes(task, box, indices, groups), limits
+    return over_groups(task, group, box, *jax.tree.map(lambda a: a.swapaxes(0, 1), extras))
 
 
 def _reference_slopes(

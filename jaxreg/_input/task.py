@@ -35,6 +35,8 @@ class Task:
     robust: bool = dataclasses.field(default=False, metadata={"static": True})
     # Whether the weights of the slopes refer to the user's units, or are yet to be scaled.
     slopes_in_units: bool = dataclasses.field(default=False, metadata={"static": True})
+    # Whether the fit hands on its dense factor, as the diagnostics need it.
+    keeps_solution: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def pinned(self) -> int:
@@ -77,7 +79,7 @@ class Task:
         """Whether the samples are a grid, and nothing couples its axes."""
         extras = self.samples.weights, self.samples.slopes
         plain = all(extra is None for extra in extras)
-        plain &= not (self.ridged or self.robust or self.bounds)
+        plain &= not (self.ridged or self.robust or self.bounds or self.keeps_solution)
         return plain and isinstance(self.samples.x, Grid)
 
     def separates(self, indices: IndexSet) -> bool:

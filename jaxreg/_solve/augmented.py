@@ -36,6 +36,7 @@ class Augmented(NamedTuple):
     problem: Problem  # `disarmed`
     factor: Factor
     steps: Array  # that bring a solve to the accuracy of derivatives
+    compliance: Array | int = 1  # a factor of r in the first equation; see `normalised`
 
     def apply(self, coefficients: Array) -> Array:
         """``R c``."""
@@ -52,6 +53,21 @@ class Augmented(NamedTuple):
     def weigh(self, values: Array) -> Array:
         """``W v``."""
         return values if self.problem.w is None else self.problem.w[:, None] * values
+
+    def normalised(self) -> "Augmented":
+        """The same system, in which each sample's r is divided by a factor whose value is 1.
+
+        That factor follows ``ridge / w``, as small residuals do. It cancels in the ratio of two
+        residuals of one sample, whose derivatives would otherwise cancel only to rounding.
+        """
+        problem = self.problem
+        ridge, compliance = _held(problem.ridge, _trades_ridge(problem, len(self.indices)))
+        compliance = compliance.ravel()[0]
+        w = problem.w
+        if w is not None:
+            w, growth = _held(w, w > 0)
+            compliance = compliance / growth[:, None]
+        return self._replace(problem=problem._replace(w=w, ridge=ridge), compliance=compliance)
 
     def solve(self, f: Array, g: Array, *, transposed: bool = False) -> Pair:
         """``(r, c)``, or ``(s, c)``. It has derivatives of all orders, in the problem too."""
@@ -83,7 +99,7 @@ class Augmented(NamedTuple):
     def _multiply(self, transposed: bool, unknowns: Pair) -> Pair:
         residuals, coefficients = unknowns
         values = self._values(transposed, coefficients)
-        return residuals + values, self._normal(transposed, *unknowns)
+        return self.compliance * residuals + values, self._normal(transposed, *unknowns)
 
     def _refine(self, transposed: bool, sides: Pair) -> Pair:
         f, g = sides
@@ -94,6 +110,13 @@ class Augmented(NamedTuple):
             return residuals - self._values(transposed, step), coefficients + step
 
         return lax.fori_loop(0, largest(self.steps), correct, (f, jnp.zeros_like(g)))
+
+
+def _held(value: Array, held: Array) -> Pair:
+    """``value`` without a derivative where ``held``, and the factor 1 that then has it."""
+    constant = lax.stop_gradient(value)
+    growth = jnp.where(held, value, 1) / jnp.where(held, constant, 1)
+    return jnp.where(held, constant, value), growth
 
 
 def _apply(problem: Problem, coefficients: Array, *, indices: IndexSet) -> Array:
@@ -142,6 +165,12 @@ def ridge_tangent(
     return system.solve(d_forces, -d_normal, transposed=True)[1]
 
 
+def _trades_ridge(problem: Problem, terms: int) -> Array:
+    """Whether all terms share one ridge, and samples are fewer than terms."""
+    count = len(problem.x) if problem.w is None else (problem.w > 0).sum()
+    return jnp.all(problem.ridge > 0) & (count < terms) & (problem.ridge.size == 1)
+
+
 def _ridge_as_weights(
     problem: Problem, terms: int, tangents: Problem
 ) -> tuple[Array | None, Problem]:
@@ -152,7 +181,6 @@ def _ridge_as_weights(
     """
     if tangents.ridge is None or problem.ridge.size > 1:
         return None, tangents
-    count = len(problem.x) if problem.w is None else (problem.w > 0).sum()
-    traded = (count < terms) & (problem.ridge > 0)
+    traded = _trades_ridge(problem, terms)
     shift = jnp.where(traded, tangents.ridge, 0) / jnp.where(traded, problem.ridge, 1)
     return shift, tangents._replace(ridge=jnp.where(traded, 0, tangents.ridge))

@@ -19,7 +19,7 @@ def over_groups(task: Task, f: Callable[..., Any], box: Array, *extras: Any) -> 
     """Stack ``f(problem, scale, *extras)`` over the groups of outputs.
 
     The problem's weights and ridge are divided by ``scale``, which keeps sums in range. The
-    arrays of ``extras`` have the groups along their second axis.
+    arrays of ``extras`` have the groups along their first axis.
 
     A group without weight has a fit only if the ridge and the domain define one. Otherwise its
     results are NaN, or 0 where they are not floats, and nothing depends on them in any derivative.
@@ -43,8 +43,9 @@ def over_groups(task: Task, f: Callable[..., Any], box: Array, *extras: Any) -> 
         return _blanked(void, f(problem, scale, *_blanked(void, extras, 0)), np.nan)
 
     if values.shape[1] > 1:
-        return jax.vmap(group, in_axes=1)(values, weights, *extras)
-    result = group(*jax.tree.map(lambda a: a[:, 0], (values, weights, *extras)))
+        return jax.vmap(group, (1, 1, *[0] * len(extras)))(values, weights, *extras)
+    samples = jax.tree.map(lambda a: a[:, 0], (values, weights))
+    result = group(*samples, *jax.tree.map(lambda a: a[0], extras))
     return jax.tree.map(lambda a: a[None], result)
 
 
