@@ -247,14 +247,13 @@ def test_second_derivatives_taken_inside_a_loop(name):
 
 def streamed(s):
     state = jaxreg.Accumulator.start(2, 2, domain=(-2, 2))
-    return squares(state.add(*samples(s), weights(s)).solve()(AT))
+    return squares(state.add(*samples(s), weights(s)).forget(s).solve(ridge=0.1)(AT))
 
 
 @pytest.mark.slow
-def test_an_accumulator_composes_but_has_no_derivative():
+def test_an_accumulator_composes():
     check(streamed, tuple(WRAPPERS))
-    with pytest.raises(TypeError, match="no derivatives"):
-        jax.grad(WRAPPERS["scan"](streamed))(1.1)
+    check(streamed, ("reverse", "scan", "vmap"))
 
 
 @pytest.mark.slow

@@ -192,3 +192,27 @@ def test_derivatives_of_leave_one_out_beside_missing_samples(rng):
             close(ours[:5], expected, 1e-3)
             assert not ours[5:].any()
         close(found[3], truth[3], 1e-3)
+
+
+def test_derivatives_of_an_accumulator_with_a_small_ridge(rng):
+    samples, exponents = few(1, 5, rng), np.arange(9)[:, None]
+
+    def value(x, y, w, ridge):
+        start = jaxreg.Accumulator.start(1, 8, domain=DOMAIN)
+        chunks = x.reshape(2, 4, 1), y.reshape(2, 4), w.reshape(2, 4)
+        state = jax.lax.scan(lambda state, chunk: (state.add(*chunk), None), start, chunks)[0]
+        return state.solve(ridge=ridge)(0.3)
+
+    gradient = jax.jit(jax.grad(value, range(4)))
+    for ridge in np.float32([1, 1e-3, 1e-6, 1e-8]):
+        steps = 1e-6, 1e-3, 1e-2, 1e-6
+        truth = differences(lambda *a: dual_fit(*a, exponents, [0.3])[0], [*samples, ridge], steps)
+        found = gradient(*padded(samples, 3), ridge)
+        close(found[0][:5], truth[0], 1e-3)
+        close(found[1][:5], truth[1], 1e-3)
+        # A weight scales a row and its value, and those two effects, of size 1, cancel to rounding.
+        np.testing.assert_allclose(found[2][:5], truth[2], rtol=1e-3, atol=32 * 2.0**-23)
+        close(found[3], truth[3], 1e-3)
+    x, y, _ = few(1, 8, rng)
+    in_weights = y * (vandermonde(x, exponents) @ vandermonde([0.3], exponents)[0]) / 0.5
+    close(gradient(x, y, 0 * y, np.float32(0.5))[2], in_weights, 1e-6)

@@ -87,5 +87,51 @@ def test_faults():
         start.combine(Accumulator.start(1, 2, domain=(0, 2)))
     with pytest.raises(ValueError, match="output_shape"):
         start.add(x, np.ones((2, 3)))
-    with pytest.raises(TypeError, match="no derivatives"):
-        jax.grad(lambda y: start.add(x, y).solve(ridge=1.0)(0.5))(x)
+    with pytest.raises(ValueError, match="factor is -1"):
+        start.forget(-1)
+    with pytest.raises(ValueError, match="negative weight or factor"):
+        jax.jit(start.add(x, x).forget)(-1.0).add(x / 3, x).add(x / 2, x).solve()
+    with pytest.raises(ValueError, match="No sample with weight"):
+        start.add(x, x).forget(0).solve()
+    assert start.solve(ridge=1.0)(0.5) == 0
+
+
+def with_differences(ours, truth, start, rng, tol):
+    """Compare the value, and the first two derivatives along one direction."""
+    direction = rng.normal(size=len(start))
+    slope = jax.grad(lambda s: ours(start + s * direction))
+    found = jax.jit(lambda s: (ours(start), *jax.jvp(slope, (s,), (1.0,))))(0.0)
+    low, mid, high = (truth(start + s * direction) for s in (-1e-4, 0, 1e-4))
+    for a, b in zip(found, (mid, (high - low) / 2e-4, (high - 2 * mid + low) / 1e-8), strict=True):
+        close(a, b, tol)
+
+
+@pytest.mark.slow
+def test_online_regression_and_its_derivatives(rng):
+    """It starts with fewer samples than terms, and goes on until the first triangle is emptied."""
+    count, exponents = 70, np.arange(3)[:, None]
+    start = np.r_[rng.uniform(-1, 1, 2 * count), rng.uniform(0.5, 1, count), 0.9, 0.1, 1.5]
+    start[2 * count + np.array([0, 66])] = 0  # weights
+
+    def ours(v):
+        factor, ridge, upper = v[-3:]
+
+        def step(state, sample):
+            poly, info = state.solve(ridge=ridge, full=True)
+            return state.forget(factor).add(*sample), poly(sample[0]) + info.residual_norm**2
+
+        empty = Accumulator.start(1, 2, domain=(-1, upper))
+        state, values = jax.lax.scan(step, empty, v[:-3].reshape(3, count, 1).swapaxes(0, 1))
+        return values[2:].sum() + state.combine(state).solve()(0.3)
+
+    def truth(v):
+        (x, y, w), (factor, ridge, upper) = v[:-3].reshape(3, count), v[-3:]
+        matrix, total = vandermonde(np.r_[x, 0.3], exponents, (-1, upper)), 0
+        for n in range(2, count + 1):
+            weights, rows = w[:n] * factor ** np.arange(n)[::-1], matrix[:n]
+            gram = rows.T * weights @ rows + ridge * (n < count) * np.eye(3)
+            c = np.linalg.solve(gram, rows.T * weights @ y[:n])
+            total += matrix[n] @ c + (n < count) * weights @ (y[:n] - rows @ c) ** 2
+        return total
+
+    with_differences(ours, truth, start, rng, 1e-5)

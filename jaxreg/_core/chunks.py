@@ -50,7 +50,7 @@ def count_lanes(array: Array, axis: int = 0) -> int:
 
 
 @with_derivative(lambda value, args, tangents: tangents[1])
-def _with_tangent_of(value: Array, twin: Array) -> Array:
+def with_tangent_of(value: Array, twin: Array) -> Array:
     """``value``, with the derivative of an equal ``twin`` whose own value is never read."""
     return value
 
@@ -88,7 +88,7 @@ class _Chunks:
 
         def one(array: Array, twin: Array) -> Array:
             value = lax.dynamic_slice_in_dim(lax.stop_gradient(array), start, self.size, axis=1)
-            return _with_tangent_of(value, twin) if array.dtype.kind == "f" else value
+            return with_tangent_of(value, twin) if array.dtype.kind == "f" else value
 
         return jax.tree.map(one, self.arrays, twins)
 

@@ -118,14 +118,12 @@ def _refine_heaviest(
     elsewhere. Leverages sum to at most K, so few are near 1.
     """
     count, columns = problem.y.shape
-    system = augment(indices, problem, solution).normalised()
-    system = system._replace(steps=system.steps + 1)  # It starts from 0, and not from the fit.
 
     def refined(rows: Array) -> Array:
         units = (jnp.arange(count, dtype=rows.dtype)[:, None] == rows[None]).astype(errors.dtype)
         values = jnp.concatenate([problem.y, units], axis=1)
         zeros = jnp.zeros_like(values, shape=(len(indices), values.shape[1]))
-        residuals, fits = system.solve(values, zeros)
+        residuals, fits = augment(indices, problem, solution, values.shape[1]).solve(values, zeros)
         slack = (residuals[:, columns:] * units).sum(axis=0)
         needed = nested.is_indispensable(1 - slack) & ~_feels_ridge(problem, fits[:, columns:])
         ratios = take(residuals[:, :columns], rows) / jnp.where(needed, 1, slack)[:, None]

@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +13,19 @@ from numpy.typing import ArrayLike
 
 from jaxreg._core import padding
 from jaxreg._core.containers import Names
-from jaxreg._core.convert import AnyArray, is_traced, static_integer, static_integers, working_dtype
-from jaxreg._core.kernel import per_platform, with_derivative
-from jaxreg._core.linalg import matmul, norm
+from jaxreg._core.convert import (
+    AnyArray,
+    cast,
+    is_traced,
+    read_amount,
+    static_integer,
+    static_integers,
+    working_dtype,
+)
+from jaxreg._core.linalg import nan_unless
 from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_points
+from jaxreg._fit import changes
 from jaxreg._fit.info import FitInfo, Result, present
 from jaxreg._input import faults
 from jaxreg._input.samples import Samples, read_samples
@@ -44,8 +51,12 @@ class Accumulator:
     """A least-squares fit in progress, for data beyond memory. Create one with `start`.
 
     It is an immutable pytree of fixed size, about ``2 K (K + outputs)`` numbers: the triangular
-    factor of a QR factorisation of all samples so far. It works as the carry of ``lax.scan``. It
-    has no derivatives; `fit` has them.
+    factor of a QR factorisation of all samples so far. It works as the carry of ``lax.scan``.
+
+    What `solve` returns has derivatives of any order in the samples, the domain, the factors of
+    `forget` and the ridge. After 64 chunks, or `combine`, they need a condition number below about
+    200 in float32, or 5e6 in float64, and are NaN beyond it. For ``residual_norm``, so must be the
+    ratio of the values to their residuals. The leaves are not to be trained.
 
     Example:
         >>> state = jaxreg.Accumulator.start(dim=1, degree=1, domain=(0, 10))
@@ -144,6 +155,27 @@ class Accumulator:
             )
         return _combine(self, other)
 
+    def forget(self, factor: ArrayLike) -> "Accumulator":
+        """The accumulator in which the weights of all samples so far are multiplied by ``factor``.
+
+        Args:
+            factor: One number of at least 0. Before each `add`, 0.99 gives a memory of about 100
+                chunks; 0 forgets all. The ridge of `solve` does not fade.
+
+        Returns:
+            An `Accumulator` of the same shape.
+
+        Raises:
+            ValueError: If the factor is negative or not finite. A traced one then gives NaN.
+
+        Example:
+            >>> state = jaxreg.Accumulator.start(dim=1, degree=0, domain=(0, 1)).add([0.5], [8.0])
+            >>> round(float(state.forget(1 / 3).add([0.5], [4.0]).solve()(0.5)), 3)
+            5.0
+        """
+        amount = padding.keep_concrete(read_amount(factor, "factor"))
+        return _forget(self, cast(amount, self._box.dtype, "factor"))
+
     def solve(self, *, ridge: ArrayLike = 0.0, full: bool = False) -> Any:
         """The `Polynomial` that `fit` would give for all samples, and with ``full`` its info.
 
@@ -158,15 +190,16 @@ class Accumulator:
     def _solve_despite_faults(self, ridge: AnyArray) -> tuple[Polynomial, FitInfo]:
         """Raise with the cause of a failed fit, or return what is sound of it, with a warning."""
         counts = np.asarray(self._count)
-        needed = 1 if ridge else len(self._indices)
-        if not counts.any():
+        needed = 0 if ridge else len(self._indices)
+        if not counts.any() and not ridge:
             raise ValueError("No sample with weight was added. Call add before solve.")
         if not ridge:
             faults.check_enough(int(counts.max()), self._indices, self._p)
         if not np.isfinite(np.asarray(self._validity)).all():
             raise ValueError(
-                "A chunk added under jit held NaN, inf or a negative weight, or accumulators "
-                "with different domains were combined. Add chunks outside jit to find it."
+                "A chunk added under jit held NaN, inf or a negative weight or factor, or "
+                "accumulators with different domains were combined. Add chunks outside jit to "
+                "find it."
             )
         starved = (counts < needed).reshape(self._validity.shape if len(counts) > 1 else ())
         if starved.any():
@@ -189,48 +222,44 @@ class Accumulator:
         return f"Accumulator({self._indices})"
 
 
-def _refuse(*_: Any) -> NoReturn:
-    raise TypeError("An Accumulator has no derivatives. Use jaxreg.fit, which works in chunks too.")
+def _triangles(state: Accumulator) -> changes.Triangles:
+    return changes.Triangles(state._recent, state._settled)
 
 
-@with_derivative(_refuse)
-def _no_derivative(tree: Any) -> Any:
-    return tree
-
-
-_merge = jax.vmap(qr.merge)
+def _with(state: Accumulator, triangles: changes.Triangles, **fields: Any) -> Accumulator:
+    return dataclasses.replace(
+        state, _recent=triangles.recent, _settled=triangles.settled, **fields
+    )
 
 
 @compiled()
-@per_platform
 def _add(state: Accumulator, samples: Samples) -> Accumulator:
     y = samples.y.astype(state._validity.dtype)
-    x, values, weights = _no_derivative(dataclasses.replace(samples, y=y).grouped())
+    x, values, weights = dataclasses.replace(samples, y=y).grouped()
     groups = len(state._count)
     values = values.reshape(len(x), groups, -1)
     w = jnp.broadcast_to(jnp.ones((), x.dtype) if weights is None else weights, values.shape[:2])
     bad = ~jnp.isfinite(values) | ~jnp.isfinite(x).all(axis=1)[:, None, None]
     spoilt = ((bad & (w != 0)[..., None]) | ~(jnp.isfinite(w) & (w >= 0))[..., None]).any(axis=0)
+    count = state._count + (w > 0).sum(axis=0, dtype=x.dtype)
 
-    def group(y: Array, w: Array) -> qr.Triangle:
+    def group(old: changes.Triangles, y: Array, w: Array, count: Array) -> changes.Triangles:
         problem = Problem(x, y, None if weights is None else w, state._box, jnp.zeros((), x.dtype))
-        return qr.reduce_rows(state._indices, problem)
+        return changes.add(old, problem, count, indices=state._indices)
 
-    recent = _merge(state._recent, jax.vmap(group, in_axes=1)(jnp.where(bad, 0, values), w))
-    recent, settled = lax.cond(
-        (state._chunks + 1) % _CHAIN == 0,
-        lambda: (jax.tree.map(jnp.zeros_like, recent), _merge(state._settled, recent)),
-        lambda: (recent, state._settled),
-    )
+    # A missing value has no residual, so the weight of its sample has no derivative.
+    w = jnp.where(bad.any(axis=2), lax.stop_gradient(w), w)
+    added = jax.vmap(group, (0, 1, 1, 0))(_triangles(state), jnp.where(bad, 0, values), w, count)
+    chunks = state._chunks + 1
+    triangles = lax.cond(chunks % _CHAIN == 0, jax.vmap(_emptied), lambda same: same, added)
     spoilt = spoilt.reshape(*samples.output_shape, -1).any(axis=-1)
-    return dataclasses.replace(
-        state,
-        _recent=recent,
-        _settled=settled,
-        _chunks=state._chunks + 1,
-        _count=state._count + (w > 0).sum(axis=0, dtype=x.dtype),
-        _validity=jnp.where(spoilt, jnp.nan, state._validity),
-    )
+    validity = jnp.where(spoilt, jnp.nan, state._validity)
+    return _with(state, triangles, _chunks=chunks, _count=count, _validity=validity)
+
+
+def _emptied(triangles: changes.Triangles) -> changes.Triangles:
+    empty = jax.tree.map(jnp.zeros_like, triangles.recent)
+    return changes.Triangles(empty, changes.settle((triangles.settled,), triangles.recent))
 
 
 @compiled()
@@ -238,30 +267,33 @@ def _combine(first: Accumulator, second: Accumulator) -> Accumulator:
     validity = jnp.where(
         (first._box == second._box).all(), first._validity * second._validity, jnp.nan
     )
-    return dataclasses.replace(
-        first,
-        _settled=_merge(first._settled, second._settled, second._recent),
-        _count=first._count + second._count,
-        _validity=validity,
-    )
+    settled = jax.vmap(changes.settle)((first._settled, second._settled), second._recent)
+    count = first._count + second._count
+    return dataclasses.replace(first, _settled=settled, _count=count, _validity=validity)
+
+
+@compiled()
+def _forget(state: Accumulator, factor: Array) -> Accumulator:
+    valid = (factor >= 0) & (factor < np.inf)
+    triangles = jax.vmap(changes.scale, (0, None))(_triangles(state), factor)
+    count = jnp.where(factor > 0, state._count, 0)
+    return _with(state, triangles, _count=count, _validity=nan_unless(valid, state._validity))
 
 
 @compiled()
 def _solve(state: Accumulator, ridge: Array) -> tuple[Polynomial, FitInfo]:
-    def group(item: tuple[qr.Triangle, Array, Array], ridge: Array) -> Result:
-        triangle, count, validity = item
-        solution = qr.solve_triangle(qr.add_ridge(triangle, ridge))
-        columns = solution.coefficients * validity[None]
-        columns = jnp.where((count > 0) & (ridge >= 0), columns, jnp.nan)
-        misfit = triangle.rhs - matmul(triangle.matrix, columns)
-        norms = norm(jnp.concatenate([triangle.rest[None], misfit]), 0)
+    def group(item: tuple[changes.Triangles, Array, Array]) -> Result:
+        triangles, count, validity = item
+        solution, norms = changes.solve(triangles, ridge, count)
+        columns = nan_unless(ridge >= 0, solution.coefficients * validity[None])
+        # Without samples or a ridge there is no fit. Selecting keeps that out of all derivatives.
+        columns, norms = (
+            jnp.where((count > 0) | (ridge != 0), a, jnp.nan) for a in (columns, norms)
+        )
         return Result(columns, norms, solution.rank, solution.condition, solution.route)
 
-    triangles = _merge(state._settled, state._recent)
     validity = state._validity.real.reshape(len(state._count), -1)
-    validity = jnp.repeat(validity, triangles.rest.shape[1] // validity.shape[1], axis=1)
-    result = lax.map(
-        partial(group, ridge=_no_derivative(ridge)), (triangles, state._count, validity)
-    )
+    validity = jnp.repeat(validity, state._recent.rest.shape[1] // validity.shape[1], axis=1)
+    result = lax.map(group, (_triangles(state), state._count, validity))
     form = Form(state._indices, state._validity.ndim, names=state._names)
     return present(result, form, state._box, state._validity)

@@ -58,10 +58,6 @@ class Whole(NamedTuple):
     def sum(self, f: Callable[[Chunk], T]) -> T:
         return f(self.chunk)
 
-    def map(self, f: Callable[[Chunk], Array]) -> Array:
-        """The result of ``f``, which has one for each sample."""
-        return f(self.chunk)
-
 
 class Sequential(NamedTuple, Generic[C]):
     """Chunks that are read one after another, by number.

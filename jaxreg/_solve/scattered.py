@@ -12,13 +12,13 @@ from jaxreg._core.chunks import largest
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.lapack import one_at_a_time
 from jaxreg._input.constraint import Bound
-from jaxreg._solve.augmented import ridge_tangent
+from jaxreg._solve.augmented import solve_anew
 from jaxreg._solve.batching import solve_batchable
 from jaxreg._solve.cholesky import solve_cholesky
 from jaxreg._solve.constraints import impose, with_points
 from jaxreg._solve.factor import solve_gram
 from jaxreg._solve.implementations import Tiny, choose
-from jaxreg._solve.implicit import Linear, inverse_of, solution_tangent
+from jaxreg._solve.implicit import Linear, along, inverse_of, solution_tangent
 from jaxreg._solve.literal import solve_literal
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution
 from jaxreg._solve.qr import replace_where, solve_qr
@@ -113,7 +113,7 @@ def _tangent(
 ) -> Solution:
     (problem,) = args
     if ridged and problem.slopes is None:
-        change = ridge_tangent(indices, problem, solution, *tangents)
+        change = along(partial(solve_anew, indices, solution), problem, *tangents)
     else:
         normal = partial(_normal_residual, indices, solution.coefficients)
         inverse = partial(_solve_normal, problem, solution, indices=indices)
