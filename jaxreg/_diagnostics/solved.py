@@ -15,6 +15,7 @@ from jaxreg._fit.info import FitInfo
 from jaxreg._input.task import Task
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._solve.groups import over_groups
+from jaxreg._solve.penalty import without_left_out
 from jaxreg._solve.problem import Problem, Solution
 from jaxreg._space.index_set import IndexSet
 
@@ -101,7 +102,9 @@ def spread(fit: Solved, *, indices: IndexSet) -> Spread:
             overlap = hat.overlap(problem, inverse, indices=indices)
             freedom = _count(problem) - 2 * jnp.trace(overlap) + jnp.square(overlap).sum()
         freedom = jnp.where(freedom > _LEAST_FREEDOM, freedom, jnp.nan)
-        return Spread(inverse.T / jnp.sqrt(scale), overlap, freedom)
+        return Spread(
+            without_left_out(problem.ridge, inverse.T) / jnp.sqrt(scale), overlap, freedom
+        )
 
     return fit.over_groups(group)
 

@@ -19,7 +19,7 @@ from jaxreg._diagnostics.solved import solved, with_factor
 from jaxreg._fit.run import fit_task, run_program
 from jaxreg._input import faults
 from jaxreg._input.samples import NO_VALUES
-from jaxreg._input.task import Task, read_task
+from jaxreg._input.task import Task, check_ridge, read_task
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._solve import nested, separable
 from jaxreg._space.domain import Bounds
@@ -55,7 +55,8 @@ def leverages(
 ) -> Array:
     """How much each sample's own value moves the fit there, from 0 to 1: the hat matrix's diagonal.
 
-    The result has one entry per sample or, with weights for each output, the shape of ``weights``.
+    The result has one entry per sample or, with weights or ridges for each output, one for each
+    sample and output.
 
     Example:
         >>> jaxreg.diagnostics.leverages([0.0, 1.0, 2.0], 1).round(3).tolist()  # doctest: +ELLIPSIS
@@ -63,8 +64,11 @@ def leverages(
     """
     like_y = NO_VALUES
     shape = x.shape if isinstance(x, Grid) else np.shape(x)[:1]
-    if weights is not None and np.ndim(weights) > len(shape):
-        like_y = np.zeros(shape + np.shape(weights)[len(shape) :], bool)
+    out = np.shape(weights)[len(shape) :] if weights is not None else ()
+    if len(out) in (0, np.ndim(ridge) - 1):
+        out = np.broadcast_shapes(out, np.shape(ridge)[1:])
+    if out:
+        like_y = np.zeros(shape + out, bool)
     task, indices = read(x, like_y, degree, p, weights, domain, ridge, dense=False)
     if task.separates(indices):
         padded = task.padded(indices)
@@ -129,10 +133,12 @@ def degree_curve(
     """
     task = read_task(x, y, weights, domain, ridge)
     if max_degree is None:
+        check_ridge(task.ridge, None)
         return degrees.scan_candidates(task, p).curves.left_out
     if not is_traced(task):
         faults.check_values(task.samples)
     indices = as_index_set(max_degree, task.samples.dim, p)
+    check_ridge(task.ridge, indices)
     return degrees.scan_degrees(task, indices, p).curves.left_out
 
 

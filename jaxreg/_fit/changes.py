@@ -28,6 +28,7 @@ from jaxreg._solve.condition import rank_cutoff
 from jaxreg._solve.design import Dense
 from jaxreg._solve.fold import Chunk
 from jaxreg._solve.implicit import along
+from jaxreg._solve.penalty import capped, without_left_out
 from jaxreg._solve.problem import Problem, Solution, dense_fold
 from jaxreg._solve.qr import Triangle
 from jaxreg._solve.refine import converges, derivative_steps
@@ -179,9 +180,21 @@ def _solve_twin(
 
 
 @_with_twin(_solve_twin)
-def solve(triangles: Triangles, ridge: Array, count: Array) -> tuple[Solution, Array]:
-    """The fit to ``count`` samples, and the norms of its residuals."""
+def _solve(triangles: Triangles, ridge: Array, count: Array) -> tuple[Solution, Array]:
     triangle = qr.merge(triangles.settled, triangles.recent)
-    solution = qr.solve_triangle(qr.add_ridge(triangle, ridge))
+    solution = qr.solve_ridged(triangle, ridge)
     misfit = triangle.rhs - matmul(triangle.matrix, solution.coefficients)
     return solution, norm(jnp.concatenate([triangle.rest[None], misfit]), 0)
+
+
+def solve(triangles: Triangles, ridge: Array, count: Array) -> tuple[Solution, Array]:
+    """The fit to ``count`` samples, and the norms of its residuals."""
+    if not ridge.ndim:
+        return _solve(triangles, ridge, count)
+    # Infinity is replaced by a number that must dwarf the weights, so they are brought to sum to 1.
+    unit = magnitude(jnp.stack([triangle.matrix[0, 0] for triangle in triangles]), 0)[0]
+    ridge = capped(ridge / unit / unit)
+    solution, norms = _solve(scale(triangles, 1 / unit / unit), ridge, count)
+    return solution._replace(
+        coefficients=without_left_out(ridge, solution.coefficients)
+    ), unit * norms

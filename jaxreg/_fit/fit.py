@@ -14,7 +14,7 @@ from jaxreg._fit.info import FitInfo
 from jaxreg._fit.run import fit_task
 from jaxreg._input.constraint import Constraint
 from jaxreg._input.extras import with_extras
-from jaxreg._input.task import read_task
+from jaxreg._input.task import check_ridge, read_task
 from jaxreg._model.polynomial import Polynomial, as_fitted
 from jaxreg._space.domain import Bounds
 from jaxreg._space.grid import Grid
@@ -84,7 +84,7 @@ def fit(
 ) -> Polynomial | tuple[Polynomial, FitInfo]:
     """Fit a polynomial to samples by least squares.
 
-    It minimises ``sum(weights * abs(y - poly(x)) ** 2) + ridge * sum(abs(c) ** 2)`` for each
+    It minimises ``sum(weights * abs(y - poly(x)) ** 2) + sum(ridge * abs(c) ** 2)`` for each
     output, where ``c`` are the Chebyshev coefficients on the domain, the constant included. It
     works under ``jit`` and ``vmap``, and has derivatives of any order in all its arrays.
 
@@ -98,7 +98,9 @@ def fit(
             ``y``. A sample of weight 0 is ignored, even if it is NaN.
         domain: ``(lower, upper)``, numbers or one per axis. The default is the box around the
             samples that have weight, and the points of ``through`` and of the constraints.
-        ridge: The strength of the penalty, at least 0.
+        ridge: The strength of the penalty, at least 0: one number, ``(K,)`` in the order of
+            ``index_set.exponents``, or ``(K, *out)``, where an axis of length 1 is broadcast. In
+            an array, ``inf`` leaves a term out: its coefficient is 0, and counts in the rank.
         solver: ``"auto"`` takes the fastest route that is accurate. ``"cholesky"`` takes the fast
             route alone, which compiles soonest, and fails where that would not be accurate.
             ``"qr"`` starts at the QR route. ``"lstsq"`` solves for the Lagrange coefficients by
@@ -137,6 +139,7 @@ def fit(
     task = with_extras(task, names, through, constraints, gradients, gradient_weights, loss)
     if isinstance(degree, str):
         check_option("degree", degree, ["auto"])
+        check_ridge(task.ridge, None)
         with padding.eagerly():  # An enclosing jit must not record the trial fits.
             degree = (choose_robust_degree if task.robust else choose_degree)(task, p)
     indices = task.terms(degree, p)

@@ -20,6 +20,7 @@ from jaxreg._model.polynomial import Form, Polynomial
 from jaxreg._solve import scattered, separable
 from jaxreg._solve.groups import over_groups
 from jaxreg._solve.huber import Robust, solve_huber
+from jaxreg._solve.penalty import unless_left_out_are_needed, without_left_out
 from jaxreg._solve.problem import SEPARABLE, Problem, residual_norms
 from jaxreg._space.index_set import IndexSet
 
@@ -107,9 +108,12 @@ def _on_points(
             solution, active = solve(problem, bounds)
             robust = None
         columns = solution.coefficients
+        if bounds:
+            columns = unless_left_out_are_needed(problem, columns)
+        columns = without_left_out(problem.ridge, columns)
         norms = residual_norms(problem, columns, indices=indices) if full else 0 * columns[0]
         report = solution.rank, solution.condition, solution.route
-        kept = solution if task.keeps_solution else None
+        kept = solution._replace(coefficients=columns) if task.keeps_solution else None
         return Result(columns, norms * jnp.sqrt(scale), *report, active, kept), robust
 
     if task.robust:  # Each output gets its own weights.

@@ -71,6 +71,8 @@ def _choose_method(task: Task, indices: IndexSet, solver: str) -> str:
     if solver in ("cholesky", "lstsq") and task.samples.slopes is not None:
         raise ValueError(f'solver="{solver}" takes no gradients. Use solver="auto".')
     if solver == "lstsq":
+        if task.ridge.ndim:
+            raise ValueError('solver="lstsq" takes one number as its ridge. Use solver="auto".')
         entries = task.samples.count * len(indices)
         what = "The regression matrix has {} entries"
         limits.check_size(what, entries, limits.MAX_MATRIX_ENTRIES, 'Use solver="auto".')

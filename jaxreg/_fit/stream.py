@@ -29,7 +29,7 @@ from jaxreg._fit import changes
 from jaxreg._fit.info import FitInfo, Result, present
 from jaxreg._input import faults
 from jaxreg._input.samples import Samples, read_samples
-from jaxreg._input.task import check_dense, read_ridge
+from jaxreg._input.task import check_dense, check_ridge, holds_all_terms, read_ridge
 from jaxreg._model.batch import pickled
 from jaxreg._model.polynomial import Form, Polynomial
 from jaxreg._solve import qr
@@ -179,9 +179,11 @@ class Accumulator:
     def solve(self, *, ridge: ArrayLike = 0.0, full: bool = False) -> Any:
         """The `Polynomial` that `fit` would give for all samples, and with ``full`` its info.
 
-        In one dimension it behaves as a fit to ``x`` of shape ``(N, 1)`` does.
+        ``ridge`` is as in `fit`. In one dimension the result behaves as a fit to ``x`` of shape
+        ``(N, 1)`` does.
         """
-        penalty = read_ridge(ridge, self._box.dtype)
+        penalty = read_ridge(ridge, self._box.dtype, self._validity.shape)
+        check_ridge(penalty, self._indices)
         poly, info = _solve(self, penalty)
         if not is_traced(info) and not np.asarray(info.ok).all():
             poly, info = self._solve_despite_faults(penalty)
@@ -189,11 +191,13 @@ class Accumulator:
 
     def _solve_despite_faults(self, ridge: AnyArray) -> tuple[Polynomial, FitInfo]:
         """Raise with the cause of a failed fit, or return what is sound of it, with a warning."""
-        counts = np.asarray(self._count)
-        needed = 0 if ridge else len(self._indices)
-        if not counts.any() and not ridge:
+        state = _by_output(self) if ridge.shape[1:] > (1,) else self
+        counts = np.asarray(state._count)
+        ridged = np.asarray(ridge).any()
+        needed = np.where(holds_all_terms(ridge), 0, 1 if ridged else len(self._indices))
+        if not counts.any() and needed.any():
             raise ValueError("No sample with weight was added. Call add before solve.")
-        if not ridge:
+        if not ridged:
             faults.check_enough(int(counts.max()), self._indices, self._p)
         if not np.isfinite(np.asarray(self._validity)).all():
             raise ValueError(
@@ -203,8 +207,8 @@ class Accumulator:
             )
         starved = (counts < needed).reshape(self._validity.shape if len(counts) > 1 else ())
         if starved.any():
-            faults.warn_of_starved(starved, needed)
-        poly, info = _solve(dataclasses.replace(self, _count=counts * ~starved.ravel()), ridge)
+            faults.warn_of_starved(starved, int(needed.max()))
+        poly, info = _solve(dataclasses.replace(state, _count=counts * ~starved.ravel()), ridge)
         if not (np.isfinite(np.asarray(poly._series)).all(axis=0) | starved).all():
             raise faults.overflow_error(self._box.dtype)
         if not (np.asarray(info.ok) | starved).all():
@@ -280,20 +284,38 @@ def _forget(state: Accumulator, factor: Array) -> Accumulator:
     return _with(state, triangles, _count=count, _validity=nan_unless(valid, state._validity))
 
 
+def _by_output(state: Accumulator) -> Accumulator:
+    """The same samples, with a group for each output."""
+    outputs = state._validity.size
+    if len(state._count) == outputs:
+        return state
+
+    def split(triangle: qr.Triangle) -> qr.Triangle:
+        matrix, rhs, rest = triangle
+        rhs = rhs.reshape(len(state._indices), outputs, -1).swapaxes(0, 1)
+        return qr.Triangle(jnp.repeat(matrix, outputs, axis=0), rhs, rest.reshape(outputs, -1))
+
+    triangles = changes.Triangles(*map(split, _triangles(state)))
+    return _with(state, triangles, _count=jnp.repeat(state._count, outputs))
+
+
 @compiled()
 def _solve(state: Accumulator, ridge: Array) -> tuple[Polynomial, FitInfo]:
-    def group(item: tuple[changes.Triangles, Array, Array]) -> Result:
-        triangles, count, validity = item
+    def group(item: tuple[changes.Triangles, Array, Array, Array]) -> Result:
+        triangles, count, validity, ridge = item
         solution, norms = changes.solve(triangles, ridge, count)
-        columns = nan_unless(ridge >= 0, solution.coefficients * validity[None])
+        columns = nan_unless((ridge >= 0).all(), solution.coefficients * validity[None])
         # Without samples or a ridge there is no fit. Selecting keeps that out of all derivatives.
-        columns, norms = (
-            jnp.where((count > 0) | (ridge != 0), a, jnp.nan) for a in (columns, norms)
-        )
+        defined = (count > 0) | (ridge != 0).all()
+        columns, norms = (jnp.where(defined, a, jnp.nan) for a in (columns, norms))
         return Result(columns, norms, solution.rank, solution.condition, solution.route)
 
-    validity = state._validity.real.reshape(len(state._count), -1)
+    state = _by_output(state) if ridge.shape[1:] > (1,) else state
+    groups = len(state._count)
+    each = ridge.T[..., None] if ridge.ndim else ridge[None]
+    ridges = jnp.broadcast_to(each, (groups, *each.shape[1:]))
+    validity = state._validity.real.reshape(groups, -1)
     validity = jnp.repeat(validity, state._recent.rest.shape[1] // validity.shape[1], axis=1)
-    result = lax.map(group, (_triangles(state), state._count, validity))
+    result = lax.map(group, (_triangles(state), state._count, validity, ridges))
     form = Form(state._indices, state._validity.ndim, names=state._names)
     return present(result, form, state._box, state._validity)

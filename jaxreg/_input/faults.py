@@ -128,7 +128,7 @@ def fewest_samples(samples: Samples) -> int:
     return int(counts[counts > 0].min()) if counts.any() else 0
 
 
-def set_aside(samples: Samples, needed: int) -> Samples:
+def set_aside(samples: Samples, needed: int | np.ndarray) -> Samples:
     """Take all weight from outputs with fewer samples than ``needed``, which makes them NaN.
 
     It warns once. Where no output has enough, the fit's own checks raise an error instead.
@@ -139,7 +139,7 @@ def set_aside(samples: Samples, needed: int) -> Samples:
     if starved.all() or not starved.any():
         return samples
     check_values(samples)
-    warn_of_starved(starved, needed)
+    warn_of_starved(starved, int(np.max(needed)))
     weights = padding.nearby(samples.weights)
     aside = np.expand_dims(starved, tuple(range(len(samples.shape))))
     return dataclasses.replace(samples, weights=namespace(weights).where(aside, 0, weights))

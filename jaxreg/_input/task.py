@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._core import limits, padding
-from jaxreg._core.convert import AnyArray, cast, is_traced, namespace, read_amount
+from jaxreg._core.convert import AnyArray, as_numeric, cast, is_traced, namespace, read_amount
 from jaxreg._core.linalg import nan_unless
 from jaxreg._input import faults
 from jaxreg._input.constraint import Bound
@@ -28,7 +28,7 @@ class Task:
 
     samples: Samples
     domain: AnyArray | None  # (2, dim)
-    ridge: AnyArray
+    ridge: AnyArray  # as `read_ridge` gives it
     ridged: bool = dataclasses.field(metadata={"static": True})
     bounds: tuple[Bound, ...] = ()  # from `through` and the constraints
     listed: int = dataclasses.field(default=0, metadata={"static": True})  # how many constraints
@@ -65,6 +65,7 @@ class Task:
                 "model's index_set."
             )
         indices = as_index_set(degree, self.samples.dim, p)
+        check_ridge(self.ridge, indices)
         if self.through_count > len(indices):
             raise ValueError(
                 f"through has {self.through_count} points, but the polynomial has only "
@@ -100,9 +101,14 @@ class Task:
     def without_starved(self, indices: IndexSet) -> "Task":
         """The task in which outputs with too few samples for these terms are NaN; it warns."""
         each = self.equations(1) - self.pinned
-        needed = max(1, math.ceil((len(indices) - self.pinned) / each))
-        if self.ridged:  # An output without samples has the zero polynomial.
+        needed = np.array(max(1, math.ceil((len(indices) - self.pinned) / each)))
+        if is_traced(self.ridge):
             return self
+        if self.ridged:
+            held = holds_all_terms(self.ridge)
+            needed = np.where(held, 0, 1).reshape(
+                self.samples.output_shape if len(held) > 1 else ()
+            )
         samples = faults.set_aside(self.samples, needed)
         return dataclasses.replace(self, samples=samples)
 
@@ -130,13 +136,54 @@ def read_task(
     """Read the arguments that all global fits share."""
     samples = read_samples(x, y, weights)
     box = None if domain is None else as_box(domain, samples.dim, samples.dtype, variable_names(x))
-    penalty = read_ridge(ridge, samples.dtype)
-    return Task(samples, box, penalty, is_traced(penalty) or bool(np.asarray(penalty) > 0))
+    penalty = read_ridge(ridge, samples.dtype, samples.output_shape)
+    if penalty.shape[1:] > (1,):  # Such outputs share no factorisation.
+        samples = samples.with_own_weights()
+    return Task(samples, box, penalty, is_traced(penalty) or bool(np.asarray(penalty).any()))
 
 
-def read_ridge(ridge: ArrayLike, dtype: np.dtype) -> AnyArray:
-    """Read the ridge parameter; a traced one that is negative gives NaN later."""
-    return cast(padding.keep_concrete(read_amount(ridge, "ridge")), dtype, "ridge")
+def read_ridge(ridge: ArrayLike, dtype: np.dtype, output_shape: tuple[int, ...]) -> AnyArray:
+    """One number, or a row for each term and a column for each output; either may be shared.
+
+    A traced ridge that is negative gives NaN later.
+    """
+    given = padding.keep_concrete(as_numeric(ridge, "ridge", real=True))
+    if not given.ndim:
+        return cast(padding.keep_concrete(read_amount(ridge, "ridge")), dtype, "ridge")
+    out = given.shape[1:]
+    fits = len(out) == len(output_shape) and all(map(lambda a, b: a in (1, b), out, output_shape))
+    if out and not fits:
+        raise ValueError(
+            f"ridge has shape {given.shape}, and the outputs have shape {output_shape}. Give one "
+            "number, one for each term, (K,), or one for each term and output, (K, *out)."
+        )
+    if not is_traced(given) and not (host := np.asarray(given) >= 0).all():
+        raise ValueError(
+            f"ridge holds {np.asarray(given)[~host][0]}. Use numbers of at least 0; inf leaves a "
+            "term out."
+        )
+    given = cast(given, dtype, "ridge")
+    if math.prod(out) > 1:
+        given = namespace(given).broadcast_to(given, (len(given), *output_shape))
+    return given.reshape(len(given), math.prod(given.shape[1:]))
+
+
+def check_ridge(ridge: AnyArray, indices: IndexSet | None) -> None:
+    """Raise unless the ridge suits these terms, or with None, terms that are yet to be chosen."""
+    if ridge.ndim and indices is None:
+        raise ValueError(
+            "A ridge for each term or output needs known terms. Give the degree, or one number."
+        )
+    if ridge.ndim and indices is not None and len(ridge) not in (1, len(indices)):
+        raise ValueError(
+            f"ridge has {len(ridge)} rows, but there are {len(indices)} terms. Give one for each "
+            "row of jaxreg.index_set(dim, degree, p).exponents, or one number."
+        )
+
+
+def holds_all_terms(ridge: AnyArray) -> np.ndarray:
+    """Whether a concrete ridge defines a fit without samples: one flag, or one for each output."""
+    return np.atleast_2d(np.asarray(ridge)).min(axis=0) > 0
 
 
 def check_dense(indices: IndexSet) -> None:

@@ -9,9 +9,10 @@ from jaxreg._core.chunks import chunk_rows, largest
 from jaxreg._core.lapack import cholesky, one_at_a_time, solve_triangular
 from jaxreg._core.linalg import matmul
 from jaxreg._solve.design import Dense
-from jaxreg._solve.factor import Factor, Triangular, solve_gram
+from jaxreg._solve.factor import Factor, Scaled, Triangular, solve_gram
 from jaxreg._solve.fold import Chunk
-from jaxreg._solve.implementations import Equations, General
+from jaxreg._solve.implementations import Equations, Factorised, General
+from jaxreg._solve.penalty import balance, total_weight
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution, dense_fold
 from jaxreg._solve.refine import misfit, refine, steps_needed
 from jaxreg._space.index_set import IndexSet
@@ -20,7 +21,7 @@ from jaxreg._space.index_set import IndexSet
 def solve_cholesky(implementation: General, problem: Problem) -> tuple[Solution, Array]:
     """The solution, valid where `refine.converges` holds, and whether the samples were finite."""
     equations = implementation.normal_equations(problem)
-    factor, upper, condition = implementation.factorise(equations.gram)
+    factor, upper, condition = _factorise(implementation, problem, equations.gram)
     if implementation.has_many_columns(problem):
         solve = one_at_a_time(partial(_solve_orthogonalised, implementation.indices))
         coefficients = solve(upper.T, problem)
@@ -29,6 +30,18 @@ def solve_cholesky(implementation: General, problem: Problem) -> tuple[Solution,
     rank = jnp.full(condition.shape, len(upper), jnp.int32)
     route = jnp.full(condition.shape, CHOLESKY, jnp.int32)
     return Solution(coefficients, upper, condition, rank, route), equations.finite
+
+
+def _factorise(implementation: General, problem: Problem, gram: Array) -> Factorised:
+    """The factor, with the condition number of the balanced problem; see `penalty.py`."""
+    if problem.ridge.ndim < 2:
+        return implementation.factorise(gram)
+    factors = balance(problem.ridge, total_weight(problem))
+    if gram.ndim == 3:  # A whole batch, which comes last.
+        factors = jnp.moveaxis(factors, 0, -1)
+    across = factors.swapaxes(0, 1)
+    factor, upper, condition = implementation.factorise(factors * gram * across)
+    return Factorised(Scaled(factor, factors), upper / across, condition)
 
 
 def _solve_refined(equations: Equations, factor: Factor, condition: Array, columns: int) -> Array:
@@ -61,5 +74,5 @@ def _solve_orthogonalised(indices: IndexSet, lower: Array, problem: Problem) -> 
 
     gram, rhs = dense_fold(indices, problem, chunk_rows(len(lower), minimum=4096)).sum(part)
     inverse = Triangular(lower).inverted().inverse
-    second = Triangular(cholesky(gram + problem.ridge * matmul(inverse, inverse.T)))
+    second = Triangular(cholesky(gram + matmul(inverse, problem.ridge * inverse.T)))
     return matmul(solve_gram(second, jnp.asarray(inverse)).T, rhs)

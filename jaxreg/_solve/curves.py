@@ -17,7 +17,9 @@ from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import matmul, nan_unless, norm, safe_sqrt, take
 from jaxreg._solve import nested, separable
 from jaxreg._solve.condition import rank_cutoff
+from jaxreg._solve.factor import Triangular
 from jaxreg._solve.fold import Chunk
+from jaxreg._solve.penalty import balance, total_weight
 from jaxreg._solve.problem import Problem, dense_fold, in_units
 from jaxreg._solve.qr import add_ridge, reduce_rows
 from jaxreg._space.grid import Grid
@@ -33,9 +35,14 @@ class Curves(NamedTuple):
 def curve_on_points(terms: GradedTerms, problem: Problem) -> tuple[Curves, Array]:
     """The curves of scattered samples, and which terms repeat earlier ones."""
     problem, unit = in_units(problem)
-    triangle = add_ridge(reduce_rows(terms.indices, problem, terms.order), problem.ridge)
+    ridge = problem.ridge
+    if ridge.ndim:
+        ridge = take(jnp.broadcast_to(ridge, (len(terms), 1)), terms.order)
+    triangle = add_ridge(reduce_rows(terms.indices, problem, terms.order), ridge)
     upper, z, _ = triangle
-    conditions = lax.stop_gradient(triangle).factor.leading_conditions().low
+    balanced = upper.T * balance(ridge, total_weight(problem)) if ridge.ndim else upper.T
+    factor = Triangular(lax.stop_gradient(balanced))
+    conditions = factor.leading_conditions().low
     usable = take(conditions, terms.sizes - 1) * rank_cutoff(z.dtype) < 1
     members = (terms.degree[:, None] <= np.arange(terms.top + 1)[None]) & usable[None]
     fits = nested.truncated(z, members).reshape(len(z), -1)
@@ -59,7 +66,7 @@ def curve_on_points(terms: GradedTerms, problem: Problem) -> tuple[Curves, Array
     table = unit[None] * safe_sqrt(squares / weight)
     table = jnp.where((usable & (weight > 0))[None, :, None], table, jnp.inf)
     table = nan_unless(jnp.isfinite(z[0]) & jnp.isfinite(upper[0]).all(), table)
-    return Curves(*table), triangle.factor.repeats(rank_cutoff(z.dtype))
+    return Curves(*table), factor.repeats(rank_cutoff(z.dtype))
 
 
 def curve_on_grid(

@@ -115,6 +115,19 @@ class Inverted(NamedTuple):
         return matmul(self.inverse.T, values)
 
 
+class Scaled(NamedTuple):
+    """The factor of G, from that of ``D G D`` for a diagonal D."""
+
+    inner: Factor
+    diagonal: Array  # shaped to multiply the vectors
+
+    def forward(self, values: Array) -> Array:
+        return self.inner.forward(self.diagonal * values)
+
+    def backward(self, values: Array) -> Array:
+        return self.diagonal * self.inner.backward(values)
+
+
 class Leading(NamedTuple):
     """The factor of a leading block of another's terms. It gives 0 for the rest."""
 

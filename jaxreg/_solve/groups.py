@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxreg._core.linalg import nan_unless
 from jaxreg._input.task import Task
+from jaxreg._solve.penalty import capped
 from jaxreg._solve.problem import Problem
 
 T = TypeVar("T")
@@ -25,13 +26,12 @@ def over_groups(task: Task, f: Callable[..., Any], box: Array, *extras: Any) -> 
     results are NaN, or 0 where they are not floats, and nothing depends on them in any derivative.
     """
     points, values, weights = task.samples.grouped()
-    ridge = jnp.asarray(task.ridge)
     has_domain = task.domain is not None or weights is None or (weights != 0).any()
 
-    def group(y: Array, w: Array | None, *extras: Any) -> Any:
+    def group(y: Array, w: Array | None, ridge: Array, *extras: Any) -> Any:
         valid = (ridge >= 0).all()
         if w is None:  # A NaN box spoils every result, and keeps the slower routes from running.
-            problem = Problem(points, y, None, nan_unless(valid, box), ridge)
+            problem = Problem(points, y, None, nan_unless(valid, box), capped(ridge))
             return f(problem, jnp.ones((), box.dtype), *extras)
         valid &= ((w >= 0) & (w < np.inf)).all()
         heaviest = lax.stop_gradient(w.max())
@@ -39,13 +39,16 @@ def over_groups(task: Task, f: Callable[..., Any], box: Array, *extras: Any) -> 
         # So do NaN weights. They leave the box alone, which a batch may share with its points.
         scale = nan_unless(valid, jnp.where(heaviest > 0, heaviest, 1))
         # In place of no fit, the fast route finds that of a ridge.
-        problem = Problem(points, y, w / scale, box, jnp.where(void, 1, ridge / scale))
+        problem = Problem(points, y, w / scale, box, jnp.where(void, 1, capped(ridge / scale)))
         return _blanked(void, f(problem, scale, *_blanked(void, extras, 0)), np.nan)
 
+    ridge = jnp.asarray(task.ridge)
     if values.shape[1] > 1:
-        return jax.vmap(group, (1, 1, *[0] * len(extras)))(values, weights, *extras)
+        own = ridge.shape[1:] == values.shape[1:2]
+        axes = 1, 1, 1 if own else None, *[0] * len(extras)
+        return jax.vmap(group, axes)(values, weights, ridge[..., None] if own else ridge, *extras)
     samples = jax.tree.map(lambda a: a[:, 0], (values, weights))
-    result = group(*samples, *jax.tree.map(lambda a: a[0], extras))
+    result = group(*samples, ridge, *jax.tree.map(lambda a: a[0], extras))
     return jax.tree.map(lambda a: a[None], result)
 
 

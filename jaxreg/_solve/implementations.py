@@ -168,7 +168,7 @@ class Tiny(General):
         chunk = jax.vmap(read)(problem.box, problem[:3])
         gram = chunk.design.gram(chunk.w)
         finite = jnp.isfinite(sum(gram[k, k] for k in range(len(gram))))
-        ridge = problem.ridge[None, None]
+        ridge = problem.ridge.reshape(len(problem.ridge), -1).T[:, None]
         gram += jnp.eye(len(gram), dtype=gram.dtype)[..., None] * ridge
         return Equations(gram, None, finite, Whole(chunk), ridge)
 

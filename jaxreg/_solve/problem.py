@@ -30,13 +30,13 @@ _Columns: TypeAlias = tuple[Array, Array, Array | None]  # x, y and the weights 
 
 
 class Problem(NamedTuple):
-    """Minimise ``sum(w * (y - R c) ** 2) + ridge * sum(c ** 2)``; R is the Chebyshev matrix."""
+    """Minimise ``sum(w * (y - R c) ** 2) + sum(ridge * c ** 2)``; R is the Chebyshev matrix."""
 
     x: Array  # (N, dim)
     y: Array  # (N, M), real
     w: Array | None  # (N,)
     box: Array  # (2, dim)
-    ridge: Array  # ()
+    ridge: Array  # (), or (K, 1) as in `penalty.py`
     # More samples, of the derivative along each axis of the reference box; see `slopes.py`.
     slopes: Array | None = None  # (N, dim, M)
     slope_weights: Array | None = None  # (N, dim)

@@ -1,5 +1,6 @@
 """The careful route: Householder QR a chunk at a time, then the SVD where rank is lost."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from jaxreg._solve.condition import rank_cutoff
 from jaxreg._solve.factor import Triangular
 from jaxreg._solve.fold import Chunk
 from jaxreg._solve.implementations import Small, choose
+from jaxreg._solve.penalty import balance, unbalanced
 from jaxreg._solve.problem import QR, SVD, Problem, Solution, dense_fold
 from jaxreg._solve.slopes import over_axes
 from jaxreg._space.index_set import IndexSet
@@ -168,7 +170,7 @@ def add_ridge(triangle: Triangle, ridge: AnyArray, centre: AnyArray | None = Non
     penalty = as_rows(root * xp.eye(len(rhs), dtype=ridge.dtype), rhs)
     if xp is np:
         return merge(triangle, penalty) if ridge > 0 else triangle
-    needed = largest((ridge > 0).astype(jnp.int32)) > 0
+    needed = largest((ridge > 0).any().astype(jnp.int32)) > 0
     return lax.cond(needed, merge, lambda rows, _: rows, triangle, penalty)
 
 
@@ -204,6 +206,17 @@ def solve_triangle(triangle: Triangle) -> Solution:
     return solve_again(doubtful, _solve_by_svd, triangle, regular)
 
 
+def solve_ridged(
+    triangle: Triangle, ridge: Array, solve: Callable[[Triangle], Solution] = solve_triangle
+) -> Solution:
+    """``solve`` with a ridge. One for each term is balanced first; see `penalty.py`."""
+    if not ridge.ndim:
+        return solve(add_ridge(triangle, ridge))
+    factors = balance(ridge, jnp.square(triangle.matrix[0, 0]))
+    balanced = triangle._replace(matrix=triangle.matrix * factors.T)
+    return unbalanced(solve(add_ridge(balanced, factors * ridge * factors)), factors)
+
+
 # Under vmap this is asked for several times, and jit traces it once.
 @partial(jax.jit, static_argnames=("indices", "ridged"), inline=True)
 def solve_qr(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solution:
@@ -211,8 +224,7 @@ def solve_qr(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solution:
     triangle = reduce_rows(indices, problem)
     if problem.slopes is not None:
         triangle = _add_slopes(indices, problem, triangle)
-    if ridged:
-        triangle = add_ridge(triangle, problem.ridge)
     # A small SVD takes less time than it takes to compile a test of whether it is needed.
     small = isinstance(choose(indices, problem, "one"), Small)
-    return _solve_by_svd(triangle) if small else solve_triangle(triangle)
+    solve = _solve_by_svd if small else solve_triangle
+    return solve_ridged(triangle, problem.ridge, solve) if ridged else solve(triangle)

@@ -47,7 +47,8 @@ class IndexSet:
             for missing in below[find(below) < 0][:1]:
                 raise ValueError(
                     f"exponents is not downward closed: it lacks {tuple(missing.tolist())}. Add "
-                    "every multi-index below those you have, or use jaxreg.index_set."
+                    "every multi-index below those you have, or use jaxreg.index_set. To leave a "
+                    "term out of a fit, give it inf in an array of ridges."
                 )
         self._store(rows)
 
