@@ -12,13 +12,13 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._basis.transform import BASES, from_chebyshev
-from jaxreg._core.chunks import chunk_rows, map_rows
+from jaxreg._core.chunks import side_by_side
 from jaxreg._core.convert import AnyArray, as_numeric, cast, check_option, is_traced
-from jaxreg._core.kernel import per_platform
-from jaxreg._core.linalg import magnitude, matmul, safe_sqrt
+from jaxreg._core.linalg import magnitude, matmul
 from jaxreg._core.padding import trim
 from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_point, entry_points
+from jaxreg._diagnostics import hat
 from jaxreg._diagnostics import solved as programs
 from jaxreg._diagnostics.factor import read
 from jaxreg._diagnostics.solved import Solved, Spread, sandwich, solved, with_factor
@@ -29,8 +29,7 @@ from jaxreg._model.batch import over_batch
 from jaxreg._model.export import check_variances
 from jaxreg._model.polynomial import Polynomial, as_fitted
 from jaxreg._model.query import evaluate_at
-from jaxreg._solve.design import dense_design
-from jaxreg._space.domain import Bounds, to_reference
+from jaxreg._space.domain import Bounds
 from jaxreg._space.grid import Grid, as_rows, shape_of
 from jaxreg._space.index_set import IndexSet
 from jaxreg._space.names import variable_names
@@ -281,25 +280,13 @@ def _covariance_program(
 
 
 @compiled("indices")
-@per_platform
 def _error_program(
     spread: Spread, box: Array, noise: Array, at: Array | Grid, *, indices: IndexSet
 ) -> Array:
     points = as_rows(at)
     spread, box, noise = jax.tree.map(lambda a: a.astype(points.dtype), (spread, box, noise))
-    (roots, overlap, _), levels = _without_nan(spread, noise.reshape(1, -1))
-    root_units = magnitude(roots, (1, 2))
-    inverses = (roots / root_units).swapaxes(1, 2)
-    levels *= root_units.reshape(1, -1)
-
-    def part(rows: Array) -> Array:
-        terms = dense_design(indices.exponents, to_reference(rows, box).T).terms
-        units = magnitude(terms, 0)
-        basis = matmul(inverses, (terms / units)[None])
-        weighed = basis if overlap is None else matmul(overlap, basis)
-        variances = jnp.maximum((basis * weighed).sum(axis=1), 0)
-        errors = (safe_sqrt(variances) * units).T * levels
-        return jnp.where(jnp.isnan(noise).reshape(1, -1), jnp.nan, errors)
-
-    values = map_rows(part, points, chunk_rows(len(roots) * len(indices)))
-    return values.reshape(shape_of(at) + noise.shape)
+    (roots, overlap, _), levels = _without_nan(spread, noise.reshape(len(spread.root), -1))
+    each = partial(hat.standard_errors, box, points, indices=indices)
+    errors = side_by_side(lambda group: each(*group), (roots, overlap)).T[..., None] * levels[None]
+    errors = errors.reshape(len(points), *noise.shape)
+    return jnp.where(jnp.isnan(noise)[None], jnp.nan, errors).reshape(shape_of(at) + noise.shape)

@@ -4,6 +4,7 @@ Everything is written on ``T = L^-1``, for which ``G^-1 = T^T T``, and on the ba
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +15,18 @@ from jaxreg._basis.evaluate import evaluate
 from jaxreg._core.chunks import chunk_rows, largest, map_rows
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.lapack import cholesky
-from jaxreg._core.linalg import matmul, take
+from jaxreg._core.linalg import magnitude, matmul, safe_sqrt, take
 from jaxreg._diagnostics.factor import orthonormal_fold
 from jaxreg._solve import nested
 from jaxreg._solve.augmented import augment
+from jaxreg._solve.batching import in_blocks, solve_again
+from jaxreg._solve.design import dense_design
 from jaxreg._solve.factor import Inverted, Triangular
 from jaxreg._solve.implementations import choose
 from jaxreg._solve.implicit import along
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution, disarmed
 from jaxreg._solve.refine import derivative_steps
+from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
 
 # Where one minus a leverage is below this, the subtraction would lose too many digits.
@@ -64,11 +68,10 @@ def _inverse_factor(problem: Problem, solution: Solution, *, indices: IndexSet) 
     # Cholesky's factor is off by eps * condition^2. A second one, of T G T^T, takes that out.
     rough = (solution.route == CHOLESKY) & (derivative_steps(solution.condition, True) > 0)
 
-    def polished() -> Array:
-        second = Triangular(cholesky(_whitened_gram(indices, inverse, problem)))
-        return jnp.where(rough, second.forward(inverse), inverse)
+    def polished(both: tuple[Array, Problem]) -> Array:
+        return Triangular(cholesky(_whitened_gram(indices, *both))).forward(both[0])
 
-    return lax.cond(largest(rough.astype(jnp.int32)) > 0, polished, lambda: inverse)
+    return solve_again(rough, polished, (inverse, problem), inverse)
 
 
 def inverse_factor(indices: IndexSet, problem: Problem, solution: Solution) -> Array:
@@ -82,6 +85,39 @@ def leverages(problem: Problem, inverse: Array, *, indices: IndexSet) -> Array:
     """The diagonal of the hat matrix, ``(N,)``."""
     fold = orthonormal_fold(indices, problem, Inverted(inverse))
     return jnp.minimum(fold.map(lambda chunk: nested.leverages(chunk.design.terms, chunk.w)), 1)
+
+
+@per_platform
+def _standard_errors(
+    box: Array, points: Array, root: Array, overlap: Array | None, *, indices: IndexSet
+) -> Array:
+    root_unit = magnitude(root, (0, 1))  # Units keep the squares in range.
+
+    def part(rows: Array) -> Array:
+        terms = dense_design(indices.exponents, to_reference(rows, box).T).terms
+        units = magnitude(terms, 0)
+        basis = matmul((root / root_unit).T, terms / units)
+        weighed = basis if overlap is None else matmul(overlap, basis)
+        variances = jnp.maximum((basis * weighed).sum(axis=0), 0)
+        return safe_sqrt(variances) * (units * root_unit)[0]
+
+    return map_rows(part, points, chunk_rows(len(indices)))
+
+
+def _errors_tangent(_: Array, args: Any, tangents: Any, *, indices: IndexSet) -> Array:
+    return along(lambda args: _standard_errors(*args, indices=indices), args, tangents)
+
+
+@with_derivative(_errors_tangent)
+def standard_errors(
+    box: Array, points: Array, root: Array, overlap: Array | None, *, indices: IndexSet
+) -> Array:
+    """The deviation ``(n,)`` of the values of a series of covariance ``root @ overlap @ root.T``.
+
+    A batch goes in blocks, since each member has K numbers for every point on the way.
+    """
+    size = chunk_rows(2 * len(indices) * len(points), minimum=1)
+    return in_blocks(partial(_standard_errors, indices=indices), size)(box, points, root, overlap)
 
 
 @per_platform

@@ -6,7 +6,7 @@ gathered for it. Nested batches are flattened into one.
 """
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, TypeVar
 
@@ -22,6 +22,7 @@ from jaxreg._core.platform import settings
 from jaxreg._solve.problem import Problem, Solution
 
 P = TypeVar("P")
+S = TypeVar("S")
 
 _SMALL_PROBLEM = 2**16  # samples
 # A CPU gains little from batched products, and more from a block that stays in its nearest caches.
@@ -33,10 +34,15 @@ _TPU_BLOCK = 2**14  # problems
 _ROUNDS = 16
 
 
+def shares_points(mapped: Problem) -> bool:
+    """Whether a batch, in which these fields are ``mapped``, weighs the same points differently."""
+    return bool(mapped.w) and not mapped.x and not mapped.box
+
+
 def solve_batchable(
-    solver: Callable[[Problem], Solution], floats: int, problem: Problem
+    solver: Callable[[Problem], Solution], floats: Mapping[bool, int], problem: Problem
 ) -> Solution:
-    """``solver(problem)``, where one problem needs ``floats`` of working space."""
+    """``solver(problem)``, where one problem needs ``floats[shares_points]`` of working space."""
 
     @jax.custom_batching.custom_vmap
     def solve_stack(stack: Problem) -> Solution:
@@ -67,7 +73,9 @@ def solve_batchable(
     return jax.tree.map(lambda a: a[0], solve_stack(jax.tree.map(lambda a: a[None], problem)))
 
 
-def _solve_stack(solver: Callable[[Problem], Solution], floats: int, stack: Problem) -> Solution:
+def _solve_stack(
+    solver: Callable[[Problem], Solution], floats: Mapping[bool, int], stack: Problem
+) -> Solution:
     """Solve problems stacked along a first axis; an array of length 1 there is shared."""
     own = {name: a for name, a in stack._asdict().items() if a is not None and len(a) != 1}
     shared = Problem(*(None if a is None or len(a) != 1 else a[0] for a in stack))  # type: ignore[arg-type]
@@ -80,7 +88,8 @@ def _solve_stack(solver: Callable[[Problem], Solution], floats: int, stack: Prob
             return solver(shared._replace(**shaped))
 
         share = 2 if settings().accelerator else _CPU_BLOCK_SHARE
-        size = chunk_rows(floats / share, minimum=1)
+        mapped = Problem(*(name in own for name in Problem._fields))  # type: ignore[arg-type]
+        size = chunk_rows(floats[shares_points(mapped)] / share, minimum=1)
         if settings().platform == "tpu":
             size = min(size, _TPU_BLOCK)
         # XLA would copy an array with an axis of length 1 on its way into the loop.
@@ -101,17 +110,36 @@ def _solve_stack(solver: Callable[[Problem], Solution], floats: int, stack: Prob
     return solve_all(own, shared)
 
 
-def solve_again(
-    needed: Array, solver: Callable[[P], Solution], problem: P, old: Solution
-) -> Solution:
+def in_blocks(f: Callable[..., P], size: int) -> Callable[..., P]:
+    """``f``, which under ``vmap`` takes ``size`` members at a time. It has no derivative."""
+
+    @jax.custom_batching.custom_vmap
+    def blocked(*args: Any) -> P:
+        return f(*args)
+
+    @blocked.def_vmap
+    def _(count: int, batched: list[Any], *args: Any) -> tuple[P, Any]:
+        leaves, structure = jax.tree.flatten(args)
+        own = {i: leaves[i] for i, mapped in enumerate(jax.tree.leaves(batched)) if mapped}
+
+        def one(own: dict[int, Array]) -> P:
+            return f(*structure.unflatten(own.get(i, leaf) for i, leaf in enumerate(leaves)))  # type: ignore[attr-defined]
+
+        results = map_rows(partial(side_by_side, one), own, size)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return blocked
+
+
+def solve_again(needed: Array, solver: Callable[[P], S], problem: P, old: S) -> S:
     """``solver(problem)`` where ``needed``, and else the ``old`` solution. It has no derivative."""
 
     @jax.custom_batching.custom_vmap
-    def again(needed: Array, problem: P, old: Solution) -> Solution:
+    def again(needed: Array, problem: P, old: S) -> S:
         return lax.cond(needed, lambda: solver(problem), lambda: old)
 
     @again.def_vmap
-    def _(size: int, batched: list[Any], *args: Any) -> tuple[Solution, Solution]:
+    def _(size: int, batched: list[Any], *args: Any) -> tuple[S, S]:
         def spread(array: Array, is_batched: bool) -> Array:
             return array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
 
@@ -119,7 +147,7 @@ def solve_again(
         leaves, structure = jax.tree.flatten(args[1])
         own = {i: leaves[i] for i, mapped in enumerate(jax.tree.leaves(batched[1])) if mapped}
 
-        def one(own: dict[int, Array]) -> Solution:
+        def one(own: dict[int, Array]) -> S:
             merged = [own.get(i, leaf) for i, leaf in enumerate(leaves)]
             return solver(jax.tree.unflatten(structure, merged))
 
@@ -129,7 +157,7 @@ def solve_again(
     return per_platform(again)(needed, problem, old)
 
 
-def _in_rounds(needed: Array, solver: Callable[[P], Solution], batch: P, old: Solution) -> Solution:
+def _in_rounds(needed: Array, solver: Callable[[P], S], batch: P, old: S) -> S:
     """Solve the ``needed`` problems of a batch, a few from each device's lane in every round."""
     lanes = count_lanes(needed)
     count = len(needed) // lanes
@@ -141,7 +169,7 @@ def _in_rounds(needed: Array, solver: Callable[[P], Solution], batch: P, old: So
     def write(array: Array, places: Array, values: Array) -> Array:
         return array.at[places].set(values, mode="drop", wrap_negative_indices=False)
 
-    def one_round(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
+    def one_round(state: tuple[Array, S]) -> tuple[Array, S]:
         waiting, solutions = state
         first = lax.argmax(waiting, 1, jnp.int32)
         picks = first * width + jnp.arange(width, dtype=jnp.int32)[None]
@@ -153,7 +181,7 @@ def _in_rounds(needed: Array, solver: Callable[[P], Solution], batch: P, old: So
         later = jnp.arange(waiting.shape[1], dtype=jnp.int32)[None, :, None] > first[:, None]
         return waiting & later, solutions
 
-    def any_waiting(state: tuple[Array, Solution]) -> Array:
+    def any_waiting(state: tuple[Array, S]) -> Array:
         return largest(state[0].any().astype(jnp.int32)) > 0
 
     # Problems queue in ``width`` columns, and a round serves the first of each. That needs no sort.

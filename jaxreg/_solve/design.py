@@ -41,6 +41,28 @@ class Dense(NamedTuple):
         return matmul(self.terms, weighted.T)
 
 
+class SharedDesign(NamedTuple):
+    """One R for B problems, with values ``(B, n, M)`` and coefficients ``(K, M, B)``."""
+
+    terms: Array  # R^T, (K, n)
+
+    def apply(self, coefficients: Array) -> Array:
+        size, columns, count = coefficients.shape
+        values = matmul(coefficients.T.reshape(count * columns, size), self.terms)
+        return values.reshape(count, columns, self.terms.shape[1]).swapaxes(1, 2)
+
+    def adjoint(self, values: Array) -> Array:
+        count, samples, columns = values.shape
+        sums = matmul(values.swapaxes(1, 2).reshape(count * columns, samples), self.terms.T)
+        return sums.reshape(count, columns, len(self.terms)).T
+
+    def gram(self, weights: Array) -> Array:
+        """``R^T W R`` as ``(K, K, B)``, from the products of all pairs of terms."""
+        size, samples = self.terms.shape
+        pairs = (self.terms[:, None] * self.terms[None]).reshape(size**2, samples)
+        return matmul(pairs, weights.T).reshape(size, size, len(weights))
+
+
 def dense_design(exponents: np.ndarray, t: Array) -> Dense:
     """The Chebyshev terms with these ``(K, dim)`` exponents, at reference points ``(dim, n)``."""
     return Dense(products(chebyshev(int(exponents.max()), t), exponents))

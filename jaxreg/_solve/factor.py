@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -101,6 +102,18 @@ def _substitute(lower: AnyArray, rhs: AnyArray, *, transpose: bool) -> Array:
     blocks = rhs.reshape(len(rhs), lanes, -1).swapaxes(0, 1)
     solved = solve_triangular(copies, blocks, lower=True, transpose=transpose)
     return solved.swapaxes(0, 1).reshape(rhs.shape)
+
+
+class EachTriangular(NamedTuple):
+    """The `Triangular` factors of B problems, for vectors ``(K, M, B)``."""
+
+    lower: Array  # (K, K, B)
+
+    def forward(self, values: Array) -> Array:
+        return jax.vmap(Triangular.forward, -1, -1)(Triangular(self.lower), values)
+
+    def backward(self, values: Array) -> Array:
+        return jax.vmap(Triangular.backward, -1, -1)(Triangular(self.lower), values)
 
 
 class Inverted(NamedTuple):

@@ -12,12 +12,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis.evaluate import evaluate
+from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import safe_sqrt
 from jaxreg._input.constraint import PIN, Bound
+from jaxreg._solve.batching import in_blocks
 from jaxreg._solve.condition import rank_cutoff
 from jaxreg._solve.constraints import impose, with_points
 from jaxreg._solve.implicit import Linear
@@ -31,6 +34,7 @@ Constrain = Callable[[Array], tuple[Array, Array]]
 HUBER_K = 1.345  # 95% as efficient as least squares on normal noise
 _NORMAL_MAD = 0.6744897501960817  # the median of |e| for a standard normal e
 _MAX_ITERATIONS = 500
+_BLOCK_FLOATS = 32  # of working space for each sample, in a block of a batch
 
 
 class Robust(NamedTuple):
@@ -61,18 +65,44 @@ def _weighted_residuals(problem: Problem, coefficients: Array, *, indices: Index
     return root * (y - evaluate(indices, coefficients, problem.box, x))
 
 
+def _smallest(keys: Array, place: Array) -> Array:
+    """The entry that sorting would put at ``place``, for integers of at least 0.
+
+    It is found bit by bit, from the top. On a CPU, that is many times faster than a sort.
+    """
+    bits = jnp.iinfo(keys.dtype).bits - 1
+
+    def try_bit(found: Array, bit: Array) -> tuple[Array, None]:
+        return jnp.where(
+            (keys < found + bit).sum(dtype=place.dtype) <= place, found + bit, found
+        ), None
+
+    powers = jnp.asarray(1 << np.arange(bits, dtype=np.int64)[::-1], keys.dtype)
+    return lax.scan(try_bit, jnp.zeros_like(keys[0]), powers)[0]
+
+
+def _middle_sizes(residuals: Array, used: Array) -> tuple[Array, Array]:
+    """The sizes of the residuals, infinite where unused, and the two whose mean is their median."""
+    sizes = jnp.where(used, jnp.abs(residuals), jnp.inf)
+    # Floats of at least 0 have the order of their bits.
+    keys = lax.bitcast_convert_type(sizes, f"int{jnp.finfo(sizes.dtype).bits}")
+    count = used.sum(dtype=jnp.int32)
+    low = lax.bitcast_convert_type(_smallest(keys, (count - 1) // 2), sizes.dtype)
+    repeated = (sizes <= low).sum(dtype=jnp.int32) > count // 2
+    high = jnp.where(repeated, low, jnp.where(sizes > low, sizes, jnp.inf).min())
+    return sizes, jnp.stack([low, high])
+
+
+@per_platform
 def _middle(residuals: Array, used: Array) -> Array:
     """The two samples, often one twice, whose mean absolute residual is the median."""
-    order = jnp.argsort(jnp.where(used, jnp.abs(residuals), jnp.inf))
-    count = used.sum()
-    return order[jnp.stack([(count - 1) // 2, count // 2])]
+    sizes, middle = _middle_sizes(residuals, used)
+    return lax.argmax(sizes[None] == middle[:, None], 1, jnp.int32)
 
 
-def _threshold(residuals: Array, used: Array, rounding: Array) -> Array:
+def _threshold(middle: Array, rounding: Array) -> Array:
     """``k scale``. Where most samples are met exactly, rounding must not count as outlying."""
-    return jnp.maximum(
-        HUBER_K / _NORMAL_MAD * jnp.abs(residuals[_middle(residuals, used)]).mean(), rounding
-    )
+    return jnp.maximum(HUBER_K / _NORMAL_MAD * jnp.abs(middle).mean(), rounding)
 
 
 def _rounding(problem: Problem, solution: Solution) -> Array:
@@ -93,16 +123,28 @@ def _rounding(problem: Problem, solution: Solution) -> Array:
 def _reweight(
     problem: Problem, bounds: Sequence[Bound], *, indices: IndexSet, solve: Solver
 ) -> _Iterate:
+    """`_iterate`, for a batch in blocks. A slow problem then holds up only its own block."""
+    size = chunk_rows(_BLOCK_FLOATS * len(problem.x) + len(indices) ** 2, minimum=1)
+    return in_blocks(partial(_iterate, indices, solve), size)(problem, bounds)
+
+
+def _iterate(
+    indices: IndexSet, solve: Solver, problem: Problem, bounds: Sequence[Bound]
+) -> _Iterate:
     """Weigh by ``min(1, k scale / |e|)`` and solve, until the residuals stand still."""
     weights = _weights(problem)
+    used = weights > 0
     tolerance = float(jnp.finfo(weights.dtype).eps) ** 0.5
 
     def step(last: _Iterate) -> _Iterate:
         rounding = _rounding(problem, last.solution)
-        threshold = _threshold(last.residuals, weights > 0, rounding)
+        middle = jnp.where(used.any(), _middle_sizes(last.residuals, used)[1], 0)
+        threshold = _threshold(middle, rounding)
         factors = threshold / jnp.maximum(jnp.abs(last.residuals), threshold)
         solution = solve(problem._replace(w=weights * factors), bounds)[0]
-        residuals = _weighted_residuals(problem, solution.coefficients, indices=indices)[:, 0]
+        # Without derivatives, no point need be replaced. So a batch can go on sharing them.
+        misfit = problem.y - evaluate(indices, solution.coefficients, problem.box, problem.x)
+        residuals = jnp.where(used, jnp.sqrt(weights) * misfit[:, 0], 0)
         # The factors keep a huge outlier's own rounding from counting as a change.
         change = jnp.abs((last.residuals - residuals) * factors).max()
         moving = change > tolerance * threshold + rounding
@@ -145,7 +187,8 @@ def solve_huber(
     weights = _weights(problem)
     used = weights > 0
     rounding = _rounding(problem, found.solution)
-    reached = _threshold(found.residuals, used, rounding)
+    middle = _middle(found.residuals, used)
+    reached = _threshold(found.residuals[middle], rounding)
     clipped = jnp.abs(found.residuals) > reached
     signs = jnp.where(clipped, jnp.sign(found.residuals), 0)
     inliers = with_points(problem._replace(w=jnp.where(signs == 0, weights, 0)), bounds)
@@ -155,7 +198,6 @@ def solve_huber(
     line = _base_and_pull(indices, inliers, outliers, inverse, found.solution.coefficients)
     constrain = partial(impose, indices, problem.box, bounds, of_inliers.factor, inverse)
     samples = problem._replace(y=jnp.pad(problem.y, [(0, 0), (0, 1)]))
-    middle = _middle(found.residuals, used)
 
     def rescale(threshold: Array, _: None) -> tuple[Array, tuple[Array, Array, Array | None]]:
         both, active = _tangent_line(constrain, line, threshold) if bounds else (line, None)

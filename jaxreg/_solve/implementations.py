@@ -8,19 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._basis.products import best_split
+from jaxreg._basis.products import best_split, products
+from jaxreg._basis.recurrence import chebyshev
 from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.lapack import cholesky, invert_triangular, one_at_a_time
+from jaxreg._core.linalg import matmul
 from jaxreg._core.platform import settings
 from jaxreg._solve import unrolled
 from jaxreg._solve.condition import condition_from_inverse
-from jaxreg._solve.design import factored_design
-from jaxreg._solve.factor import Factor, Inverted, Triangular
+from jaxreg._solve.design import SharedDesign, factored_design
+from jaxreg._solve.factor import EachTriangular, Factor, Inverted, Triangular
 from jaxreg._solve.fold import Chunk, Fold, Whole
-from jaxreg._solve.gram import gram_plan
-from jaxreg._solve.problem import Chunked, Problem, factored_fold, read_chunk
+from jaxreg._solve.gram import DirectPlan, gram_plan
+from jaxreg._solve.problem import Chunked, Problem, factored_fold, is_far, read_chunk
 from jaxreg._solve.refine import misfit
+from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
 
 # These limits are empirical. `bench/waiting.py` and `bench/batches.py` show their effect.
@@ -30,6 +33,7 @@ _SMALL_ENTRIES = 2**19
 _TINY_TERMS = 20
 _TINY_SUMS = 80
 _TINY_SAMPLES = 1024  # Sums run in sequence, so their rounding grows with this.
+_SHARED_ROW = 2048  # Longer series count as this long, or a block would hold too few to share.
 
 
 class Equations(NamedTuple):
@@ -168,9 +172,7 @@ class Tiny(General):
         chunk = jax.vmap(read)(problem.box, problem[:3])
         gram = chunk.design.gram(chunk.w)
         finite = jnp.isfinite(sum(gram[k, k] for k in range(len(gram))))
-        ridge = problem.ridge.reshape(len(problem.ridge), -1).T[:, None]
-        gram += jnp.eye(len(gram), dtype=gram.dtype)[..., None] * ridge
-        return Equations(gram, None, finite, Whole(chunk), ridge)
+        return _batch_equations(gram, finite, chunk, problem.ridge)
 
     def has_many_columns(self, problem: Problem) -> bool:
         return False
@@ -186,19 +188,69 @@ class Tiny(General):
         return len(self.indices) ** 2 + (problem.x.size + problem.y.size) // 2
 
 
-def choose(
-    indices: IndexSet, problem: Problem, job: Literal["one", "batch", "derivative"]
-) -> General:
-    """The fastest implementation for one such problem, for a batch of them, or for a derivative."""
+def _batch_equations(gram: Array, finite: Array, chunk: Chunk, ridges: Array) -> Equations:
+    """From Gram matrices ``(K, K, B)`` without their ridges, which have the batch first."""
+    ridge = ridges.reshape(len(ridges), -1).T[:, None]
+    gram += jnp.eye(len(gram), dtype=gram.dtype)[..., None] * ridge
+    return Equations(gram, None, finite, Whole(chunk), ridge)
+
+
+class Shared(Tiny):
+    """For a batch of small problems with the same points and box, but each with its own weights.
+
+    One table serves all. Their moments are one product of it with the weights, and so is each step
+    of refinement. The arrays are laid out as for `Tiny`.
+    """
+
+    def normal_equations(self, problem: Problem) -> Equations:
+        indices = self.indices
+        w = problem.w
+        assert w is not None
+        t = to_reference(problem.x[0], problem.box[0])
+        # A far point is moved out of harm's way. A problem that weighs one is left to QR.
+        far = is_far(indices, t)
+        plan = gram_plan(indices, len(t))
+        table = chebyshev(plan.degree, jnp.where(far[:, None], 0, t).T)
+        design = SharedDesign(products(table, indices.exponents))
+        if isinstance(plan, DirectPlan) and len(indices) <= _TINY_TERMS:
+            gram = design.gram(w)
+        else:
+            gram = jax.vmap(lambda w: plan.finish(plan.accumulate(table, w)), out_axes=-1)(w)
+        flags = jnp.stack([far, ~jnp.isfinite(t).all(axis=1)]).astype(t.dtype)
+        on_far, on_bad = matmul(flags, w.T)
+        gram = jnp.where(on_far[None, None] == 0, gram, -jnp.inf)
+        chunk = Chunk(design, jnp.where(w[..., None] == 0, 0, problem.y), w)
+        return _batch_equations(gram, on_bad == 0, chunk, problem.ridge)
+
+    def factorise(self, gram: Array) -> Factorised:
+        if len(gram) <= _TINY_TERMS:
+            return super().factorise(gram)
+        upper, condition = jax.vmap(_lapack_cholesky, -1, -1)(gram)
+        return Factorised(EachTriangular(upper.swapaxes(0, 1)), upper, condition)
+
+    def working_space(self, problem: Problem) -> int:
+        return len(self.indices) ** 2 + min(problem.y.size, _SHARED_ROW)
+
+
+Job = Literal["one", "batch", "shared", "derivative"]
+
+
+def choose(indices: IndexSet, problem: Problem, job: Job) -> General:
+    """The fastest implementation for one such problem, for a batch of them, or for a derivative.
+
+    A batch is ``"shared"`` if its problems have their own weights, but the same points and box.
+    """
     size = len(indices)
     samples, columns = problem.y.shape
+    small = columns <= size <= _SMALL_TERMS and samples * size <= _SMALL_ENTRIES
+    if job == "shared":
+        return Shared(indices) if small else choose(indices, problem, "batch")
     # A derivative cannot tell whether it is of a batch, so it is unrolled only where that is short.
     most_unrolled = {"one": 0, "batch": _TINY_TERMS, "derivative": unrolled.FEW_TERMS}[job]
     if size <= most_unrolled and samples <= _TINY_SAMPLES:
         moments = len(unrolled.moment_plan(indices)[0])
         if max(moments, size * columns) <= _TINY_SUMS:
             return Tiny(indices)
-    small = columns <= size <= _SMALL_TERMS and samples * size <= _SMALL_ENTRIES
     if small and (job != "batch" or settings().accelerator):
         return Small(indices)
     return General(indices)

@@ -3,19 +3,21 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._basis.evaluate import evaluate
 from jaxreg._basis.products import best_split
 from jaxreg._core.chunks import chunk_rows, fold_rows, map_rows, sum_rows
-from jaxreg._core.kernel import per_platform
+from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import magnitude, safe_sqrt
 from jaxreg._solve.design import Design, dense_design, factored_design
 from jaxreg._solve.factor import Triangular
 from jaxreg._solve.fold import Chunk
+from jaxreg._solve.implicit import along
 from jaxreg._solve.refine import misfit
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
@@ -59,18 +61,23 @@ class Solution(NamedTuple):
         return Triangular(jnp.where(self.upper[0, 0] == 0, identity, self.upper).T)
 
 
+def is_far(indices: IndexSet, t: Array) -> Array:
+    """Which reference points ``(n, dim)`` are not finite, or so far out that terms are huge."""
+    # Beyond [-1, 1], T[n](t) = cosh(n arccosh t). Out to `reach`, the product of two terms stays
+    # below the fourth root of the largest float.
+    log_limit = math.log(float(jnp.finfo(t.dtype).max)) / 4
+    reach = math.cosh(log_limit / max(1, 2 * int(indices.exponents.sum(axis=1).max())))
+    return ~(jnp.abs(t) <= reach).all(axis=1)
+
+
 def _disarm(indices: IndexSet, box: Array, x: Array, y: Array, w: Array) -> tuple[Array, ...]:
     """x, y and w without harmful entries in rows of weight 0, and where y was missing.
 
     Zero times NaN or infinity is NaN, so such entries are replaced. Harmless rows of weight zero
     are kept as they are, because the derivative in their weight depends on them.
     """
-    # Beyond [-1, 1], T[n](t) = cosh(n arccosh t). Out to `reach`, the product of two terms stays
-    # below the fourth root of the largest float.
-    log_limit = math.log(float(jnp.finfo(x.dtype).max)) / 4
-    reach = math.cosh(log_limit / max(1, 2 * int(indices.exponents.sum(axis=1).max())))
     ignored = w == 0
-    far = ignored & ~(jnp.abs(to_reference(x, box)) <= reach).all(axis=1)
+    far = ignored & is_far(indices, to_reference(x, box))
     missing = ignored[:, None] & ~jnp.isfinite(y)
     x = jnp.where(far[:, None], lax.stop_gradient(box[:1]), x)
     return x, jnp.where(missing, 0, y), jnp.where(far, 0, w), missing
@@ -161,8 +168,30 @@ def in_units(problem: Problem) -> tuple[Problem, Array]:
 
 
 @per_platform
-def residual_norms(problem: Problem, coefficients: Array, *, indices: IndexSet) -> Array:
-    """``sqrt(sum(w * (y - R c) ** 2))`` for each column."""
+def _differentiable_norms(problem: Problem, coefficients: Array, *, indices: IndexSet) -> Array:
     scaled, unit = in_units(problem)
     fold = factored_fold(indices, scaled, coefficients.shape[1])
     return unit[0] * safe_sqrt(misfit(fold, coefficients / unit).squares)
+
+
+def _norms_tangent(_: Array, args: Any, tangents: Any, *, indices: IndexSet) -> Array:
+    return along(lambda args: _differentiable_norms(*args, indices=indices), args, tangents)
+
+
+@with_derivative(_norms_tangent)
+def residual_norms(problem: Problem, coefficients: Array, *, indices: IndexSet) -> Array:
+    """``sqrt(sum(w * (y - R c) ** 2))`` for each column.
+
+    Only its derivatives need the points of weight 0 replaced, after which no batch shares them.
+    """
+    scaled, unit = in_units(problem)
+
+    def part(rows: _Columns, fresh: Array | None) -> Array:
+        x, y, w = rows
+        squares = jnp.square(y - evaluate(indices, coefficients / unit, problem.box, x))
+        if w is not None:
+            squares = jnp.where(w[:, None] == 0, 0, w[:, None] * squares)
+        return (squares if fresh is None else jnp.where(fresh[:, None], squares, 0)).sum(axis=0)
+
+    size = factored_fold(indices, problem, coefficients.shape[1]).size
+    return unit[0] * jnp.sqrt(sum_rows(part, scaled[:3], size))

@@ -13,11 +13,11 @@ from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.lapack import one_at_a_time
 from jaxreg._input.constraint import Bound
 from jaxreg._solve.augmented import solve_anew
-from jaxreg._solve.batching import solve_again, solve_batchable
+from jaxreg._solve.batching import shares_points, solve_again, solve_batchable
 from jaxreg._solve.cholesky import solve_cholesky
 from jaxreg._solve.constraints import impose, with_points
 from jaxreg._solve.factor import solve_gram
-from jaxreg._solve.implementations import Tiny, choose
+from jaxreg._solve.implementations import General, Tiny, choose
 from jaxreg._solve.implicit import Linear, along, inverse_of, solution_tangent
 from jaxreg._solve.literal import solve_literal
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution
@@ -27,9 +27,14 @@ from jaxreg._solve.slopes import slope_residual
 from jaxreg._space.index_set import IndexSet
 
 
+def _for_batches(indices: IndexSet, problem: Problem) -> dict[bool, General]:
+    """The implementation for a batch of such problems, by whether it `shares_points`."""
+    return {False: choose(indices, problem, "batch"), True: choose(indices, problem, "shared")}
+
+
 def _try_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array]:
     """The fast route, in the form that suits the size of the problem and of its batch."""
-    implementation = choose(indices, problem, "batch")  # The rule must not close over a tracer.
+    for_batch = _for_batches(indices, problem)  # The rule must not close over a tracer.
 
     @jax.custom_batching.custom_vmap
     def attempt(problem: Problem) -> tuple[Solution, Array]:
@@ -38,6 +43,7 @@ def _try_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array]
     @attempt.def_vmap
     def _(size: int, batched: list[Any], batch: Problem) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched[0])
+        implementation = for_batch[shares_points(batched[0])]
         if isinstance(implementation, Tiny):
             broadcast = jax.vmap(lambda one: one, (axes,))(batch)
             result = solve_cholesky(implementation, broadcast)
@@ -124,7 +130,9 @@ def solve(problem: Problem, *, indices: IndexSet, method: str, ridged: bool) -> 
     gives NaN and ``"tentative"`` zeros, both with rank 0. ``"lstsq"`` is the literal method. Unless
     ``ridged``, the ridge is 0.
     """
-    floats = choose(indices, problem, "batch").working_space(problem)
+    floats = {
+        key: one.working_space(problem) for key, one in _for_batches(indices, problem).items()
+    }
     return solve_batchable(partial(_route, indices, method, ridged), floats, problem)
 
 

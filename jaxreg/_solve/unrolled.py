@@ -9,7 +9,6 @@ Those of accelerators do, and take far longer over the slices of a written-out s
 """
 
 import itertools
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache, reduce
@@ -20,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._basis.products import terms_written_out
 from jaxreg._core.linalg import sum_together, take
 from jaxreg._core.platform import settings
 from jaxreg._solve.condition import as_condition
@@ -33,19 +33,6 @@ FEW_TERMS = 8
 def _add(terms: Iterable[Array]) -> Array:
     """A sum over a short axis, written out so that it fuses with its terms."""
     return reduce(jnp.add, terms)
-
-
-def _terms_at(t: Array, exponents: np.ndarray) -> list[Array]:
-    """Each Chebyshev term at points ``(..., dim, n)``. As a list, they are never stored."""
-    tables = []
-    for axis, degree in enumerate(exponents.max(axis=0)):
-        table = [jnp.ones_like(t[..., axis, :]), t[..., axis, :]]
-        for _ in range(degree - 1):
-            table.append(2 * table[1] * table[-1] - table[-2])
-        tables.append(table)
-    constant = jnp.where(jnp.isnan(t[..., 0, :]), jnp.nan, tables[0][0])
-    factors = ([table[n] for table, n in zip(tables, row, strict=True) if n] for row in exponents)
-    return [math.prod(some[1:], start=some[0]) if some else constant for some in factors]
 
 
 @lru_cache(maxsize=32)
@@ -71,11 +58,11 @@ class UnrolledDesign(NamedTuple):
     t: Array  # (dim, n)
 
     def apply(self, coefficients: Array) -> Array:
-        terms = _terms_at(self.t, self.indices.exponents)
+        terms = terms_written_out(self.t, self.indices.exponents)
         return _add(term[:, None] * c[None] for term, c in zip(terms, coefficients, strict=True))
 
     def adjoint(self, values: Array) -> Array:
-        terms = _terms_at(self.t, self.indices.exponents)
+        terms = terms_written_out(self.t, self.indices.exponents)
         return jnp.stack([(term[:, None] * values).sum(axis=0) for term in terms])
 
 
@@ -88,7 +75,7 @@ class BatchDesign:
     t: Array  # (B, dim, n)
 
     def apply(self, coefficients: Array) -> Array:
-        terms = _terms_at(self.t, self.indices.exponents)
+        terms = terms_written_out(self.t, self.indices.exponents)
         columns = [
             _add(term * coefficients[k, m, :, None] for k, term in enumerate(terms))
             for m in range(coefficients.shape[1])
@@ -96,7 +83,7 @@ class BatchDesign:
         return jnp.stack(columns, axis=-1)
 
     def adjoint(self, values: Array) -> Array:
-        terms = _terms_at(self.t, self.indices.exponents)
+        terms = terms_written_out(self.t, self.indices.exponents)
         count, _, columns = values.shape
         parts = [term * values[..., m] for term in terms for m in range(columns)]
         return jnp.stack(sum_together(parts, (1,))).reshape(len(terms), columns, count)
@@ -104,7 +91,7 @@ class BatchDesign:
     def gram(self, weights: Array | None) -> Array:
         """``R^T W R``, from moments as in `gram.py`."""
         exponents, places = moment_plan(self.indices)
-        terms = _terms_at(self.t, exponents)
+        terms = terms_written_out(self.t, exponents)
         weighted = terms if weights is None else [term * weights for term in terms]
         moments = jnp.stack(sum_together(weighted, (1,)))
         return _add(take(moments, place) for place in places) / len(places)
