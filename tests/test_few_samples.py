@@ -1,9 +1,12 @@
 """Fits inside a model, where samples may be few or none. All in float32, against float64."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import multivariate_normal
 from truth import close, least_squares, vandermonde
 
 import jaxreg
@@ -216,3 +219,44 @@ def test_derivatives_of_an_accumulator_with_a_small_ridge(rng):
     x, y, _ = few(1, 8, rng)
     in_weights = y * (vandermonde(x, exponents) @ vandermonde([0.3], exponents)[0]) / 0.5
     close(gradient(x, y, 0 * y, np.float32(0.5))[2], in_weights, 1e-6)
+
+
+@pytest.mark.slow
+def test_derivatives_where_few_samples_have_weight_among_very_many(rng):
+    """These take several chunks."""
+    samples, exponents = few(1, 5, rng), np.arange(9)[:, None]
+
+    def value(x, y, w, ridge):
+        return jaxreg.fit(x, y, 8, weights=w, ridge=ridge, domain=DOMAIN)(0.3)
+
+    many = [np.roll(a, -2, axis=0) for a in padded(samples, 70_002)]
+    found = jax.jit(jax.grad(value, (0, 1)))(*many, np.float32(1e-7))
+    truth = differences(
+        lambda *a: dual_fit(*a, samples[2], 1e-7, exponents, [0.3])[0], samples[:2], (1e-6, 1e-3)
+    )
+    for ours, expected in zip(found, truth, strict=True):
+        close(np.roll(ours, 2, axis=0)[:5], expected, 1e-3)
+
+
+@pytest.mark.slow
+def test_error_bars_and_evidence_with_a_small_ridge(rng):
+    samples, exponents = few(1, 5, rng), np.arange(9)[:, None]
+
+    def ours(x, y, w, ridge):
+        options = {"weights": w, "ridge": ridge, "noise_variance": ridge, "domain": DOMAIN}
+        stats = diagnostics.statistics(x, y, 8, **options)
+        return stats.standard_error(0.3) / jnp.sqrt(ridge) + stats.log_evidence()
+
+    def truth(x, y, w, ridge):
+        matrix = vandermonde(x, exponents)
+        kernel = matrix @ matrix.T + np.diag(ridge / w)
+        gains = np.linalg.solve(kernel, matrix @ vandermonde([0.3], exponents)[0])
+        return np.sqrt(gains**2 @ (1 / w)) + multivariate_normal(cov=kernel).logpdf(y)
+
+    both = jax.jit(jax.value_and_grad(ours, range(3)))
+    for ridge in np.float32([1, 1e-3, 1e-5, 1e-8]):
+        value, slopes = both(*padded(samples, 7), ridge)
+        close(value, truth(*samples, ridge), 1e-4)
+        expected = differences(partial(truth, ridge=ridge), samples, (1e-6, 1e-4, 1e-4))
+        for found, wanted in zip(slopes, expected, strict=True):
+            close(found[:5], wanted, 1e-3)

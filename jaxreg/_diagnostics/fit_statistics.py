@@ -176,7 +176,8 @@ def statistics(
     """Fit, and keep the factorisation for error bars, leave-one-out errors and the evidence.
 
     It takes the routes of `jaxreg.fit`, and works under ``jit``, ``vmap`` and ``grad``. A grid
-    counts as a list of points.
+    counts as a list of points. Where fewer samples have weight than there are terms, the error
+    bars and the evidence have no derivative in a weight that is 0.
 
     Args:
         x, y, degree, p, weights, domain, ridge: As in `jaxreg.fit`.
@@ -242,7 +243,8 @@ def _per_sample(stats: FitStatistics, program: Callable[..., Array]) -> Array:
 
 @over_batch
 def _log_evidence(stats: FitStatistics) -> Array:
-    return programs.log_evidence(stats._fit, stats.info.residual_norm, stats.noise)
+    arrays = stats._fit, stats.info.residual_norm, stats.noise
+    return programs.log_evidence(*arrays, indices=stats._indices)
 
 
 @over_batch

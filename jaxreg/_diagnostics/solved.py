@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxreg._core.linalg import from_columns, matmul
 from jaxreg._core.sharding import compiled
-from jaxreg._diagnostics import hat
+from jaxreg._diagnostics import few, hat
 from jaxreg._fit.info import FitInfo
 from jaxreg._input.task import Task
 from jaxreg._model.polynomial import Polynomial
@@ -95,16 +95,16 @@ def _count(problem: Problem) -> Array:
 def spread(fit: Solved, *, indices: IndexSet) -> Spread:
     """How noise in the samples spreads to the coefficients and the residuals."""
 
-    def group(problem: Problem, scale: Array, _: Solution, inverse: Array) -> Spread:
-        overlap = None
+    def group(problem: Problem, scale: Array, solution: Solution, inverse: Array) -> Spread:
+        root, overlap = inverse.T, None
         freedom = _count(problem) - len(indices)
         if fit.task.ridged:  # The trace of (I - H)^2, where H has the spectrum of the overlap.
             overlap = hat.overlap(problem, inverse, indices=indices)
             freedom = _count(problem) - 2 * jnp.trace(overlap) + jnp.square(overlap).sum()
+            usual = root, overlap
+            root, overlap = few.where_few(few.covariance_root, indices, problem, solution, usual)
         freedom = jnp.where(freedom > _LEAST_FREEDOM, freedom, jnp.nan)
-        return Spread(
-            without_left_out(problem.ridge, inverse.T) / jnp.sqrt(scale), overlap, freedom
-        )
+        return Spread(without_left_out(problem.ridge, root) / jnp.sqrt(scale), overlap, freedom)
 
     return fit.over_groups(group)
 
@@ -115,8 +115,8 @@ def sandwich(rows: Array, overlap: Array | None) -> Array:
     return matmul(left, rows.swapaxes(-1, -2))
 
 
-@compiled()
-def log_evidence(fit: Solved, residual_norm: Array, noise: Array) -> Array:
+@compiled("indices")
+def log_evidence(fit: Solved, residual_norm: Array, noise: Array, *, indices: IndexSet) -> Array:
     """``log p(y)`` for each output. With n samples, and ``S = |r|^2 + c^T ridge c``, it is
 
     ``-(n log(2 pi noise^2) - sum(log w) + log det G - sum(log ridge) + S / noise^2) / 2``.
@@ -141,7 +141,9 @@ def log_evidence(fit: Solved, residual_norm: Array, noise: Array) -> Array:
         volume = _count(problem) * (math.log(2 * math.pi / parts) + 2 * jnp.log(unit))
         if problem.w is not None:
             volume -= jnp.log(jnp.where(problem.w > 0, problem.w, 1)).sum()
-        return -parts / 2 * (volume + _log_shrinkage(problem.ridge, inverse) + squares)
+        shrinkage = _log_shrinkage(problem.ridge, inverse)
+        shrinkage = few.where_few(few.log_shrinkage, indices, problem, solution, shrinkage)
+        return -parts / 2 * (volume + shrinkage + squares)
 
     values = over_groups(fit.task, group, fit.box, fit.solution, fit.inverse, levels, norms)
     return jnp.where(known, values.reshape(noise.shape), jnp.nan)

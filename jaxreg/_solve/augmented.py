@@ -14,6 +14,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -116,23 +117,18 @@ class _AllSamples(NamedTuple):
     problem: Problem  # without weights
 
     def apply(self, coefficients: Array) -> Array:
-        return self._run(_apply, coefficients)
+        return _apply(self.problem, coefficients, indices=self.indices)
 
     def adjoint(self, values: Array) -> Array:
-        return self._run(_adjoint, values)
+        # A fold over the values themselves could not be transposed, as reverse mode needs.
+        like = jnp.zeros_like(values, shape=(len(self.indices), values.shape[1]))
+        return jax.linear_transpose(self.apply, like)(values)[0]
 
-    def _run(self, f: Callable[..., Array], columns: Array) -> Array:
-        return per_platform(f)(self.problem, columns, indices=self.indices)
 
-
+@per_platform
 def _apply(problem: Problem, coefficients: Array, *, indices: IndexSet) -> Array:
     fold = factored_fold(indices, problem, coefficients.shape[1])
     return fold.map(lambda chunk: chunk.design.apply(coefficients))
-
-
-def _adjoint(problem: Problem, values: Array, *, indices: IndexSet) -> Array:
-    fold = factored_fold(indices, problem._replace(y=values), values.shape[1])
-    return fold.sum(lambda chunk: chunk.design.adjoint(chunk.weigh(chunk.y)))
 
 
 def augment(indices: IndexSet, problem: Problem, solution: Solution, columns: int) -> Augmented:
