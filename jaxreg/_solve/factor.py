@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -103,6 +104,18 @@ def _substitute(lower: AnyArray, rhs: AnyArray, *, transpose: bool) -> Array:
     return solved.swapaxes(0, 1).reshape(rhs.shape)
 
 
+class EachTriangular(NamedTuple):
+    """The `Triangular` factors of B problems, for vectors ``(K, M, B)``."""
+
+    lower: Array  # (K, K, B)
+
+    def forward(self, values: Array) -> Array:
+        return jax.vmap(Triangular.forward, -1, -1)(Triangular(self.lower), values)
+
+    def backward(self, values: Array) -> Array:
+        return jax.vmap(Triangular.backward, -1, -1)(Triangular(self.lower), values)
+
+
 class Inverted(NamedTuple):
     """``L^-1`` written out. A product compiles faster than a substitution, and is less accurate."""
 
@@ -113,6 +126,19 @@ class Inverted(NamedTuple):
 
     def backward(self, values: AnyArray) -> Array:
         return matmul(self.inverse.T, values)
+
+
+class Scaled(NamedTuple):
+    """The factor of G, from that of ``D G D`` for a diagonal D."""
+
+    inner: Factor
+    diagonal: Array  # shaped to multiply the vectors
+
+    def forward(self, values: Array) -> Array:
+        return self.inner.forward(self.diagonal * values)
+
+    def backward(self, values: Array) -> Array:
+        return self.diagonal * self.inner.backward(values)
 
 
 class Leading(NamedTuple):
