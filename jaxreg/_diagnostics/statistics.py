@@ -12,7 +12,7 @@ from jaxreg._basis.transform import BASES, from_chebyshev
 from jaxreg._core.chunks import chunk_rows, map_rows
 from jaxreg._core.convert import as_numeric, cast, check_option, is_traced
 from jaxreg._core.kernel import per_platform
-from jaxreg._core.linalg import matmul, norm
+from jaxreg._core.linalg import magnitude, matmul, norm
 from jaxreg._core.padding import trim
 from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_point
@@ -22,6 +22,7 @@ from jaxreg._fit.run import fit_task
 from jaxreg._input import faults
 from jaxreg._input.samples import NO_VALUES
 from jaxreg._input.task import Task, read_task
+from jaxreg._model.export import check_variances
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._model.query import evaluate_at
 from jaxreg._solve import nested, separable
@@ -207,6 +208,7 @@ def covariance(
     """The covariance of the fitted coefficients under independent noise: ``(*out, K, K)``.
 
     It does not include the bias of a ridge or of too low a degree. It is NaN where rank is lost.
+    A plain call warns of variances that underflow or overflow, as those of monomials soon do.
 
     Args:
         x, y, degree, p, weights, domain, ridge: As in `jaxreg.fit`.
@@ -216,16 +218,27 @@ def covariance(
     """
     check_option("basis", basis, BASES)
     task, indices = read(x, y, degree, p, weights, domain, ridge, dense=True)
-    return _covariance(
-        *_uncertainty(task, indices, p, noise_variance), indices=indices, basis=basis
-    )
+    uncertainty = _uncertainty(task, indices, p, noise_variance)
+    matrices, uncertain = _covariance(*uncertainty, indices=indices, basis=basis)
+    check_variances(matrices, uncertain)
+    return matrices
 
 
 @compiled("indices", "basis")
-def _covariance(roots: Array, box: Array, noise: Array, *, indices: IndexSet, basis: str) -> Array:
+def _covariance(
+    roots: Array, box: Array, noise: Array, *, indices: IndexSet, basis: str
+) -> tuple[Array, Array]:
+    """The matrices, and which coefficients the noise moves at all."""
+    shape = *noise.shape, len(indices)
+    uncertain = (noise.reshape(-1, 1) > 0) & (roots != 0).any(axis=2)
     roots = jax.vmap(lambda root: from_chebyshev(basis, indices, None, box, root))(roots)
-    matrices = noise.reshape(-1, 1, 1) ** 2 * matmul(roots, roots.swapaxes(1, 2))
-    return matrices.reshape(*noise.shape, len(indices), len(indices))
+    # The sizes come in last: a square may leave the range of floats where the result does not.
+    units = magnitude(roots, 2)
+    sizes = noise.reshape(-1, 1, 1) * units
+    matrices = matmul(roots / units, (roots / units).swapaxes(1, 2)) * (
+        sizes * sizes.swapaxes(1, 2)
+    )
+    return matrices.reshape(*shape, len(indices)), uncertain.reshape(shape)
 
 
 @entry_point

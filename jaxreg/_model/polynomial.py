@@ -24,7 +24,7 @@ from jaxreg._core.convert import (
 )
 from jaxreg._core.transfers import entry_points
 from jaxreg._core.warn import warn
-from jaxreg._model import features, operands, series
+from jaxreg._model import export, features, operands, series
 from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
 from jaxreg._model.outside import Outside, check_outside
 from jaxreg._model.query import evaluate_at
@@ -230,9 +230,15 @@ class Polynomial(Immutable):
             basis: ``"monomial"``, in the user's units; ``"lagrange"``, the values at `nodes`; or
                 ``"newton"``, ``"chebyshev"`` or ``"legendre"``, which are functions of the
                 variables mapped from the domain to [-1, 1].
+
+        Monomials can cancel, underflow or overflow. Where they no longer give the polynomial's
+        values on the domain, a plain call warns, with the error that they carry.
         """
         check_option("basis", basis, BASES)
-        return self._series if basis == "chebyshev" else self._converted(basis)
+        converted = self._series if basis == "chebyshev" else self._converted(basis)
+        if basis == "monomial":
+            export.check_monomials(self.index_set, self._box, self._series, converted)
+        return converted
 
     @over_batch
     def _converted(self, basis: str) -> Array:
