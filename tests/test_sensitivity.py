@@ -23,6 +23,10 @@ def as_model(series, domain):
     )
 
 
+def moments_of(values, masses):
+    return lambda k: np.power(values, k) @ masses
+
+
 def triangular_moment(k, c=0.3):
     return 2 * (1 - c ** (k + 1)) / ((k + 1) * (k + 2) * (1 - c))
 
@@ -58,6 +62,17 @@ def triangular_moment(k, c=0.3):
                 stats.Mixture([stats.Normal(), stats.Normal(mu=3, sigma=0.5)], weights=[0.3, 0.7]),
                 *([stats.Binomial(n=7, p=0.3)] if hasattr(stats, "Binomial") else []),
             ]
+        ),
+        (stats.truncate(stats.Normal(), -1, 1), stats.truncnorm(-1, 1).moment),
+        (stats.exp(stats.Normal()), stats.lognorm(1.0).moment),
+        (
+            stats.poisson(3, loc=0.1),
+            moments_of(np.arange(60) + 0.1, stats.poisson(3).pmf(range(60))),
+        ),
+        (stats.binom(2, 0.5, 1 / 3), moments_of(np.arange(3) + 1 / 3, [0.25, 0.5, 0.25])),
+        (
+            stats.rv_discrete(values=([0.1, 0.25, 0.7], [0.2, 0.5, 0.3]))(loc=0.1),
+            moments_of([0.2, 0.35, 0.8], [0.2, 0.5, 0.3]),
         ),
         (stats.triang(0.3), triangular_moment),
         (stats.laplace(), lambda k: math.factorial(k) * (1 - k % 2)),

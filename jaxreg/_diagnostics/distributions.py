@@ -45,6 +45,14 @@ class _Law(NamedTuple):
     median: float
     is_discrete: bool
     values: np.ndarray | None  # of a discrete law that lists them; others lie on the integers
+    # It moves all of the above. SciPy finds no mass at a shifted value that rounding has moved.
+    shift: float = 0
+
+
+def _location(frozen: Any) -> float:
+    """The ``loc`` of a frozen discrete law, which follows its shape parameters."""
+    by_position = frozen.args[frozen.dist.numargs :]
+    return float(by_position[0] if by_position else frozen.kwds.get("loc", 0))
 
 
 def _read_law(given: Any, name: str) -> _Law:
@@ -65,8 +73,12 @@ def _read_law(given: Any, name: str) -> _Law:
     family = getattr(given, "dist", given)
     if is_frozen:
         is_discrete = not hasattr(family, "logpdf")
-    else:  # The newer kind has both densities, but a continuous law has no mass at any point.
-        is_discrete = hasattr(given, "pmf") and given.pmf(median) > 0
+    else:  # The newer kind has both densities, and SciPy exports neither of its two base classes.
+        is_discrete = any(kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__)
+    if is_discrete and family is not given and (shift := _location(given)):
+        shapes = {key: value for key, value in given.kwds.items() if key != "loc"}
+        unshifted = family(*given.args[: family.numargs], **shapes)
+        return _read_law(unshifted, name)._replace(shift=shift)
     return _Law(
         bounds=given.support(),
         quantiles=(functions[0], functions[1]),
@@ -122,12 +134,22 @@ def _refined(piece: Piece, edges: np.ndarray, centre: float, order: int) -> list
     return rules
 
 
+def _is_truncated(law: _Law, upper: bool) -> bool:
+    """Whether the density is level just inside a bound, and does not go to 0 or to infinity."""
+    bound = law.bounds[upper]
+    near, nearer = law.log_density(bound + (law.median - bound) * np.array([1e-8, 1e-9]))
+    return bool(abs(near - nearer) < 1e-4)
+
+
 def _bounded_quantiles(law: _Law, upper: bool, masses: np.ndarray) -> np.ndarray:
     """Where tails of these masses start, on a side that has a bound.
 
     Far in a tail, SciPy's quantiles of ``beta`` and ``invgauss`` warn and return nonsense. The
-    masses of tails stay sound, so there the quantile is found by bisection.
+    masses of tails stay sound, so there the quantile is found by bisection. A truncated
+    law is the other way round. Its quantiles are sound, and its masses take a quadrature each.
     """
+    if _is_truncated(law, upper):
+        return np.clip(law.quantiles[upper](masses), *law.bounds)
     points = np.array(law.quantiles[upper](np.maximum(masses, _LEAST_QUANTILE)), float)
     far = masses < _LEAST_QUANTILE
     if far.any():
@@ -173,7 +195,7 @@ def _quadrature(law: _Law, order: int) -> _Rule:
         last = min(upper - law.median, _MAX_INTEGERS)
         nodes = law.median + np.arange(first, last + 0.5)
     else:
-        nodes = law.values + (lower - law.values.min())
+        nodes = law.values
     return _Rule(nodes, law.log_density(nodes)).finite()
 
 
@@ -212,10 +234,12 @@ def recurrence(
     with np.errstate(all="ignore"):  # Far in the tails. Unlike warning filters, it is per thread.
         law = _read_law(distribution, name)
         if order == 0:
-            return np.array([[law.median], [0]])
+            return np.array([[law.shift + law.median], [0]])
         rule = _quadrature(law, order)
         if within is not None:
-            nodes, merged = np.unique(np.clip(rule.nodes, *within), return_inverse=True)
+            nodes, merged = np.unique(
+                np.clip(rule.nodes, *(within - law.shift)), return_inverse=True
+            )
             log_masses = np.log(np.bincount(merged, np.exp(rule.log_masses)))
             rule = _Rule(nodes, log_masses).finite()
         elif not _has_moment(law, rule, order):
@@ -223,4 +247,4 @@ def recurrence(
                 f"{name} has no moment of order {order}, or tails too long to find it, but this "
                 "polynomial needs it. Truncate the distribution, or lower the degree on its axis."
             )
-        return _lanczos(rule, law.median, order)
+        return _lanczos(rule, law.median, order) + np.array([[law.shift], [0]])
