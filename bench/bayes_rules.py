@@ -39,7 +39,7 @@ RULES = {
     "trusted_degrees": (search, "trusted_degrees", argument(0)),
     "proven_terms": (search, "proven_terms", lambda terms, *_: terms[:0]),
     "with_likelier_parity": (prior, "with_likelier_parity", argument(0)),
-    "first_guesses": (prior, "first_guesses", lambda guesses, _: guesses[:3]),
+    "first_guesses": (prior, "first_guesses", lambda guesses, _: guesses[[0, 1, 2, 6, 7]]),
     "limit_rise": (evidence, "limit_rise", argument(0)),
     "curved decay": (prior, "features", without_features(lambda dim: slice(3, 5))),
     "joint features": (prior, "features", without_features(lambda dim: prior.JOINT_FEATURES)),

@@ -46,6 +46,30 @@ def test_exact_samples_hold_up_to_the_ends_of_their_source(fit, f, most):
         assert rms(fit(x[:, None], f(x))(new[:, None]) - f(new)) < most
 
 
+def spectra(rng, count, level, noise):
+    """Ten channels: a level, a tilt, and a faint bump whose height is the output."""
+    channel, height = np.linspace(0, 1, 10), rng.uniform(size=count)
+    bump = 0.05 * height[:, None] * np.exp(-(((channel - 0.5) / 0.15) ** 2))
+    x = level(rng, (count, 1)) + rng.normal(0, 0.2, (count, 1)) * channel + bump
+    return x + rng.normal(0, noise, x.shape), 10 * height + rng.normal(0, 0.1, count)
+
+
+LEVELS = {
+    "normal": lambda rng, shape: rng.normal(3, 0.5, shape),
+    "long tail": lambda rng, shape: rng.lognormal(0, 1, shape),
+    "huge": lambda rng, shape: rng.normal(0, 5000, shape),
+}
+
+
+@pytest.mark.parametrize("fit", [bayesian, auto])
+@pytest.mark.parametrize("level", LEVELS)
+@pytest.mark.parametrize(("count", "noise"), [(215, 1e-6), (60, 1e-4)])
+def test_correlated_inputs_are_fitted_as_well_as_by_a_plane(fit, level, count, noise, rng):
+    (x, y), (new, truth) = (spectra(rng, n, LEVELS[level], noise) for n in (count, 1000))
+    plane = np.c_[new, np.ones(1000)] @ np.linalg.lstsq(np.c_[x, np.ones(count)], y)[0]
+    assert rms(fit(x, y)(new) - truth) < 1.25 * rms(plane - truth)
+
+
 def cross_validated(fit, x, y, seed=0):
     """The rms error in five shuffled folds, over the standard deviation."""
     errors = np.empty(len(y))

@@ -86,15 +86,17 @@ def with_likelier_parity(parameters: np.ndarray, dim: int) -> np.ndarray:
 
 
 def first_guesses(exponents: np.ndarray) -> np.ndarray:
-    """Parameters ``(6, P)`` to start from, as a level and a fall of log variance per degree.
+    """Parameters ``(8, P)`` to start from, as a level and a fall of log variance per degree.
 
     Three have a fast decay, at several levels of noise. From those alone a wavy function would look
-    like noise, so three more have decays that span the terms.
+    like noise, so three more have decays that span the terms. So would a plane whose slopes
+    all but cancel, as on correlated inputs, so two have huge linear terms and little else.
     """
     top = max(2, exponents.sum(axis=1).max(initial=0))
-    levels, falls = np.array(
-        [(0, 2), (8, 2), (16, 4), (0, 4 / top), (5, 14 / top), (12, 40 / top)]
-    ).T
+    smooth = [(0, 2), (8, 2), (16, 4)]
+    wavy = [(0, 4 / top), (5, 14 / top), (12, 40 / top)]
+    planar = [(24, 12), (40, 20)]
+    levels, falls = np.array(smooth + wavy + planar).T
     guesses = np.tile(hyperprior(exponents.shape[1])[0], (len(levels), 1))
     guesses[:, 0] = levels
     guesses[:, 1:3] = -falls[:, None]
