@@ -12,8 +12,10 @@ from jaxreg._bayes.levels import find_levels
 from jaxreg._bayes.reach import support
 from jaxreg._core import padding
 from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._core.linalg import matmul
 from jaxreg._core.ragged import indices
 from jaxreg._input.copies import hash_rows
+from jaxreg._solve.condition import probes
 from jaxreg._solve.qr import Triangle
 from jaxreg._solve.reduction import reduce_samples
 
@@ -94,8 +96,12 @@ def _survey(data: Data) -> tuple[Summary, AnyArray, AnyArray, AnyArray]:
 @in_place("count")
 def _shuffled(data: Data, *, count: int) -> Data:
     xp = namespace(data)
+    # Rows are drawn by their rank along a skew direction, so their given order does not matter.
+    rows = xp.concatenate([data.t, data.y[:, :1]], axis=1)
+    heights = matmul(rows, probes(rows.shape[1], 1, rows.dtype))[:, 0]
+    ranked = xp.lexsort([heights, ~data.originals])
     keys = hash_rows(indices(len(data.t), xp)[:, None])
-    return data.subset(xp.lexsort([keys, ~data.originals])[:count])
+    return data.subset(ranked[xp.lexsort([keys, ~data.originals[ranked]])[:count]])
 
 
 @in_place("degree")

@@ -20,7 +20,7 @@ from jaxreg._bayes.evidence import (
 )
 from jaxreg._bayes.learning import SmoothPrior, learn_smooth_prior, likelihood_of
 from jaxreg._bayes.outputs import Outputs
-from jaxreg._bayes.rows import rows_of
+from jaxreg._bayes.rows import in_echelon_form, rows_of
 from jaxreg._bayes.terms import degree_caps, downward_closure, likeliest_terms
 from jaxreg._space import exponents as sets
 
@@ -71,7 +71,10 @@ def learn_priors(outputs: Outputs, exponents: np.ndarray, guesses: np.ndarray) -
     by_variance = exponents[np.argsort(-prior.features(exponents) @ guesses[0], kind="stable")]
     basis = outputs.basis(int(exponents.max(initial=0)))
     with_constant = np.pad(by_variance, [(1, 0), (0, 0)])
-    shared = rows_of(outputs.triangle(basis, with_constant), outputs.summary)
+    triangle = outputs.triangle(basis, with_constant)
+    if (with_constant >= outputs.distinct).any():
+        triangle = in_echelon_form(triangle)
+    shared = rows_of(triangle, outputs.summary)
     starts = np.broadcast_to(guesses[0], (len(outputs), guesses.shape[1]))
     if len(guesses) > 1:
         starts = likelihood_of(shared, by_variance).best_of(guesses)
