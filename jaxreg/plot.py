@@ -151,7 +151,9 @@ def degree_curve(
         (line,) = ax.semilogy(np.where(finite, column, np.nan), label=label)
         best = np.argmin(np.where(finite, column, np.inf))
         ax.plot(best, column[best], "o", color=line.get_color())
-    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ticks = ax.xaxis.get_major_locator()
+    if isinstance(ticks, _mpl.ticker.MaxNLocator):  # Other scales, and given ticks, keep their own.
+        ticks.set_params(integer=True)
     ax.set(xlabel="degree", ylabel="leave-one-out error")
     return ax
 

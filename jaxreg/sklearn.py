@@ -15,6 +15,7 @@ from jaxreg._core.extras import import_extra
 from jaxreg._core.platform import default_device
 from jaxreg._fit.fit import fit
 from jaxreg._input.constraint import Constraint
+from jaxreg._input.copies import spell_out_counts
 from jaxreg._input.samples import read_samples
 from jaxreg._model.outside import Outside, check_outside
 from jaxreg._space.domain import Bounds, to_reference
@@ -27,6 +28,8 @@ from sklearn.metrics import r2_score  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["BayesianPolynomialRegressor", "PolynomialRegressor"]
+
+_FITTED = frozenset({"polynomial_", "posterior_"})
 
 
 def _double_precision() -> AbstractContextManager[None]:
@@ -59,9 +62,14 @@ def _weights_from_masks(x: ArrayLike, y: ArrayLike, weights: ArrayLike | None) -
 class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     outside: Outside = "extend"  # for pickles from before this parameter
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "polynomial_")
+
     def _read(
         self, X: ArrayLike, y: ArrayLike, weights: ArrayLike | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        for name in _FITTED:  # If this fit fails, the last one must not answer for its columns.
+            self.__dict__.pop(name, None)
         check_outside(self.outside)
         x, values = validate_data(
             self, _unmasked(X), _unmasked(y), dtype=np.float64, multi_output=True, y_numeric=True
@@ -101,7 +109,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __getstate__(self) -> dict[str, object]:
         # Unpickling would round JAX arrays to float32 where x64 is off; NumPy arrays survive.
         state = dict(super().__getstate__())
-        fitted = state.keys() & {"polynomial_", "posterior_"}
+        fitted = state.keys() & _FITTED
         return state | {name: jax.device_get(state[name]) for name in fitted}
 
 
@@ -149,8 +157,13 @@ class PolynomialRegressor(_Regressor):
         self.constraints = constraints
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``."""
+        """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``.
+
+        A ``sample_weight`` of whole numbers means the same as repeating the rows.
+        """
         x, values, weights = self._read(X, y, sample_weight)
+        if isinstance(self.degree, str):  # Only the choice of a degree counts samples.
+            x, values, weights = spell_out_counts(x, values, weights)
         names = "p", "ridge", "domain", "solver", "constraints"
         options = {name: getattr(self, name) for name in names}
         with _double_precision():
@@ -196,8 +209,11 @@ class BayesianPolynomialRegressor(_Regressor):
         self.outside = outside
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``."""
-        x, values, weights = self._read(X, y, sample_weight)
+        """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``.
+
+        A ``sample_weight`` of whole numbers means the same as repeating the rows.
+        """
+        x, values, weights = spell_out_counts(*self._read(X, y, sample_weight))
         with _double_precision():
             self.polynomial_, self.posterior_ = fit_bayesian(
                 x, values, self.degree, p=self.p, weights=weights, domain=self.domain, full=True

@@ -7,7 +7,7 @@ from truth import close
 
 import jaxreg
 from jaxreg._fit.auto.degree import choose_degree
-from jaxreg._input.copies import merge_copies
+from jaxreg._input.copies import merge_copies, spell_out_counts
 from jaxreg._input.task import read_task
 
 
@@ -28,6 +28,13 @@ def test_copies_hand_their_weight_to_the_first_of_them(dtype, rng):
 def test_ties_in_discrete_data_are_no_copies(rng):
     x, y = rng.integers(3, size=(2, 200, 1)).astype(float)
     close(merge_copies(x, y, np.ones(200)), np.ones(200), 0)
+
+
+def test_huge_counts_keep_their_weight_in_bounded_memory():
+    x, y, counts = np.array([[0.0], [0], [1]]), np.arange(3), np.array([10**12, 3, 10**12])
+    _, values, weights = spell_out_counts(x, y, counts)
+    assert len(values) < 200_000
+    close(np.bincount(values, weights) / counts, np.ones(3), 1e-10)
 
 
 def noisy_curve(rng):

@@ -106,6 +106,31 @@ def test_estimators_give_masked_entries_no_weight(kind, hidden, masked, request)
     assert np.isnan(model.predict(given["X"])[9]).all() == (masked == "X")
 
 
+@pytest.mark.parametrize("kind", ["regressor", "bayesian"])
+def test_a_failed_fit_leaves_an_estimator_unfitted(kind, request):
+    from sklearn.exceptions import NotFittedError
+
+    x = np.arange(10.0)[:, None]
+    fresh, used = (request.getfixturevalue(kind)(1) for _ in range(2))
+    for model in (fresh, used.fit(x, x[:, 0])):
+        with pytest.raises(ValueError, match="weights"):
+            model.fit(x, x[:, 0], -np.ones(10))
+        with pytest.raises(NotFittedError):
+            model.predict(x)
+
+
+@pytest.mark.parametrize("kind", [pytest.param("regressor", marks=pytest.mark.slow), "bayesian"])
+def test_whole_sample_weights_are_repeated_rows(kind, request, rng):
+    estimator = request.getfixturevalue(kind)
+    for _ in range(3):
+        x = rng.integers(5, size=(80, 2)).astype(float)
+        y = np.round(x[:, 0] + 0.3 * x[:, 1] ** 2 + rng.normal(0, 0.5, 80))
+        counts = rng.integers(4, size=80)
+        rows = rng.permutation(np.arange(80).repeat(counts))
+        repeated = estimator().fit(x[rows], y[rows])
+        close(estimator().fit(x, y, counts).predict(x), repeated.predict(x), 1e-10)
+
+
 def test_estimators_keep_float64_when_unpickled_where_x64_is_off(regressor, bayesian):
     days = 2_460_000.5 + np.linspace(0, 1, 16)[:, None]
     y = days[:, 0] - days[0]
@@ -150,6 +175,16 @@ def test_plots_in_one_dimension(plot):
     assert plot.degree_curve([3, 1, 2, np.inf]).lines[1].get_xydata().tolist() == [[1, 1]]
     with pytest.raises(TypeError, match="PiecewisePolynomial"):
         plot.partition(poly)
+
+
+@pytest.mark.parametrize("scale", ["log", "symlog", "linear"])
+def test_the_degree_curve_on_any_scale(scale, plot):
+    ax = importlib.import_module("matplotlib.pyplot").subplots()[1]
+    ax.set_xscale(scale)
+    if scale == "linear":
+        ax.set_xticks([0, 2])
+    assert plot.degree_curve([3, 1, 2], ax=ax).lines[0].get_ydata().tolist() == [3, 1, 2]
+    assert ax.get_xscale() == scale
 
 
 def test_plots_in_two_dimensions(plot):

@@ -14,6 +14,8 @@ from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.ragged import indices, max_by, pick, put, running_sum, sum_by
 
+_MAX_REPEATS = 2**17  # rows that counts may add; a search on so many takes seconds
+
 
 def hash_rows(rows: AnyArray) -> Array:
     """32 bits for each row. Sorting by them is far quicker to compile than by every column."""
@@ -61,3 +63,28 @@ def merge_copies(x: AnyArray, y: AnyArray, weights: AnyArray) -> Array:
     shares = weights / stop_gradient(weights.max())
     kept = stop_gradient(xp.where(original == own, shares, 0).sum() / shares.sum())
     return sum_by(original, kept * weights)
+
+
+def spell_out_counts(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Samples whose whole-number weights are counts of readings, as scikit-learn has it.
+
+    Only rows that share their point with another can recur by chance, and so be several samples.
+    Those are repeated, and share out their weight. Any other weights are returned as they are.
+    """
+    if (
+        weights is None
+        or weights.shape not in ((len(x),), y.shape)
+        or weights.dtype.kind not in "iuf"
+    ):
+        return x, y, weights
+    table = weights.reshape(len(x), -1).astype(float)
+    if not (np.isfinite(table) & (table >= 0) & (table == np.floor(table))).all():
+        return x, y, weights
+    counts = table.max(axis=1)
+    tied = _recurs(_first_equal(x, counts > 0), counts > 0)
+    extra = np.where(tied, counts - 1, 0)
+    repeats = 1 + (extra * min(1, _MAX_REPEATS / max(extra.sum(), 1))).astype(int)
+    shares = (table / repeats[:, None]).reshape(weights.shape)
+    return x.repeat(repeats, axis=0), y.repeat(repeats, axis=0), shares.repeat(repeats, axis=0)
