@@ -40,6 +40,8 @@ class Problem(NamedTuple):
     # More samples, of the derivative along each axis of the reference box; see `slopes.py`.
     slopes: Array | None = None  # (N, dim, M)
     slope_weights: Array | None = None  # (N, dim)
+    # The part of the ridge that is not the user's, and must not hide lost rank: `constraints.py`.
+    damping: Array | None = None
 
 
 class Solution(NamedTuple):

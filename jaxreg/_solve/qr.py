@@ -212,7 +212,14 @@ def solve_qr(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solution:
     if problem.slopes is not None:
         triangle = _add_slopes(indices, problem, triangle)
     if ridged:
-        triangle = add_ridge(triangle, problem.ridge)
+        damping = 0 if problem.damping is None else problem.damping
+        triangle = add_ridge(triangle, problem.ridge - damping)
     # A small SVD takes less time than it takes to compile a test of whether it is needed.
     small = isinstance(choose(indices, problem, "one"), Small)
-    return _solve_by_svd(triangle) if small else solve_triangle(triangle)
+    solution = _solve_by_svd(triangle) if small else solve_triangle(triangle)
+    if problem.damping is None:
+        return solution
+    # Heavy rows are on top already.
+    root = jnp.sqrt(problem.damping) * jnp.eye(len(indices), dtype=problem.damping.dtype)
+    damped = merge(triangle, as_rows(root, jnp.zeros_like(triangle.rhs)), weighted=False)
+    return solution._replace(coefficients=damped.factor.backward(damped.rhs), upper=damped.matrix)
