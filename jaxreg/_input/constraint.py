@@ -17,6 +17,7 @@ from jaxreg._core.transfers import entry_points
 from jaxreg._input.samples import Samples
 from jaxreg._model.batch import read_orders
 from jaxreg._space.grid import Grid, as_rows
+from jaxreg._space.index_set import IndexSet
 from jaxreg._space.names import match_names
 
 LOWER, UPPER, PIN = 1, -1, 0  # values of `Bound.side`
@@ -144,6 +145,10 @@ class Bound:
     def is_sample(self) -> bool:
         """Whether it gives values at points, as samples do."""
         return self.side == PIN and self.at is not None and not any(self.orders)
+
+    def can_be_met(self, indices: IndexSet) -> bool:
+        """Whether some fit surely meets it: one term adds any constant to its derivative."""
+        return self.side != PIN and bool((indices.exponents == self.orders).all(axis=1).any())
 
 
 def as_list(constraints: Sequence[Constraint] | Constraint | None) -> list[Constraint]:

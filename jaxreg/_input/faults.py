@@ -193,6 +193,16 @@ def contradiction_error(dtype: np.dtype, *, listed: bool, condition: float = 1) 
     )
 
 
+def unsolved_error(dtype: np.dtype, condition: float) -> ValueError:
+    """The error for a bound that some polynomial meets, though the search found none."""
+    wider = "" if dtype == np.float64 else f", or {ENABLE_X64}"
+    return ValueError(
+        f"No fit within the constraint was found: the samples determine it too poorly for {dtype} "
+        f"(condition number {condition:.0e}). Narrow the domain, lower the degree, set ridge > 0"
+        f"{wider}."
+    )
+
+
 def overflow_error(dtype: np.dtype) -> ValueError:
     """The error for a result that is not finite, though no bad sample was found."""
     wider = "" if dtype == np.float64 else f", or {ENABLE_X64}"

@@ -18,7 +18,8 @@ from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.lapack import invert_triangular, qr
 from jaxreg._core.linalg import matmul
 from jaxreg._core.ragged import indices, pick
-from jaxreg._solve.condition import rank_cutoff
+
+ROUNDING = 4  # of a sum of products, in eps of the sum of their sizes
 
 
 class HalfSpaces(NamedTuple):
@@ -151,7 +152,7 @@ def _step(spaces: HalfSpaces, basis: AnyArray, last: _Progress) -> _Progress:
     normals = active.normals(spaces)
     violation = pick(last.violations, last.entering)
     shares, rest = last.span.split(normals, pick(spaces.normals, last.entering))
-    noise = rank_cutoff(shares.dtype) * (1 + xp.abs(shares).sum())
+    noise = ROUNDING * xp.finfo(shares.dtype).eps * (1 + xp.abs(shares).sum())
     independent = (xp.linalg.norm(rest) > noise) & ~active.held.all()
     length = xp.where(independent, xp.linalg.norm(rest), 1)
     to_meet = xp.where(independent, xp.maximum(violation, 0) / length**2, np.inf)

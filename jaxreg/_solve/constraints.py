@@ -12,19 +12,54 @@ from jax import Array
 
 from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
-from jaxreg._core.lapack import solve_symmetric, svd
+from jaxreg._core.lapack import qr_triangle, solve_symmetric, svd
 from jaxreg._core.linalg import matmul, nan_unless, take
 from jaxreg._input.constraint import PIN, Bound
 from jaxreg._solve.condition import rank_cutoff
 from jaxreg._solve.exchange import project
-from jaxreg._solve.factor import Triangular
+from jaxreg._solve.factor import Factor, Triangular
 from jaxreg._solve.implicit import Linear
 from jaxreg._solve.inequalities import as_inequalities
 from jaxreg._solve.problem import Problem
 from jaxreg._space.index_set import IndexSet
 
+# The damping is a ridge at singular values of eps to this power. A fit then grows to at most the
+# inverse of that times its residual, so its rounding leaves the last third of the digits alone.
+_DAMPED_DIGITS = 2 / 3
 
-def with_points(problem: Problem, bounds: Sequence[Bound]) -> Problem:
+
+def prepare(problem: Problem, bounds: Sequence[Bound]) -> Problem:
+    """The problem whose free fit `impose` takes."""
+    problem = _with_points(problem, bounds)
+    return problem if all(bound.is_sample for bound in bounds) else _damped(problem)
+
+
+def _damped(problem: Problem) -> Problem:
+    """The problem with a ridge just above rounding.
+
+    Where samples fill little of the domain, a fit can gain a trifle at them by growing huge
+    elsewhere, until its rounding hides the bounds. And where rank is lost, the bounds must be free
+    to use the lost directions, at the price that they truly have: next to none.
+    """
+    # This is the sum of even weights, but a few heavy ones count for less.
+    weights = jnp.ones_like(problem.x[:, 0]) if problem.w is None else stop_gradient(problem.w)
+    total = jnp.sqrt(weights).sum() ** 2 / (weights > 0).sum(dtype=weights.dtype).clip(1)
+    damping = float(jnp.finfo(weights.dtype).eps) ** (2 * _DAMPED_DIGITS) * total
+    return problem._replace(ridge=problem.ridge + damping, damping=damping)
+
+
+def _about_the_mean(
+    problem: Problem, factor: Triangular, inverse_gram: Linear, free: Array
+) -> Array:
+    """The free fit, damped toward its mean and not toward 0, so an offset of y costs nothing."""
+    if problem.damping is None:
+        return free
+    first = stop_gradient(jnp.asarray(factor.lower)[:, :1])  # the sums of the terms, up to a factor
+    means = matmul(first.T / first[0, 0], free)
+    return free + inverse_gram(problem.damping * jnp.eye(len(free), 1, dtype=free.dtype)) * means
+
+
+def _with_points(problem: Problem, bounds: Sequence[Bound]) -> Problem:
     """The problem with the pinned values as its last samples, of weight 1.
 
     That changes nothing once they are met, but lets them determine terms.
@@ -47,30 +82,46 @@ def with_points(problem: Problem, bounds: Sequence[Bound]) -> Problem:
     )
 
 
+def _whitening(matrix: AnyArray, factor: Factor) -> Array:
+    """W, such that the rows of ``W C L^-T`` are orthonormal, or else 0.
+
+    Pins that repeat others become 0 = 0. That is judged without L, whose condition is not theirs.
+    """
+    xp = namespace(matrix)
+    matrix = xp.where(xp.isfinite(matrix), matrix, 0)
+    u, s, _ = svd(matrix)
+    kept = s > rank_cutoff(s.dtype) * s[0]
+    distinct = (u / xp.where(kept, s, xp.inf)[None]).T
+    repeats = xp.diag(xp.where(kept, 0, xp.ones_like(s)))
+    normals = factor.forward(matmul(distinct, matrix).T)
+    return Triangular(qr_triangle(xp.concatenate([normals, repeats])).T).forward(distinct)
+
+
 def enforce(
-    matrix: AnyArray, targets: AnyArray, inverse_gram: Linear, coefficients: AnyArray
+    matrix: AnyArray,
+    targets: AnyArray,
+    factor: Factor,
+    inverse_gram: Linear,
+    coefficients: AnyArray,
 ) -> Array:
     """Correct a least-squares fit so that ``matrix @ c = targets``; NaN if that cannot be."""
     xp = namespace(matrix, targets, coefficients)
-    # Equivalent constraints with orthonormal rows; those that repeat others become 0 = 0.
-    u, s, _ = svd(stop_gradient(xp.where(xp.isfinite(matrix), matrix, 0)))
-    cutoff = rank_cutoff(s.dtype)
-    whiten = (u / xp.where(s > cutoff * s[0], s, xp.inf)[None]).T
+    whiten = _whitening(*stop_gradient((matrix, factor)))
     rows = matmul(whiten, matrix)
     directions = inverse_gram(rows.T)
-    schur = matmul(rows, directions)
+    schur = matmul(rows, directions)  # a projector, whatever the condition of G
     met = xp.asarray(coefficients)
     for _ in range(2):  # The second pass removes the rounding of the first.
         miss = matmul(whiten, targets - matmul(matrix, met))
         met = met + matmul(directions, solve_symmetric(schur, miss))
     miss = xp.abs(targets - matmul(matrix, met)).max(axis=0)
     size = xp.abs(matrix).max() * (xp.abs(coefficients).sum(axis=0) + xp.abs(met).sum(axis=0))
-    return nan_unless(miss <= cutoff * size, met)
+    return nan_unless(miss <= rank_cutoff(size.dtype) * size, met)
 
 
 def impose(
     indices: IndexSet,
-    box: Array,
+    problem: Problem,
     bounds: Sequence[Bound],
     factor: Triangular,
     inverse_gram: Linear,
@@ -78,9 +129,10 @@ def impose(
 ) -> tuple[Array, Array]:
     """The fit ``(K, M)`` within the bounds, or NaN, and which of them bind: ``(len(bounds), M)``.
 
-    The ``free`` fit and its Gram matrix are those of the problem `with_points`.
+    The ``free`` fit and its Gram matrix are those of the ``problem``, from `prepare`.
     """
-    system = as_inequalities(indices, box, bounds)
+    system = as_inequalities(indices, problem.x, problem.box, bounds)
+    free = _about_the_mean(problem, factor, inverse_gram, free)
     pinned = np.array([bound.side == PIN for bound in bounds])[:, None]
     active = jnp.broadcast_to(pinned, (len(bounds), free.shape[1]))
     if pinned.all():
@@ -88,6 +140,7 @@ def impose(
         # Higher derivatives are larger by orders of magnitude, which must not pass for lost rank.
         units = system.rows(pins, jnp.ones_like(take(system.t, pins))).max(axis=1).clip(1)[:, None]
         matrix = system.rows(pins, take(system.t, pins)) / units
-        return enforce(matrix, take(system.targets, pins) / units, inverse_gram, free), active
+        targets = take(system.targets, pins) / units
+        return enforce(matrix, targets, factor, inverse_gram, free), active
     coefficients, binding = project(system, factor, inverse_gram, free)
     return coefficients, active.at[system.owners].max(binding)

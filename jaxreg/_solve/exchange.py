@@ -18,13 +18,13 @@ from jaxreg._core.lapack import cholesky, invert_triangular
 from jaxreg._core.linalg import magnitude, matmul, nan_unless, take
 from jaxreg._core.ragged import indices, pick
 from jaxreg._solve import contacts
-from jaxreg._solve.active_set import ActiveSet, half_spaces, take_in, unconstrained
+from jaxreg._solve.active_set import ROUNDING, ActiveSet, half_spaces, take_in, unconstrained
 from jaxreg._solve.contacts import Contacts, Projection, Touching
 from jaxreg._solve.factor import Triangular
 from jaxreg._solve.implicit import Linear
 from jaxreg._solve.inequalities import Inequalities
 
-# The violation that the search leaves, as a share of the derivative's variation over the domain.
+# The violation that the search leaves, as a share of the derivative's variation at the samples.
 # At 1e-5, contacts in two variables are often still the wrong ones, and so is the derivative.
 _SHARE = 1e-8
 # A longer search doubles the share each round, up to a tenth of what `fit` promises.
@@ -34,7 +34,7 @@ _MOST_IN_SEVERAL = 1e-4
 _MAX_ROUNDS = 200
 _STEPS_PER_TERM = 20  # in a round: far more than it takes, but rounding could make it cycle
 _MAX_FAILURES = 3  # One may be rounding, which the next round sees differently.
-_ROUNDING = 4  # of a row times the coefficients, in eps
+_MOST_AT_SAMPLES = 4  # a few times the values and the bounds
 
 
 class _Allowance(NamedTuple):
@@ -50,17 +50,24 @@ def _row_sizes(system: Inequalities) -> Array:
     return jnp.abs(system.rows(which, jnp.maximum(jnp.abs(system.t), 1)))
 
 
-def _allowance(
-    system: Inequalities, sizes: Array, coefficients: Array, rounds: Array
-) -> _Allowance:
+def _allowance(problem: Projection, sizes: Array, coefficients: Array, rounds: Array) -> _Allowance:
+    system = problem.system
     dtype = coefficients.dtype
-    rounding = _ROUNDING * jnp.finfo(dtype).eps * (1 + matmul(sizes, jnp.abs(coefficients)))
+    rounding = ROUNDING * jnp.finfo(dtype).eps * (1 + matmul(sizes, jnp.abs(coefficients)))
     if not system.roaming:
         return _Allowance(rounding, rounding)
-    variation = jnp.abs(system.series(coefficients)[:, 1:]).max(axis=1, initial=0)
     most = _MOST_IN_ONE_VARIABLE if system.indices.dim == 1 else _MOST_IN_SEVERAL
     share = jnp.clip(_SHARE * 2 ** (rounds - _PATIENT_ROUNDS).astype(dtype), _SHARE, most)
-    return _Allowance(rounding, rounding.at[: len(variation)].add(share * variation))
+    tolerance = share * _variation(system.series(coefficients), problem)
+    # A fit that lies flat on its bound does not vary, so a long search goes by the data too.
+    tolerance += (share - _SHARE) * _variation(problem.free[None], problem)
+    # A fit takes all the margin it gets, and here along whole stretches, so it gets only one eps.
+    return _Allowance(rounding / ROUNDING, rounding.at[: len(tolerance)].add(tolerance))
+
+
+def _variation(series: Array, problem: Projection) -> Array:
+    """How much each of the series ``(n, K)`` varies at the samples, whatever it does far away."""
+    return jnp.abs(matmul(series, problem.lower)[:, 1:]).max(axis=1, initial=0)
 
 
 class _Round(NamedTuple):
@@ -73,13 +80,16 @@ class _Round(NamedTuple):
     number: Array
 
 
-def _search(system: Inequalities, sizes: Array, free: Array, basis: Array) -> _Round:
+def _search(problem: Projection, sizes: Array) -> _Round:
+    system = problem.system
+    free = problem.free
+    basis = matmul(problem.basis, cholesky(problem.metric))
     slots = indices(len(free))
     limit = _STEPS_PER_TERM * len(free)
 
     def exchange(last: _Round) -> _Round:
         fit = last.active.coefficients
-        margin, tolerance = _allowance(system, sizes, fit, last.number)
+        margin, tolerance = _allowance(problem, sizes, fit, last.number)
         new_which, new_t = system.weak_spots(fit)
         which = jnp.concatenate([last.which, new_which])
         t = jnp.concatenate([last.t, new_t])
@@ -108,6 +118,16 @@ def _satisfies(system: Inequalities, coefficients: Array, allowance: _Allowance)
     return (matmul(system.rows(which, t), coefficients) >= take(lowest, which)).all()
 
 
+def _is_moderate(problem: Projection, coefficients: Array) -> Array:
+    """False for a fit so large that its rounding hides the bounds, as of all but opposite normals.
+
+    One that is large only away from the samples has been held in check by the damping.
+    """
+    growth = jnp.abs(coefficients).max() / jnp.abs(problem.free).max().clip(1)
+    like_the_data = jnp.abs(matmul(coefficients, problem.lower)).max() < _MOST_AT_SAMPLES
+    return like_the_data | (growth < float(jnp.finfo(growth.dtype).eps) ** -0.5)
+
+
 def _tangent(
     result: tuple[Touching, Array, Array], args: tuple[Projection], tangents: tuple[Projection]
 ) -> tuple[Touching, None, None]:
@@ -119,10 +139,10 @@ def _solve(problem: Projection) -> tuple[Touching, Array, Array]:
     """The solution, which inequalities bind, and whether all are met."""
     system = problem.system
     sizes = _row_sizes(system)
-    found = _search(system, sizes, problem.free, matmul(problem.basis, cholesky(problem.metric)))
+    found = _search(problem, sizes)
     rough, held = found.active[:2]
     multipliers = jnp.where(held, found.active.multipliers / found.lengths, 0)
-    allowance = _allowance(system, sizes, rough, found.number)
+    allowance = _allowance(problem, sizes, rough, found.number)
     tolerances = take(allowance.tolerance, found.which)
     nowhere = jnp.zeros_like(found.t, shape=(*found.t.shape, system.indices.dim))
     fixed = Touching(rough, multipliers, found.t, Contacts(found.which, held, nowhere))
@@ -133,11 +153,8 @@ def _solve(problem: Projection) -> tuple[Touching, Array, Array]:
     moved = jnp.square(matmul(sharp.coefficients - rough, problem.lower)).sum()
     near = moved <= 16 * (multipliers * tolerances).sum()
     sound = near & _satisfies(system, sharp.coefficients, allowance)
-    # A fit so large that its rounding hides the bounds comes of normals that are all but opposite.
-    growth = jnp.abs(rough).max() / jnp.abs(problem.free).max().clip(1)
-    moderate = growth < float(jnp.finfo(rough.dtype).eps) ** -0.5
     binding = jnp.zeros(len(system.targets), bool).at[found.which].max(held)
-    return either(sound, sharp, start), binding, found.satisfied & moderate
+    return either(sound, sharp, start), binding, found.satisfied & _is_moderate(problem, rough)
 
 
 def project(
@@ -152,7 +169,8 @@ def project(
     metric = matmul(lower.T, inverse_gram(lower))
     metric = (metric + metric.T) / 2
     lower = lower / jnp.abs(lower[0, 0])
-    basis = invert_triangular(lower, lower=True).T
+    # Inverting L^T keeps L^T basis near the identity. The transpose of L^-1 is off by eps cond^2.
+    basis = invert_triangular(lower.T, lower=False)
     largest = _row_sizes(lax.stop_gradient(system)).max(axis=1).clip(1)
 
     def one(column: tuple[Array, Array]) -> tuple[Array, Array]:

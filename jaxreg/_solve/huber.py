@@ -19,7 +19,7 @@ from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import safe_sqrt
 from jaxreg._input.constraint import PIN, Bound
 from jaxreg._solve.condition import rank_cutoff
-from jaxreg._solve.constraints import impose, with_points
+from jaxreg._solve.constraints import impose, prepare
 from jaxreg._solve.implicit import Linear
 from jaxreg._solve.problem import Problem, Solution, normal_residual
 from jaxreg._solve.scattered import inverse_gram
@@ -148,12 +148,12 @@ def solve_huber(
     reached = _threshold(found.residuals, used, rounding)
     clipped = jnp.abs(found.residuals) > reached
     signs = jnp.where(clipped, jnp.sign(found.residuals), 0)
-    inliers = with_points(problem._replace(w=jnp.where(signs == 0, weights, 0)), bounds)
+    inliers = prepare(problem._replace(w=jnp.where(signs == 0, weights, 0)), bounds)
     outliers = problem._replace(y=signs[:, None], w=jnp.abs(signs) * safe_sqrt(weights))
     of_inliers = solve(lax.stop_gradient(inliers), ())[0]
     inverse = inverse_gram(indices, inliers, of_inliers)
     line = _base_and_pull(indices, inliers, outliers, inverse, found.solution.coefficients)
-    constrain = partial(impose, indices, problem.box, bounds, of_inliers.factor, inverse)
+    constrain = partial(impose, indices, inliers, bounds, of_inliers.factor, inverse)
     samples = problem._replace(y=jnp.pad(problem.y, [(0, 0), (0, 1)]))
     middle = _middle(found.residuals, used)
 

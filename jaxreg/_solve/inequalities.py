@@ -30,6 +30,7 @@ _CELLS_PER_TERM = 2
 _FEWEST_CELLS = 64
 _MOST_CELLS = 1024
 _SAMPLES_PER_CELL = 64
+_CELLS_OF_DATA = 32
 
 
 def derivative_terms(indices: IndexSet, orders: AnyArray, top: int, t: Array) -> Array:
@@ -75,6 +76,7 @@ class Inequalities:
     signs: Array  # (n,)
     owners: Array  # (n,): the place of each one's `Bound` in their list
     pins: Array  # which of them are the lower side of a pin
+    data_cells: Array  # (cells, samples, dim): points of the data, where minima are sought too
     indices: IndexSet = dataclasses.field(metadata={"static": True})
     roaming: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})  # orders
     top: int = dataclasses.field(metadata={"static": True})  # the highest order
@@ -104,7 +106,7 @@ class Inequalities:
         count = len(self.roaming)
         if not count:
             return jnp.asarray(which), self.t
-        minima = lax.map(partial(_minima, self.indices), self.series(coefficients))
+        minima = lax.map(partial(_minima, self.indices, self.data_cells), self.series(coefficients))
         which = np.r_[which[:count].repeat(minima.shape[1]), which[count:]]
         return jnp.asarray(which), jnp.concatenate([lax.collapse(minima, 0, 2), self.t[count:]])
 
@@ -118,8 +120,22 @@ def pin_at_nodes(bound: Bound, indices: IndexSet, box: AnyArray) -> Bound:
     return dataclasses.replace(bound, at=at, values=xp.repeat(bound.values, len(at), axis=0))
 
 
-def as_inequalities(indices: IndexSet, box: Array, bounds: Sequence[Bound]) -> Inequalities:
-    """The inequalities of bounds whose values are ``(m, M)``."""
+def _data_cells(x: Array, box: Array) -> Array:
+    """Evenly chosen rows of x, in the reference box and in groups.
+
+    Where they fill little of the domain, a fit has dips among them that are far smaller than its
+    values elsewhere, and narrower than the spacing of `_cells`.
+    """
+    shares = np.linspace(0, 1, _CELLS_OF_DATA * _SAMPLES_PER_CELL, False, dtype=box.dtype)
+    rows = (jnp.asarray(shares) * x.shape[0]).astype(np.int32)
+    t = to_reference(*lax.stop_gradient((take(x, rows), box)))
+    return jnp.nan_to_num(t).clip(-1, 1).reshape(_CELLS_OF_DATA, _SAMPLES_PER_CELL, -1)
+
+
+def as_inequalities(
+    indices: IndexSet, x: Array, box: Array, bounds: Sequence[Bound]
+) -> Inequalities:
+    """The inequalities of bounds whose values are ``(m, M)``, on a fit to samples at x."""
     degree = max(indices.degrees)
     bounds = [pin_at_nodes(bound, indices, box) for bound in bounds]
     sides = [
@@ -139,20 +155,21 @@ def as_inequalities(indices: IndexSet, box: Array, bounds: Sequence[Bound]) -> I
         signs=jnp.asarray(np.repeat([sign for _, _, sign in sides], counts), box.dtype),
         owners=jnp.asarray(np.repeat([owner for owner, _, _ in sides], counts), np.int32),
         pins=jnp.asarray(np.flatnonzero(pinned), np.int32),
+        data_cells=_data_cells(x, box),
         indices=indices,
         roaming=tuple(bound.orders for _, bound, _ in sides if bound.at is None),
         top=int(orders.max()),
     )
 
 
-def _minima(indices: IndexSet, series: Array) -> Array:
+def _minima(indices: IndexSet, data_cells: Array, series: Array) -> Array:
     """Points ``(S, dim)`` among which are the local minima of a series, on faces too."""
     if indices.dim == 1:
         turns = [roots.candidates(roots.slope_of(series)[:-1])] if len(series) > 2 else []
         return jnp.concatenate([jnp.array([-1, 1], series.dtype), *turns])[:, None]
     varying = jnp.where(jnp.isfinite(series), series, 0).at[0].set(0)
     f = partial(minimise.values_at, indices, varying / magnitude(varying, 0))
-    cells = jnp.asarray(_cells(indices), series.dtype)
+    cells = jnp.concatenate([jnp.asarray(_cells(indices), series.dtype), data_cells])
     lowest = f(lax.collapse(cells, 0, 2)).reshape(cells.shape[:2]).argmin(axis=1)
     return minimise.descend(f, cells[np.arange(len(cells)), lowest])
 

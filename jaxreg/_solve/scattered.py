@@ -14,7 +14,7 @@ from jaxreg._core.lapack import one_at_a_time
 from jaxreg._input.constraint import Bound
 from jaxreg._solve.batching import solve_batchable
 from jaxreg._solve.cholesky import solve_cholesky
-from jaxreg._solve.constraints import impose, with_points
+from jaxreg._solve.constraints import impose, prepare
 from jaxreg._solve.factor import solve_gram
 from jaxreg._solve.implementations import Tiny, choose
 from jaxreg._solve.implicit import Linear, inverse_of, solution_tangent
@@ -55,7 +55,7 @@ def _route(indices: IndexSet, method: str, ridged: bool, problem: Problem) -> So
     careful = partial(solve_qr, indices, ridged=ridged)
     if method == "qr" or problem.slopes is not None:
         return one_at_a_time(careful)(problem)
-    if method == "lstsq":
+    if method == "lstsq" and problem.damping is None:
         return one_at_a_time(partial(solve_literal, indices, ridged=ridged))(problem)
     solution, finite = _try_cholesky(indices, problem)
     good = converges(solution.condition)
@@ -134,11 +134,11 @@ def solve_within(
     problem: Problem, bounds: Sequence[Bound], *, indices: IndexSet, method: str, ridged: bool
 ) -> tuple[Solution, Array | None]:
     """`solve` subject to any bounds, and which of them bind."""
-    problem = with_points(problem, bounds)
+    problem = prepare(problem, bounds)
     solution = solve(problem, indices=indices, method=method, ridged=ridged)
     if not bounds:
         return solution, None
     inverse = inverse_gram(indices, problem, solution)
     free = solution.coefficients
-    coefficients, active = impose(indices, problem.box, bounds, solution.factor, inverse, free)
+    coefficients, active = impose(indices, problem, bounds, solution.factor, inverse, free)
     return solution._replace(coefficients=coefficients), active

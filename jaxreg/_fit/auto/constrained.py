@@ -89,7 +89,8 @@ class Constrainer:
         matrix = np.concatenate([matrix / unit for matrix, unit in zip(rows, units, strict=True)])
         values = [limit.values / unit for limit, unit in zip(self._limits, units, strict=True)]
         targets = np.concatenate(values)[:, None] * np.eye(1, fit.shape[1])
-        return np.asarray(enforce(matrix, targets, lambda z: z, fit))
+        identity = Triangular(np.eye(len(fit)))
+        return np.asarray(enforce(matrix, targets, identity, lambda z: z, fit))
 
     def _project(self, rows: list[np.ndarray], fit: np.ndarray) -> np.ndarray:
         """The nearest fit within the bounds, or NaN."""
