@@ -1,5 +1,6 @@
 """Bounds on a fit and its derivatives, against SciPy on fine grids and finite differences."""
 
+import dataclasses
 import pickle
 
 import jax
@@ -13,6 +14,7 @@ from truth import close
 
 import jaxreg
 from jaxreg import Constraint
+from jaxreg._fit import run
 from jaxreg._fit.auto.degree import choose_degree
 from jaxreg._input.extras import with_extras
 from jaxreg._input.task import read_task
@@ -94,10 +96,89 @@ def test_units_do_not_matter(width, height):
 
 
 def test_lost_rank_keeps_the_bounds_and_warns():
-    with pytest.warns(jaxreg.FitWarning, match="may be far from the best fit"):
+    with pytest.warns(jaxreg.FitWarning, match="column 0 of x has only 3 distinct values"):
         poly, info = jaxreg.fit(np.round(X), STEP, 9, constraints=RISING, full=True)
     assert not info.ok
     assert (line_rows(FINE, 9, 1) @ poly.chebyshev).min() > -1e-6
+    means = [STEP[np.round(X) == level].mean() for level in (-1, 0, 1)]
+    close(line_rows([-1, 0, 1], 9) @ poly.chebyshev, np.maximum.accumulate(means), 1e-6)
+
+
+def on_the_host(poly):
+    return chebyshev.Chebyshev(np.asarray(poly.chebyshev, float), np.ravel(poly.domain))
+
+
+def largest_fall(values):
+    return (np.maximum.accumulate(values) - values).max()
+
+
+def rms(errors):
+    return np.sqrt(np.mean(np.square(errors)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("domain", [(-1, 5), (-5, 5)])
+def test_a_domain_wider_than_the_samples(domain):
+    y = X / 2 + 0.3 * np.sin(6 * X)
+    fit = on_the_host(jaxreg.fit(X, y, 12, domain=domain, constraints=RISING))
+    assert largest_fall(fit(FINE[::-1])) < 1e-6
+    # In the basis of the samples' own box, SciPy needs no damping.
+    bounded = line_rows(np.interp(FINE, (-1, 1), domain), 12, 1)
+    best = by_scipy(line_rows(X, 12), y, bounded / np.abs(bounded).max(axis=1, keepdims=True))
+    assert rms(fit(X) - y) == pytest.approx(rms(line_rows(X, 12) @ best - y), rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit has rank")
+def test_wide_domains_in_float32(x32, rng):
+    def fit(x, y, domain):
+        shape = [*RISING, Constraint(lower=y.min(), upper=y.max())]
+        return on_the_host(jaxreg.fit(x, y, 7, domain=domain, constraints=shape))
+
+    for offset in [100] * 5 + [10_000]:
+        x = np.sort(rng.uniform(20, 35, 150))
+        y = offset + 0.39 * x + rng.normal(0, 0.02, 150)
+        line = on_the_host(jaxreg.fit(x, y, 7, domain=(0, 100), constraints=RISING))
+        assert rms(line(x) - y) < 0.025
+    for _ in range(30):
+        y = np.sin(rng.uniform(0.2, 1.3) * x) + rng.normal(0, 0.2) * x
+        bounded = fit(x, y, (20 - 10 ** rng.uniform(0, 3), 35 + 10 ** rng.uniform(0, 3)))(x)
+        assert largest_fall(bounded) < 1e-4 * np.abs(y).max()
+        assert rms(bounded - y) < 1.001 * y.std()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit has rank")
+def test_samples_in_a_corner_of_their_box():
+    for seed in (1, 8, 13):
+        rng = np.random.default_rng(seed)
+        x = rng.lognormal(0, 1, (500, 2))
+        y = np.tanh(2 * x[:, 0]) + 0.1 * x[:, 1] + rng.normal(0, 0.1, 500)
+        poly = jaxreg.fit(x, y, 8, constraints=[Constraint((1, 0), lower=0)])
+        assert rms(poly(x) - y) < 0.15
+        assert poly.diff((1, 0))(x).min() > -1e-3
+
+
+@pytest.mark.slow
+def test_pinned_slopes_near_and_far_do_not_contradict():
+    level = Constraint(1, lower=0, upper=0, at=[0.0, 5.0])
+    fit = on_the_host(jaxreg.fit(X, STEP, 11, constraints=[level]))
+    pins = line_rows([0.0, 5.0], 11, 1)
+    pins /= np.abs(pins).max(axis=1, keepdims=True)
+    best = scipy.linalg.lapack.dgglse(line_rows(X, 11), pins, STEP, np.zeros(2))[3]
+    assert rms(fit(X) - STEP) == pytest.approx(rms(line_rows(X, 11) @ best - STEP), rel=1e-3)
+    assert abs(fit.deriv()(0.0)) < 1e-5
+
+
+def test_one_bound_is_not_said_to_contradict_itself(monkeypatch):
+    def unsolved(*args, **options):
+        poly, info = program(*args, **options)
+        return poly * np.nan, dataclasses.replace(info, ok=~info.ok)
+
+    program = run.run_program
+    monkeypatch.setattr(run, "run_program", unsolved)
+    with pytest.raises(ValueError, match=r"No fit within the constraint.*Narrow the domain"):
+        jaxreg.fit(X, STEP, 9, constraints=RISING, full=True)
 
 
 def test_contradictions_are_an_error():

@@ -52,6 +52,8 @@ def fit_task(
         if not task.bounds:
             raise faults.overflow_error(samples.dtype)
         condition = float(info.condition.max())
+        if len(task.bounds) == 1 and task.bounds[0].can_be_met(indices):
+            raise faults.unsolved_error(samples.dtype, condition)
         raise faults.contradiction_error(samples.dtype, listed=task.listed > 0, condition=condition)
     if not _all_ok(info.ok, samples):
         _warn_of_doubt(task, indices, info, run, names)
@@ -125,13 +127,6 @@ def _warn_of_doubt(
         warn(
             f"The fit has rank {rank} of {len(indices)}. {culprit} has points outside the domain, "
             "where the basis is huge: leave out domain, widen it to hold them, or lower the degree."
-        )
-        return
-    if any(bound.side != PIN for bound in task.bounds):
-        warn(
-            f"The fit has rank {rank} for {len(indices)} coefficients. It satisfies the "
-            "constraints, but may be far from the best fit that does, even at the samples. Lower "
-            "the degree, narrow the domain to the samples, or set ridge > 0."
         )
         return
     if samples.weights is not None:
