@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -102,8 +103,8 @@ def test_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="not a jaxreg model"):
             jaxreg.load(tmp_path / name)
     with zipfile.ZipFile(tmp_path / "newer", "w") as archive:
-        archive.writestr("jaxreg.json", json.dumps({"format": "jaxreg", "version": 4}))
-    with pytest.raises(ValueError, match=r"version 4.*newer.*Upgrade"):
+        archive.writestr("jaxreg.json", json.dumps({"format": "jaxreg", "version": 5}))
+    with pytest.raises(ValueError, match=r"version 5.*newer.*Upgrade"):
         jaxreg.load(tmp_path / "newer")
 
 
@@ -143,7 +144,14 @@ def test_narrow_floats(dtype, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "header", [{"output_ndim": 7}, {"columns": ["a"]}, {"generating_nodes": [[0.0]]}, None]
+    "header",
+    [
+        {"output_ndim": 7},
+        {"columns": ["a"]},
+        {"generating_nodes": [[0.0]]},
+        *({"version": version} for version in (0, -1, 2.5, True)),
+        None,
+    ],
 )
 def test_headers_that_do_not_fit_the_arrays(header, path):
     absurd = io.BytesIO()
@@ -164,3 +172,54 @@ def test_saving_never_widens_access_or_replaces_a_pipe(path, poly, monkeypatch):
     with pytest.raises(OSError, match="pipe or a device"):
         jaxreg.save(pipe, poly)
     assert pipe.is_fifo()
+
+
+def test_a_file_of_version_4_stays_readable():
+    """It is the piecewise model of version 1. Never regenerate it."""
+    pieces = jaxreg.load(DATA / "piecewise-v4.jaxreg")
+    close(pieces(X), np.abs(X[:, 0] - 1) * X[:, 1] ** 2 + X[:, 0] * X[:, 1], 1e-12)
+
+
+def test_an_optional_array_cannot_go_missing(tmp_path):
+    jaxreg.save(tmp_path / "whole", jaxreg.load(DATA / "piecewise-v3.jaxreg"))
+    with (
+        zipfile.ZipFile(tmp_path / "whole") as whole,
+        zipfile.ZipFile(tmp_path / "part", "w") as part,
+    ):
+        assert "shift.npy" in whole.namelist()
+        for name in whole.namelist():
+            if name != "shift.npy":
+                part.writestr(name, whole.read(name))
+    with pytest.raises(ValueError, match="damaged"):
+        jaxreg.load(tmp_path / "part")
+
+
+@pytest.mark.parametrize("name", ["polynomial-v1", "posterior-v3"])
+def test_a_reversed_domain_is_damage(name, tmp_path):
+    model = jaxreg.load(DATA / f"{name}.jaxreg")
+    jaxreg.save(tmp_path / "model", model)
+    reversed_box = io.BytesIO()
+    np.save(reversed_box, np.asarray(model._box)[::-1])
+    with pytest.raises(ValueError, match=r"damaged.*domain"):
+        jaxreg.load(rewritten(tmp_path / "model", domain=reversed_box.getvalue()))
+
+
+def test_what_could_not_be_loaded_is_not_saved(poly, path):
+    with pytest.raises(ValueError, match="reversed"):
+        jaxreg.save(path, jax.tree.map(lambda a: -np.asarray(a), poly))
+    jaxreg.save(path, jax.tree.map(lambda a: np.nan * np.asarray(a), poly))  # as a failed fit
+    assert np.isnan(jaxreg.load(path).chebyshev).all()
+
+
+@pytest.mark.slow
+def test_pieces_finer_than_float32_are_rounded(tmp_path):
+    pieces = jaxreg.approximate(lambda x: np.abs(x[:, 0] - 0.3), 1, tol=1e-10, domain=(-1, 1))
+    jaxreg.save(tmp_path / "model", pieces)
+    pickled = pickle.dumps(pieces)
+    x = np.r_[np.linspace(-1, 1, 55), 0.3 + 3e-8 * np.arange(-100, 101)].astype(np.float32)
+    for restore in (lambda: jaxreg.load(tmp_path / "model"), lambda: pickle.loads(pickled)):
+        with jax.enable_x64(False):
+            with pytest.warns(jaxreg.FitWarning, match="rounded to float32"):
+                rounded = restore()
+            close(rounded(x), np.abs(x - 0.3), 1e-6)
+            close(rounded.integrate(), 1.09, 1e-6)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import jax
 import numpy as np
@@ -28,6 +28,16 @@ class Immutable:
         """The boxes among the leaves, which rounding must not blur."""
         return []
 
+    def _after_rounding(self) -> Self:
+        """This model, mended where rounding its NumPy leaves to float32 has left it unusable."""
+        return self
+
+
+def at_hand(model: Any, what: str) -> Any:
+    """A stored model with NumPy leaves, rounded with a warning if float64 is switched off."""
+    rounded = in_available_precision(model, model._domains(), what)
+    return model if rounded is model else rounded._after_rounding()
+
 
 def pickled(model: Any) -> tuple[Any, ...]:
     """What ``__reduce__`` returns. JAX would unpickle its own arrays as float32 without a word."""
@@ -41,7 +51,7 @@ def unpickled(structure: Any, leaves: list[Any], on_device: list[bool]) -> Any:
     """Undo `pickled`. Pickles refer to this function by name."""
     model = jax.tree.unflatten(structure, leaves)
     if any(on_device):
-        model = in_available_precision(model, model._domains(), "The unpickled model")
+        model = at_hand(model, "The unpickled model")
     parts = zip(jax.tree.leaves(model), on_device, strict=True)
     return jax.tree.unflatten(structure, [jax.device_put(a) if moved else a for a, moved in parts])
 

@@ -26,7 +26,7 @@ from jaxreg._model.pieces import Pieces, integrate
 from jaxreg._model.polynomial import Form, Polynomial, assemble
 from jaxreg._model.query import evaluate_at
 from jaxreg._model.tree import Extent, Orders, Tree
-from jaxreg._space.domain import Bounds, as_region, from_reference
+from jaxreg._space.domain import Bounds, as_region, from_reference, widened
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set
 from jaxreg._space.nodes import reference_nodes
@@ -112,6 +112,13 @@ class PiecewisePolynomial(Immutable):
 
     def _domains(self) -> list[AnyArray]:
         return [self._tree.bounds[..., 0, :, :]]
+
+    def _after_rounding(self) -> "PiecewisePolynomial":
+        leaves, layout = jax.tree.flatten(self)
+        window = self._tree.window
+        return jax.tree.unflatten(
+            layout, [widened(np.asarray(a)) if a is window else a for a in leaves]
+        )
 
     @property
     def column_names(self) -> tuple[str, ...] | None:

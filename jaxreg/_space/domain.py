@@ -88,6 +88,16 @@ def looks_rounded(lower: AnyArray, upper: AnyArray) -> AnyArray:
     return (size >= 2.0**24) & (size * 2.0**-25 > MAX_ROUNDING * (upper - lower))
 
 
+def widened(boxes: np.ndarray) -> np.ndarray:
+    """Boxes ``(..., 2, dim)`` that were rounded, with two floats to spare on any narrow axis.
+
+    Rounding can flatten such a box, or leave a point that belongs to it whole widths outside.
+    """
+    steps = np.spacing(np.abs(boxes).max(axis=-2, keepdims=True))
+    narrow = steps > MAX_ROUNDING * np.diff(boxes, axis=-2)
+    return boxes + np.where(narrow, np.concatenate([-2 * steps, 2 * steps], axis=-2), 0)
+
+
 def _extremes_tangent(
     extremes: tuple[Array, Array], args: tuple[Array, Array], tangents: tuple[Array, None]
 ) -> tuple[Array, Array]:

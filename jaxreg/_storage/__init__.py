@@ -8,8 +8,9 @@ from typing import Any
 import jax
 
 from jaxreg._bayes.posterior import Posterior
-from jaxreg._core.convert import in_available_precision, is_traced
+from jaxreg._core.convert import is_traced
 from jaxreg._core.transfers import entry_point
+from jaxreg._model.batch import at_hand
 from jaxreg._model.piecewise import PiecewisePolynomial
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._storage import archive, piecewise, polynomial, posterior
@@ -35,7 +36,14 @@ def save(path: archive.Path, model: Polynomial | PiecewisePolynomial | Posterior
         header, arrays = posterior.describe(model)
     else:
         header, arrays = piecewise.describe(model)
-    archive.write(path, header, jax.device_get(arrays))
+    stored = jax.device_get(arrays)
+    domain = stored["domain"] if "domain" in stored else stored["bounds"][..., 0, :, :]
+    if not archive.is_ordered(domain):
+        raise ValueError(
+            "The model's domain is empty or reversed, so it could not be loaded again. If it was "
+            "trained, call freeze_domain first, which keeps the domain from moving."
+        )
+    archive.write(path, header, stored)
 
 
 @entry_point
@@ -49,10 +57,9 @@ def load(path: archive.Path) -> Any:
         ValueError: If the file is cut short, damaged, foreign, or of a newer format.
     """
     header, arrays = archive.read(path)
-    boxes = [a for name, a in arrays.items() if name in ("domain", "bounds")]
-    arrays = in_available_precision(arrays, boxes, str(path))
     try:
         kinds = {"polynomial": polynomial, "piecewise": piecewise, "posterior": posterior}
-        return kinds[header["kind"]].restore(header, arrays)
+        model = kinds[header["kind"]].restore(header, arrays)
     except (KeyError, IndexError, OverflowError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {error!r}. Restore it, or save it again.") from error
+    return jax.device_put(at_hand(model, str(path)))

@@ -15,13 +15,16 @@ from typing import Any, BinaryIO, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
+from jaxreg._core.convert import AnyArray
+
 Path: TypeAlias = str | os.PathLike[str]
 Header: TypeAlias = dict[str, Any]  # JSON
 Arrays: TypeAlias = dict[str, np.ndarray]
 
-VERSION = 3
+VERSION = 4
 _HEADER = "jaxreg.json"
 _ZIP_SIGNATURE = b"PK\x03\x04"
+_DIRECTORY_ENTRY = b"PK\x01\x02"
 _NAME_OFFSET = 30  # where a ZIP file gives the name of its first member
 _UNREADABLE = (
     zipfile.BadZipFile,
@@ -42,13 +45,20 @@ def expect(condition: object, what: str) -> None:
         raise ValueError(f"inconsistent {what}")
 
 
+def is_ordered(boxes: AnyArray) -> bool:
+    """Whether domains ``(..., 2, dim)`` have lower < upper. That of a failed fit is not finite."""
+    lower, upper = np.moveaxis(np.asarray(boxes, float), -2, 0)
+    return not (np.isfinite(lower) & np.isfinite(upper) & (lower >= upper)).any()
+
+
 def write(path: Path, header: Header, arrays: Arrays) -> None:
     """Write the file whole or not at all."""
     # NumPy stores JAX's own floats, such as bfloat16, as bare bytes.
     dtypes = {
         name: a.dtype.name for name, a in arrays.items() if a.dtype.type.__module__ != "numpy"
     }
-    header = {"format": "jaxreg", "version": VERSION, **header, "dtypes": dtypes}
+    contents = {"arrays": list(arrays), "dtypes": dtypes}
+    header = {"format": "jaxreg", "version": VERSION, **header, **contents}
     with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, allow_nan=False))
         for name, array in arrays.items():
@@ -106,8 +116,9 @@ def read(path: Path) -> tuple[Header, Arrays]:
         try:
             with zipfile.ZipFile(file) as archive:
                 header = json.loads(archive.read(_HEADER))
+                expect(type(header["version"]) is int and header["version"] > 0, "version")
                 if header["version"] <= VERSION:
-                    return header, _read_arrays(archive, header.get("dtypes", {}))
+                    return header, _read_arrays(archive, header)
         except _UNREADABLE as error:
             # A file cut before the end of the header's name gets the benefit of the doubt.
             name = start[_NAME_OFFSET:]
@@ -124,11 +135,23 @@ def read(path: Path) -> tuple[Header, Arrays]:
     )
 
 
-def _read_arrays(archive: zipfile.ZipFile, dtypes: dict[str, str]) -> Arrays:
+def _array_names(archive: zipfile.ZipFile, header: Header) -> list[str]:
+    """The arrays that were saved. Some are optional, so none may go missing unnoticed."""
+    if header["version"] >= 4:
+        return header["arrays"]
+    # Only the ZIP directory lists them, and it has no checksum. A damaged name then differs from
+    # the one before its data, and a damaged length turns later entries into a comment or a field.
+    members = archive.infolist()
+    expect(not any(m.comment or _DIRECTORY_ENTRY in m.extra for m in members), "directory")
+    return [m.filename.removesuffix(".npy") for m in members if m.filename != _HEADER]
+
+
+def _read_arrays(archive: zipfile.ZipFile, header: Header) -> Arrays:
+    dtypes = header.get("dtypes", {})
     arrays = {}
-    for member in (name for name in archive.namelist() if name.endswith(".npy")):
-        name = member.removesuffix(".npy")
-        array = _parse_array(archive.read(member))
+    for name in _array_names(archive, header):
+        array = _parse_array(archive.read(f"{name}.npy"))
+        expect(array.dtype.kind in "biufcV" and array.dtype.isnative, f"dtype of {name}")
         if array.dtype.kind == "V":  # Version 1 did not name the dtype.
             array = array.view(getattr(jnp, dtypes.get(name, "bfloat16")))
         arrays[name] = array

@@ -1,6 +1,5 @@
 """A `PiecewisePolynomial` as a header and arrays."""
 
-import jax
 import numpy as np
 
 from jaxreg._basis.graded import by_degree
@@ -9,7 +8,7 @@ from jaxreg._core.convert import AnyArray
 from jaxreg._model.piecewise import Layout, PiecewisePolynomial
 from jaxreg._model.tree import Extent, Tree, levels
 from jaxreg._space.index_set import check_p, index_set
-from jaxreg._storage.archive import Arrays, Header, expect
+from jaxreg._storage.archive import Arrays, Header, expect, is_ordered
 from jaxreg._storage.polynomial import read_names
 
 _EXTENT_KEYS = ("max_degree", "max_terms", "max_depth", "max_leaves")
@@ -70,7 +69,7 @@ def restore(header: Header, arrays: Arrays) -> PiecewisePolynomial:
         one = Tree(*(array[index] for array in tree))
         _check_boxes(layout.extent, one)
         _check_terms(layout, one)
-    return PiecewisePolynomial.tree_unflatten(layout, jax.device_put((tree, pool, tol, extras)))
+    return PiecewisePolynomial.tree_unflatten(layout, (tree, pool, tol, extras))
 
 
 def _read_tolerances(header: Header) -> tuple[float, float] | None:
@@ -154,6 +153,7 @@ def _check_boxes(extent: Extent, tree: Tree) -> None:
     # fit failed under jit may have NaN here, as it has in its values.
     slack = 4 * np.finfo(np.float32).eps * np.abs(tree.bounds[parent]).max(axis=1, keepdims=True)
     expect(not (np.abs(tree.bounds[used[1:]] - halves) > slack).any(), "bounds")
+    expect(is_ordered(tree.bounds[0]), "domain")
     boxes = np.stack([tree.bounds[used], tree.window[used]])
     expect(not (boxes[:, :, 0] > boxes[:, :, 1]).any(), "bounds")
     expect(np.isfinite(boxes).all() or np.isnan(tree.error).any(), "bounds")

@@ -1,13 +1,12 @@
 """A `Polynomial` as a header and arrays."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core.containers import Names
 from jaxreg._core.convert import AnyArray
 from jaxreg._model.polynomial import Form, Polynomial, assemble
 from jaxreg._space.index_set import IndexSet
-from jaxreg._storage.archive import Arrays, Header, expect
+from jaxreg._storage.archive import Arrays, Header, expect, is_ordered
 
 
 def describe(model: Polynomial) -> tuple[Header, dict[str, AnyArray]]:
@@ -43,7 +42,7 @@ def restore(header: Header, arrays: Arrays) -> Polynomial:
     nodes = header["generating_nodes"]
     outputs = header["output_ndim"]
     expect(np.array_equal(indices.exponents, arrays["exponents"]), "order of exponents")
-    expect(box.shape[-2:] == (2, indices.dim), "domain")
+    expect(box.shape[-2:] == (2, indices.dim) and is_ordered(box), "domain")
     expect(outputs == series.ndim - len(batch) - 1 >= 0, "output_ndim")
     expect(series.shape[: len(batch) + 1] == (*batch, len(indices)), "coefficients")
     if nodes is not None:
@@ -52,4 +51,4 @@ def restore(header: Header, arrays: Arrays) -> Polynomial:
     nodes, frozen = (None if a is None else tuple(map(tuple, a)) for a in (nodes, frozen))
     names = read_names(header, indices.dim)
     form = Form(indices, outputs, header["elementwise"], nodes, frozen, names)
-    return assemble(form, jnp.asarray(series), jnp.asarray(box))
+    return assemble(form, series, box)  # type: ignore[arg-type]

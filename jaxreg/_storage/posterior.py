@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import numpy as np
 
 from jaxreg._bayes.covariance import Covariance
@@ -10,7 +9,7 @@ from jaxreg._bayes.draws import Mean
 from jaxreg._bayes.posterior import Layout, Posterior
 from jaxreg._core.convert import AnyArray
 from jaxreg._space.index_set import IndexSet
-from jaxreg._storage.archive import Arrays, Header, expect
+from jaxreg._storage.archive import Arrays, Header, expect, is_ordered
 from jaxreg._storage.polynomial import read_names
 
 _INTEGERS = ("factors", "places", "exponents")
@@ -73,7 +72,7 @@ def restore(header: Header, arrays: Arrays) -> Posterior:
     *batch, corners, dim = box.shape
     output_shape = noise.shape[len(batch) :]
     columns = arrays["unit"].shape[-1]
-    expect(corners == 2 and box.dtype.kind == "f", "domain")
+    expect(corners == 2 and box.dtype.kind == "f" and is_ordered(box), "domain")
     for name, array in arrays.items():
         expect(array.dtype == (np.int32 if name in _INTEGERS else box.dtype), f"dtype of {name}")
     expect(noise.shape[: len(batch)] == tuple(batch), "output_noise")
@@ -83,4 +82,4 @@ def restore(header: Header, arrays: Arrays) -> Posterior:
     covariances = Covariance(**{name: arrays[name] for name in arrays.keys() & Covariance._fields})
     indices, mean = _read_mean(arrays, dim)
     layout = Layout(output_shape, header["elementwise"], read_names(header, dim), indices)
-    return Posterior.tree_unflatten(layout, jax.device_put((covariances, box, noise, mean)))
+    return Posterior.tree_unflatten(layout, (covariances, box, noise, mean))
