@@ -23,12 +23,14 @@ def in_echelon_form(triangle: Triangle) -> Triangle:
     for term in range(size):
         block = rows[rank : term + 1]  # Lower rows are still 0 in this column.
         length = np.linalg.norm(block[:, term])
-        if length > roundings[term]:
+        if length <= roundings[term]:
+            continue
+        if len(block) > 1:
             mirror = block[:, term].copy()
             mirror[0] += np.copysign(length, mirror[0])
             block -= np.outer(mirror, 2 * mirror @ block / (mirror @ mirror))
             block[1:, term] = 0
-            rank += 1
+        rank += 1
     return Triangle(rows[:, :size], rows[:, size:], triangle.rest)  # type: ignore[arg-type]
 
 

@@ -71,10 +71,7 @@ def learn_priors(outputs: Outputs, exponents: np.ndarray, guesses: np.ndarray) -
     by_variance = exponents[np.argsort(-prior.features(exponents) @ guesses[0], kind="stable")]
     basis = outputs.basis(int(exponents.max(initial=0)))
     with_constant = np.pad(by_variance, [(1, 0), (0, 0)])
-    triangle = outputs.triangle(basis, with_constant)
-    if (with_constant >= outputs.distinct).any():
-        triangle = in_echelon_form(triangle)
-    shared = rows_of(triangle, outputs.summary)
+    shared = rows_of(in_echelon_form(outputs.triangle(basis, with_constant)), outputs.summary)
     starts = np.broadcast_to(guesses[0], (len(outputs), guesses.shape[1]))
     if len(guesses) > 1:
         starts = likelihood_of(shared, by_variance).best_of(guesses)

@@ -17,7 +17,7 @@ from jaxreg._core.linalg import matmul, nan_unless, take
 from jaxreg._input.constraint import PIN, Bound
 from jaxreg._solve.condition import rank_cutoff
 from jaxreg._solve.exchange import project
-from jaxreg._solve.factor import Factor, Triangular
+from jaxreg._solve.factor import Factor, Triangular, solve_gram
 from jaxreg._solve.implicit import Linear
 from jaxreg._solve.inequalities import as_inequalities
 from jaxreg._solve.problem import Problem
@@ -48,15 +48,15 @@ def _damped(problem: Problem) -> Problem:
     return problem._replace(ridge=problem.ridge + damping, damping=damping)
 
 
-def _about_the_mean(
-    problem: Problem, factor: Triangular, inverse_gram: Linear, free: Array
-) -> Array:
+def _about_the_mean(problem: Problem, factor: Triangular, free: Array) -> Array:
     """The free fit, damped toward its mean and not toward 0, so an offset of y costs nothing."""
     if problem.damping is None:
         return free
-    first = stop_gradient(jnp.asarray(factor.lower)[:, :1])  # the sums of the terms, up to a factor
-    means = matmul(first.T / first[0, 0], free)
-    return free + inverse_gram(problem.damping * jnp.eye(len(free), 1, dtype=free.dtype)) * means
+    factor = stop_gradient(factor)  # The correction is too small at the samples to need more.
+    sums = factor.lower[:, :1].T  # of each term over the samples, up to a common factor
+    means = matmul(sums / sums[0, 0], free)
+    force = problem.damping * jnp.eye(len(free), 1, dtype=free.dtype)
+    return free + solve_gram(factor, force) * means
 
 
 def _with_points(problem: Problem, bounds: Sequence[Bound]) -> Problem:
@@ -132,7 +132,7 @@ def impose(
     The ``free`` fit and its Gram matrix are those of the ``problem``, from `prepare`.
     """
     system = as_inequalities(indices, problem.x, problem.box, bounds)
-    free = _about_the_mean(problem, factor, inverse_gram, free)
+    free = _about_the_mean(problem, factor, free)
     pinned = np.array([bound.side == PIN for bound in bounds])[:, None]
     active = jnp.broadcast_to(pinned, (len(bounds), free.shape[1]))
     if pinned.all():
