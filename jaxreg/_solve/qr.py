@@ -227,4 +227,11 @@ def solve_qr(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solution:
     # A small SVD takes less time than it takes to compile a test of whether it is needed.
     small = isinstance(choose(indices, problem, "one"), Small)
     solve = _solve_by_svd if small else solve_triangle
-    return solve_ridged(triangle, problem.ridge, solve) if ridged else solve(triangle)
+    own_ridge = problem.ridge if problem.damping is None else problem.ridge - problem.damping
+    solution = solve_ridged(triangle, own_ridge, solve) if ridged else solve(triangle)
+    if problem.damping is None:
+        return solution
+    # The rank is that without the damping. Unless there is a ridge, heavy rows are on top already.
+    root = jnp.sqrt(problem.ridge) * jnp.eye(len(indices), dtype=problem.ridge.dtype)
+    damped = merge(triangle, as_rows(root, jnp.zeros_like(triangle.rhs)), weighted=ridged)
+    return solution._replace(coefficients=damped.factor.backward(damped.rhs), upper=damped.matrix)

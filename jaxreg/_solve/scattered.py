@@ -15,7 +15,7 @@ from jaxreg._input.constraint import Bound
 from jaxreg._solve.augmented import solve_anew
 from jaxreg._solve.batching import shares_points, solve_again, solve_batchable
 from jaxreg._solve.cholesky import solve_cholesky
-from jaxreg._solve.constraints import impose, with_points
+from jaxreg._solve.constraints import impose, prepare
 from jaxreg._solve.factor import solve_gram
 from jaxreg._solve.implementations import General, Tiny, choose
 from jaxreg._solve.implicit import Linear, along, inverse_of, solution_tangent
@@ -59,7 +59,7 @@ def _route(indices: IndexSet, method: str, ridged: bool, problem: Problem) -> So
     careful = partial(solve_qr, indices, ridged=ridged)
     if method == "qr" or problem.slopes is not None:
         return one_at_a_time(careful)(problem)
-    if method == "lstsq":
+    if method == "lstsq" and problem.damping is None:
         return one_at_a_time(partial(solve_literal, indices, ridged=ridged))(problem)
     solution, finite = _try_cholesky(indices, problem)
     good = converges(solution.condition)
@@ -67,7 +67,7 @@ def _route(indices: IndexSet, method: str, ridged: bool, problem: Problem) -> So
     # No NaN for sound data, which would set off jax_debug_nans.
     stand_in = jnp.where(needed & (method != "cholesky"), jnp.zeros((), problem.y.dtype), jnp.nan)
     solution = solution._replace(coefficients=jnp.where(good, solution.coefficients, stand_in))
-    if method != "auto":
+    if method in ("cholesky", "tentative"):
         return solution._replace(rank=jnp.where(good, solution.rank, 0))
     return solve_again(needed, careful, problem, solution)
 
@@ -140,11 +140,11 @@ def solve_within(
     problem: Problem, bounds: Sequence[Bound], *, indices: IndexSet, method: str, ridged: bool
 ) -> tuple[Solution, Array | None]:
     """`solve` subject to any bounds, and which of them bind."""
-    problem = with_points(problem, bounds)
+    problem = prepare(problem, bounds)
     solution = solve(problem, indices=indices, method=method, ridged=ridged)
     if not bounds:
         return solution, None
     inverse = inverse_gram(indices, problem, solution)
     free = solution.coefficients
-    coefficients, active = impose(indices, problem.box, bounds, solution.factor, inverse, free)
+    coefficients, active = impose(indices, problem, bounds, solution.factor, inverse, free)
     return solution._replace(coefficients=coefficients), active
