@@ -388,12 +388,12 @@ def integrate(pieces: Pieces, region: Array) -> Array:
     def over_box(box: Array) -> Array:
         lower, upper = open_ended(take(tree.bounds, box), tree.bounds[0])
         window = take(tree.window, box)
-        part = jnp.stack([jnp.maximum(lower, region[0]), jnp.minimum(upper, region[1])])
-        counts = (take(tree.child, box) == 0) & (part[0] <= part[1]).all()
-        part = jnp.where(counts, part, window)
+        # A limit on a face moves only in the leaf above, which also gives the value there.
+        owns = (lower[None] <= region) & (region < upper[None])
+        counts = (take(tree.child, box) == 0) & ((region[0] < upper) & (lower <= region[1])).all()
+        part = jnp.where(counts, jnp.where(owns, region, jnp.stack([lower, upper])), window)
         table = axis_means(extent.degree, window, part)
         if by_ends.any():
-            owns = (lower[None] <= region) & (region < upper[None])
             ends = jnp.where(owns[None], chebyshev(extent.degree, to_reference(part, window)), 0)
             table = jnp.where(by_ends[None], ends[:, 1] - ends[:, 0], table)
         table = _differentiated(tree, box, table[..., None], orders)
