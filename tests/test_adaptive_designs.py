@@ -53,6 +53,14 @@ def test_a_far_outlier_in_two_dimensions(stray, rng):
     assert rms((model(x) - truth)[:-1]) < 0.01
 
 
+@pytest.mark.parametrize(("at", "jitter"), [(0, 0), (0.5, 0), (1, 0), (0.3, 1e-6)])
+def test_ties_make_no_long_tail_of_the_other_samples(at, jitter, rng):
+    x = np.r_[at + jitter * rng.random(1650), rng.random(350)]
+    model = adapt(x, np.sin(6 * x) + rng.normal(0, 0.02, len(x)))
+    new = np.linspace(0, 1, 999)
+    assert rms(model(new) - np.sin(6 * new)) < 0.006
+
+
 def test_copies_count_as_weights_and_replicates_as_samples(rng):
     x = rng.random(500)
     y = np.sin(6 * x) + rng.normal(0, 0.1, len(x))

@@ -134,11 +134,13 @@ def past_the_ends(plan: Plan, source: Source, selection: Selection, window: Arra
 def ends_in_long_tail(plan: Plan, source: Source, bounds: Array) -> Array:
     """The axes on which a box holds the end of a long tail, so that its fit must be linear.
 
-    There a new sample may fall many times as far out as the last one, past any window.
+    There a new sample may fall many times as far out as the last one, past any window. So the
+    outermost few must also span most of their distance from the bulk. Ties or a cluster make the
+    bulk narrow, however sharply the other samples end.
     """
     end, inner, quartile = _tails(plan, source)
     bulk = quartile[1] - quartile[0]
-    is_long = jnp.abs(end - inner) > _LONG_TAIL * bulk[None]
+    is_long = jnp.abs(end - inner) > jnp.maximum(_LONG_TAIL * bulk[None], jnp.abs(inner - quartile))
     holds_end = jnp.stack([bounds[0] <= source.domain[0], bounds[1] >= source.domain[1]])
     return (is_long & holds_end).any(axis=0)
 
