@@ -1,5 +1,7 @@
 """Laws that piecewise models obey, on seeded random cases."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,3 +31,19 @@ def test_an_integral_grows_by_the_integrand_at_its_limits_also_on_faces(dim, rng
     )
     close(ours[0], truth[0], 1e-12)
     close(ours[1], truth[1], 1e-12)
+
+
+@pytest.mark.slow
+def test_a_refit_has_its_derivative_where_many_windows_reach_into_one_cluster():
+    rng = np.random.default_rng(1)
+    x = np.r_[rng.random(48), rng.normal(0.3, 1e-4, 2000)]
+    y = np.sin(6 * x) + np.exp(-np.square((x - 0.3) / 1e-4))
+    with warnings.catch_warnings(action="ignore", category=jaxreg.FitWarning):
+        model = jaxreg.fit_adaptive(x, y, 1e-6)
+    lower, upper = np.asarray(model._tree.window)[np.asarray(model._tree.child) == 0, :, 0].T
+    assert ((lower[:, None] <= x[None]) & (x[None] <= upper[:, None])).sum() > 4 * len(x)
+
+    at = np.asarray(model.boxes).mean(axis=0)[:, 0]
+    total = quick_jit(jax.value_and_grad(lambda y: model.refit(x, y)(at).sum()))
+    direction = rng.normal(size=len(x))
+    close(total(y)[1] @ direction, total(direction)[0], 1e-7)  # A refit is linear in y.
