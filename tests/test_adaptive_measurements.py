@@ -46,6 +46,43 @@ def test_three_gross_outliers_cost_little(places, rng):
     assert model.error_estimate == pytest.approx(0.1, rel=0.1)
 
 
+CLOSE = [500, 501, 502, 504, 505]
+DROPOUTS = {
+    "close together": lambda y, rng: with_outliers(y, CLOSE),
+    "close together, not equal": lambda y, rng: with_outliers(y, CLOSE, y[CLOSE] + 1e4),
+    "a tenth": lambda y, rng: with_outliers(y, rng.random(len(y)) < 0.1),
+    "a long run": lambda y, rng: with_outliers(y, slice(500, 540)),
+    "three marks": lambda y, rng: with_outliers(
+        y, rng.integers(len(y), size=240), np.tile([-9999, -999, 9999], 80)
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", DROPOUTS)
+def test_dropouts_that_hide_each_other_cost_little(name, rng):
+    truth = np.sin(0.6 * X)
+    y = DROPOUTS[name](truth + rng.normal(0, 0.05, len(X)), rng)
+    assert rms(jaxreg.fit_adaptive(X, y, loss="huber")(X) - truth) < 0.007
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [0, 1e-6, 1e-3])
+def test_a_peak_survives_however_quiet_its_background(noise, rng):
+    y = with_outliers(rng.normal(0, noise, len(X)), slice(500, 504), 1)
+    values = np.asarray(jaxreg.fit_adaptive(X, with_outliers(y, [90, 700]), loss="huber")(X))
+    assert values[501] == pytest.approx(1, abs=0.15)
+    assert np.abs(values[[90, 700]]).max() < 0.01
+
+
+@pytest.mark.slow
+def test_absurd_levels_and_flickering_steps_are_no_dropouts(rng):
+    level = with_outliers(np.sin(X) + rng.normal(0, 0.05, len(X)), slice(700, None), 1e3)
+    flicker = with_outliers(1.0 * (rng.random(len(X)) < 0.05), slice(800, 820), 1)
+    for y in level, flicker:
+        assert jaxreg.fit_adaptive(X, y, loss="huber")(X)[810] == pytest.approx(y[810], rel=0.15)
+
+
 @pytest.mark.slow
 def test_outliers_that_hide_on_a_steep_slope(rng):
     """They are smaller than the steps between samples, so only a fit shows them."""

@@ -76,8 +76,9 @@ def fit_adaptive(
             ``jnp.linalg.lstsq`` for each degree. It implies ``split="all"``.
         progress: Show a progress bar, outside ``jit``. Needs the ``progress`` extra.
         loss: ``"huber"`` keeps outliers in ``y`` from steering the fit, and takes three searches.
-            Samples that stand out together count as a true peak: three if their height is
-            plausible, and five at any height. `refit` keeps the loss. Only without ``tol``.
+            Three samples that stand out together count as a true peak, unless their height is
+            absurd or their value marks dropouts, as -9999 may. `refit` keeps the loss. Only
+            without ``tol``.
         smoothing: Above 1 the fit is smoother, as if so many samples were one independent reading.
             Use it where the errors of neighbours are alike, as after rounding or filtering. Only
             without ``tol``.

@@ -22,10 +22,10 @@ from jaxreg._adaptive import outcome
 from jaxreg._adaptive.outcome import Outcome
 from jaxreg._adaptive.request import Observations, Request, finite_data, root_box
 from jaxreg._adaptive.run.plan import Plan
-from jaxreg._adaptive.samples.source import in_use, index_points, search_axes
+from jaxreg._adaptive.samples.source import in_use
+from jaxreg._adaptive.spikes import ABSURD, without_outliers
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import from_columns, take
-from jaxreg._core.ragged import count, indices
 from jaxreg._core.sharding import compiled, quickly_compiled
 from jaxreg._model import pieces
 from jaxreg._model.tree import Tree, locate
@@ -34,15 +34,6 @@ from jaxreg._solve.huber import HUBER_K
 # Empirical. The first fit is to values without spikes. Two steps from there are within the noise.
 _FITS = 3
 _NORMAL_MEAN = math.sqrt(2 / math.pi)  # the mean of |e| for a standard normal e
-_NEIGHBOURS = 9  # Their median withstands four outliers.
-_ADJACENT = 4  # the nearest of those: two on each side of a line, or one on each side in a plane
-_CANDIDATES = 25  # samples along the Z-curve, among which the neighbours are sought
-# Empirical. A value is a spike if it is this many times further out than the samples beside it.
-# A smooth peak is not, down to a Gaussian whose standard deviation is 0.6 sample spacings.
-_SPIKE = 4
-# Empirical. So is one this many ranges of the running median away from it, as -9999 is. No smooth
-# peak is that either, since it raises the median.
-_ABSURD = 100
 
 
 def _observations(request: Request) -> Observations:
@@ -65,51 +56,12 @@ def _as_values(request: Request, new: Array, used: Array) -> Array:
     return from_columns(columns.reshape(*samples.shape, -1), samples.y, len(samples.shape))
 
 
-def _neighbours(x: Array, used: Array) -> Array:
-    """For each of the ``used`` points, itself and the rows nearest to it in ranks, in order."""
-    index = index_points(x, used)
-    curve = index["order"].ravel()[: len(x)]  # Unused rows come last, as -1.
-    ranks = search_axes(index["axes"], x)
-    place = indices(len(x))
-    first = jnp.maximum(jnp.minimum(place - _CANDIDATES // 2, count(used) - _CANDIDATES), 0)
-    others = curve.at[first[:, None] + indices(_CANDIDATES)[None]].get(mode="fill", fill_value=-1)
-    own = jnp.maximum(curve, 0)[:, None]
-    # With too few candidates, a point stands in for the missing ones.
-    rows = jnp.where(others >= 0, others, own)
-    distances = count(jnp.abs(take(ranks, rows) - take(ranks, own)), axis=2).astype(jnp.float32)
-    distances = jnp.where(others >= 0, jnp.where(others == own, -1, distances), jnp.inf)
-    nearest = jnp.take_along_axis(rows, lax.top_k(-distances, _NEIGHBOURS)[1], axis=1)
-    return (
-        jnp.zeros_like(nearest).at[jnp.where(curve >= 0, curve, len(x))].set(nearest, mode="drop")
-    )
-
-
-def _without_spikes(y: Array, used: Array, neighbours: Array) -> Array:
-    """Values ``(N, M)`` with each spike replaced by the median of its neighbours.
-
-    A peak or a jump is no spike, since two of the adjacent samples are far from that median too.
-    """
-    around = take(y, neighbours)
-    median = jnp.sort(around, axis=1)[:, _NEIGHBOURS // 2]
-    distances = jnp.abs(around - median[:, None])
-    second_largest = jnp.sort(distances[:, 1 : 1 + _ADJACENT], axis=1)[:, -2]
-    span = jnp.ptp(jnp.where(used[:, None], median, median[used.argmax()][None]), axis=0)
-    plausible = jnp.minimum(_SPIKE * second_largest, _ABSURD * span[None])
-    return jnp.where(distances[:, 0] > plausible, median, y)
-
-
 @per_platform
 def first_values(request: Request) -> Array:
     """What the first fit is to. A fit to a gross outlier would be wrong everywhere."""
     x, y, w = _observations(request)
-
-    def of_group(group: tuple[Array, Array]) -> Array:
-        y, used = group
-        neighbours = _neighbours(lax.stop_gradient(x), used)
-        # An outlier between two others passes for part of a peak until they are gone.
-        return lax.fori_loop(0, 2, lambda _, y: _without_spikes(y, used, neighbours), y)
-
-    groups = lax.map(of_group, (y.swapaxes(0, 1), (w > 0).T))
+    clean = partial(without_outliers, lax.stop_gradient(x))
+    groups = lax.map(lambda group: clean(*group), (y.swapaxes(0, 1), (w > 0).T))
     return _as_values(request, groups.swapaxes(0, 1), w > 0)
 
 
@@ -139,6 +91,9 @@ def next_values(request: Request, last: Request, tree: Tree, pool: Array, *, pla
     residuals = root * (y - fitted)
     within = jnp.abs(residuals) <= HUBER_K * scale
     clipped = jnp.where(within, residuals, jnp.sign(residuals) * HUBER_K * scale)
+    # Absurd values do not pull at all. Side by side, they would drag the fit further at each step.
+    span = jnp.ptp(jnp.where(used[..., None], last_values, fitted), axis=0, keepdims=True)
+    clipped = jnp.where(jnp.abs(y - fitted) > ABSURD * span, 0, clipped)
     # Where most residuals are clipped, Newton's step would overshoot.
     share = jnp.maximum(mean_in_leaf(within.astype(y.dtype)), 0.5)
     return _as_values(request, fitted + clipped / (root * share), used)
