@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._adaptive.method.outputs import noise_balance
 from jaxreg._adaptive.method.state import Box, Goal
 from jaxreg._adaptive.run.groups import max_groups, sum_groups
 from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
@@ -49,6 +50,7 @@ class Ladder(NamedTuple):
     last: Array  # the last step that may be chosen
     # From steps (t, low, high), the series (K, steps, M) of fit t and of fit high less fit low.
     series: Callable[[Array, Array, Array], tuple[Array, Array]]
+    balance: Array  # (M,): the factor on each output in all energies and squares
 
 
 class _Arranged(NamedTuple):
@@ -60,6 +62,7 @@ class _Arranged(NamedTuple):
     stable: Array  # (K,)
     z: Array  # (K, M): the orthonormal coefficients
     rest: Array  # the squares that no stable term explains
+    balance: Array  # (M,)
 
 
 def supported_terms(samples: Array) -> Array:
@@ -200,12 +203,13 @@ def scattered_problem(
 
 def _orthonormal(
     problem: BoxProblem, entry: Array, seen: WindowStats, goal: Goal
-) -> tuple[RatedFactor, Array, Array, Array]:
-    """A factor, the stable terms, their orthonormal coefficients, and the squares left over."""
+) -> tuple[RatedFactor, Array, Array, Array, Array]:
+    """The fields of `_Arranged` from its factor on."""
     factor = problem.factor(entry)
     stable = problem.present & (factor.rate < STABLE_RATE)
     fit = fit_terms(problem.samples, factor, stable, len(seen.span), enough=1e-3 * goal.tol)
-    return factor, stable, fit.moved, jnp.maximum(fit.squares.sum(), 0)
+    balance = noise_balance(fit.squares, count(stable), seen, goal)
+    return factor, stable, fit.moved, jnp.maximum((balance**2 * fit.squares).sum(), 0), balance
 
 
 def pilot_energy(z: Array, factor: RatedFactor, seen: WindowStats) -> Array:
@@ -230,17 +234,17 @@ def _arrange(
         degrees, entry = isotropic_steps(plan, problem.exponents)
         return _Arranged(degrees, entry, *_orthonormal(problem, entry, seen, goal))
     if plan.grid:  # Its factor serves any order.
-        factor, stable, z, rest = _orthonormal(problem, as_listed, seen, goal)
-        degrees, entry = steps(jnp.square(z).sum(axis=1))
-        return _Arranged(degrees, entry, factor, stable, z, rest)
+        factor, stable, z, rest, balance = _orthonormal(problem, as_listed, seen, goal)
+        degrees, entry = steps(jnp.square(z * balance[None]).sum(axis=1))
+        return _Arranged(degrees, entry, factor, stable, z, rest, balance)
 
     # A Cholesky factor depends on the order, so a pilot fit finds the order for a second one.
     # They are two turns of a loop, so that their code is compiled once.
     def fit(turn: int | Array, last: _Arranged) -> _Arranged:
-        factor, stable, z, rest = _orthonormal(problem, last.entry, seen, goal)
-        found = steps(pilot_energy(z, factor, seen))
+        factor, stable, z, rest, balance = _orthonormal(problem, last.entry, seen, goal)
+        found = steps(pilot_energy(z * balance[None], factor, seen))
         degrees, entry = select(jnp.equal(turn, 0), found, (last.degrees, last.entry))
-        return _Arranged(degrees, entry, factor, stable, z, rest)
+        return _Arranged(degrees, entry, factor, stable, z, rest, balance)
 
     shapes = jax.eval_shape(lambda: _orthonormal(problem, as_listed, seen, goal))
     no_steps = jnp.zeros((plan.dim * plan.top + 1, plan.dim), jnp.int32)
@@ -343,8 +347,19 @@ def climb(
         return greedy_steps(plan, problem, sum_groups(energy), floor, highest, via)
 
     fits = _arrange(plan, problem, steps, seen, goal)
-    energy = jnp.square(fits.z).sum(axis=1)
+    energy = jnp.square(fits.z * fits.balance[None]).sum(axis=1)
     sizes, squares = _totals(problem, fits, energy)
     stable, last = _limits(plan, problem, fits, checkable, sizes, seen.samples)
     series = partial(_series, plan, problem.exponents, selection.distinct, fits)
-    return Ladder(problem, fits.degrees, fits.entry, energy, sizes, squares, stable, last, series)
+    return Ladder(
+        problem,
+        fits.degrees,
+        fits.entry,
+        energy,
+        sizes,
+        squares,
+        stable,
+        last,
+        series,
+        fits.balance,
+    )

@@ -4,9 +4,14 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxreg._core.ragged import pick
+
+# Empirical. In eps times the largest value, the finest tolerance that a search pursues.
+FINEST_TOL = 32
+
 
 class Goal(NamedTuple):
-    """What a box must achieve, in units of the largest value."""
+    """What a box must achieve, in the units of the source's values."""
 
     tol: Array  # never below what the dtype can deliver; near that limit if the user gave none
     validated: Array  # whether the error between the samples counts

@@ -106,4 +106,5 @@ def climb(
     problem = dense.problem(plan, source, selection, place, exponents, present, gram)
     allowed = last_step(plan, degrees, sizes, max_groups(seen.samples))
     last = jnp.minimum(max_groups(stable), allowed)
-    return Ladder(problem, degrees, entry, energy, sizes, squares, stable, last, series)
+    balance = jnp.ones_like(seen.span)
+    return Ladder(problem, degrees, entry, energy, sizes, squares, stable, last, series, balance)
