@@ -119,7 +119,15 @@ def test_more_smoothing_is_smoother(rng):
     residuals = [rms(values - y) for values in fits]
     assert residuals == sorted(residuals)
     assert rms(fits[2] - RAMP) < 0.7 * rms(fits[0] - RAMP)
-    assert np.ptp(fits[-1]) < 0.5 * np.ptp(RAMP)
+    assert rms(fits[-1] - np.polyval(np.polyfit(X, y, 1), X)) < 0.3 * rms(RAMP - X)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("smoothing", [len(X), 1e9])
+@pytest.mark.parametrize("noise", [1e-6, 0.1])
+def test_no_smoothing_flattens_a_line(smoothing, noise, rng):
+    model = jaxreg.fit_adaptive(X, 1 + 2 * X + rng.normal(0, noise, len(X)), smoothing=smoothing)
+    assert rms(model(X) - 1 - 2 * X) < noise / 8
 
 
 @pytest.mark.slow

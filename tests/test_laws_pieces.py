@@ -47,3 +47,58 @@ def test_a_refit_has_its_derivative_where_many_windows_reach_into_one_cluster():
     total = quick_jit(jax.value_and_grad(lambda y: model.refit(x, y)(at).sum()))
     direction = rng.normal(size=len(x))
     close(total(y)[1] @ direction, total(direction)[0], 1e-7)  # A refit is linear in y.
+
+
+# Units, offsets and orders
+
+T = np.linspace(0, 1, 1000)
+# Each has its true values and its noise.
+OUTPUTS = {
+    "large": (1e5 + 1e3 * T, 100),
+    "wave": (np.sin(40 * T), 0.05),
+    "noise": (0 * T, 1e6),
+    "quiet wave": (np.sin(40 * T), 1e-6),
+    "tiny step": (1e-9 * np.sign(T - 0.37), 1e-10),
+    "constant": (0 * T + 7.3, 0),
+}
+
+
+def draw(rng, *names):
+    """The true values of some outputs, and noisy ones."""
+    truth, noise = (np.stack(part, axis=-1) for part in zip(*map(OUTPUTS.get, names), strict=True))
+    return truth, truth + noise[None] * rng.normal(size=truth.shape)
+
+
+def rms(errors):
+    return np.sqrt(np.square(np.asarray(errors)).mean(axis=0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("other", ["large", "noise", "constant"])
+@pytest.mark.parametrize("name", ["wave", "quiet wave", "tiny step"])
+def test_an_output_keeps_its_detail_beside_any_other(name, other, rng):
+    truth, y = draw(rng, name, other)
+    together = jaxreg.fit_adaptive(T, y)
+    alone = jaxreg.fit_adaptive(T, y[:, [0, 0]])
+    errors = rms(together(T) - truth)
+    assert errors[0] < 1.3 * rms(alone(T) - truth)[0]
+    # The other output pays for the terms that it does not need, and no more.
+    share = float(together.num_coefficients) / len(T)
+    assert errors[1] < 1.3 * OUTPUTS[other][1] * share**0.5 + 1e-14
+    noise = [OUTPUTS[name][1], OUTPUTS[other][1]]
+    assert together.error_estimate == pytest.approx(rms(noise), rel=0.25, abs=1e-14)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_units_offsets_and_orders_do_not_change_a_fit(seed):
+    rng = np.random.default_rng(seed)
+    _, y = draw(rng, *rng.choice(["large", "wave", "noise", "tiny step"], 2, replace=False))
+    x = T + rng.uniform(0, 1e-3, len(T))
+    units = rng.choice([-1, 1], (1, 2)) * 10 ** rng.uniform(-30, 30, (1, 2))
+    offsets = 1e3 * y.std(axis=0, keepdims=True)
+    rows = rng.permutation(len(T))
+    moved_x = 10 ** rng.uniform(-9, 9) * (x + rng.uniform(-50, 50))
+    moved = jaxreg.fit_adaptive(moved_x[rows], (units * (y + offsets))[rows, ::-1])
+    values = np.asarray(moved(moved_x))[:, ::-1] / units - offsets
+    assert (rms(values - jaxreg.fit_adaptive(x, y)(x)) < 1e-6 * y.std(axis=0)).all()

@@ -56,7 +56,7 @@ def fit_adaptive(
     Args:
         x: Points ``(N, dim)``, ``(N,)`` in one dimension, or a `Grid`; at most 8 dimensions.
         y: Values ``(N, *out)``, or ``(n0, n1, ..., *out)`` on a grid. Outputs share one partition
-            and one shrinkage.
+            and one shrinkage, in which each has a say by its own noise, whatever its unit.
         tol: The largest absolute error allowed in any output, in the units of ``y``. Leave it out
             for noisy or rough data.
         p: The norm that measures the degree.

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxreg._adaptive.method import refit
 from jaxreg._adaptive.method.score import ratio
 from jaxreg._adaptive.method.search import Found, Measured, search
-from jaxreg._adaptive.request import FINEST_TOL, Observations, Request, finite_data
+from jaxreg._adaptive.method.state import FINEST_TOL
+from jaxreg._adaptive.request import Observations, Request, finite_data
 from jaxreg._adaptive.run.blocks import for_batches
 from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.run.programs import Programs
@@ -72,7 +73,7 @@ def _conclude(
 ) -> Outcome:
     """Scale back, fill the empty leaves, and mark spoilt outputs. With ``data``, differentiably."""
     setting, tree, solved, donors = found
-    pool = solved.pool * setting.scale
+    pool = solved.pool * setting.scale[None]
     if data is not None:
         pool = derivative.coefficients(data, (setting.source, tree, pool), plan=plan)
     covered = ((tree.child == 0)[:, None] & ~solved.empty).any(axis=0)
@@ -98,8 +99,9 @@ def _with_errors(found: Found, measured: Measured, whole: Array, spoilt: Array) 
     largest = xp.maximum(fits.error, measured.on_faces)
     largest = xp.where(whole & ~fits.outside, largest, np.inf)
     outputs = setting.source.y.shape[2]
-    rms = xp.sqrt(ratio(fits.risk, fits.weight * outputs))
-    rms = xp.where(fits.weight > 0, rms, np.inf)
+    weight = fits.weight.sum(axis=1)
+    risk = (fits.risk * xp.square(setting.scale / setting.scale.max())[None]).sum(axis=(1, 2))
+    rms = xp.where(weight > 0, xp.sqrt(ratio(risk, weight * outputs)), np.inf)
 
     error = xp.where(setting.goal.predictive, rms, largest)
     error = setting.unit * xp.maximum(error, _LEAST_ERROR * np.finfo(error.dtype).eps)
@@ -107,7 +109,7 @@ def _with_errors(found: Found, measured: Measured, whole: Array, spoilt: Array) 
     error = xp.where(spoilt, np.nan, error)
 
     leaf = tree.child == 0
-    weight = xp.where(leaf, fits.weight, 0)
+    weight = xp.where(leaf, weight, 0)
     return tree._replace(
         error=xp.where(leaf, error, 0),
         share=ratio(weight, weight.sum()),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxreg._adaptive.method.state import Goal
+from jaxreg._adaptive.method.state import FINEST_TOL, Goal
 from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.samples.hull import find_hull
 from jaxreg._adaptive.samples.source import Source, in_use, index_grid, index_points, reach
@@ -14,8 +14,6 @@ from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._input.samples import Samples, valid_weights
 from jaxreg._model.tree import Tree
 
-# Empirical. In eps times the largest value, the finest tolerance that a search pursues.
-FINEST_TOL = 32
 # Empirical. Without a tolerance, a box is left alone once this share of the digits is right.
 _ENOUGH_DIGITS = 0.85
 
@@ -39,8 +37,8 @@ class Setting(NamedTuple):
 
     source: Source
     goal: Goal
-    scale: Array  # the unit of the values in the source
-    unit: Array  # and that of errors: a complex one is up to sqrt(2) times that of its parts
+    scale: Array  # (G, M): the units of the values in the source; with a tolerance, all the same
+    unit: Array  # of errors: the largest scale, times sqrt(2) where two parts make a complex one
     spoilt: Array  # (G, M): the outputs that must come out as NaN
 
 
@@ -108,17 +106,18 @@ def prepare(request: Request, *, plan: Plan) -> Setting:
     (x, y, w), spoilt = finite_data(samples, xp.where(usable, domain[0], anywhere))
     spoilt |= ~usable | ~(request.tol > 0) | ~_is_positive(request.smoothing)
 
-    y = xp.where(spoilt[None], 0, y)
-    scale = xp.maximum(xp.abs(y).max(), np.finfo(y.dtype).tiny)
-    unit = scale * (2**0.5 if xp.iscomplexobj(samples.y) else 1)
+    used = in_use(x, w, domain)
+    y = xp.where(spoilt[None] | ~used[:, None, None], 0, y)
+    scale = xp.maximum(xp.abs(y).max(axis=0), np.finfo(y.dtype).tiny)
+    scale = xp.where(xp.isinf(request.tol), scale, scale.max())
+    unit = scale.max() * (2**0.5 if xp.iscomplexobj(samples.y) else 1)
 
     hull = None
     if plan.grid:
         index = index_grid(samples.x, samples.lengths)
     else:
-        used = in_use(x, w, domain)
         index = index_points(x, used)
         if plan.dim > 1:
             hull = find_hull(x, used, domain)
-    source = Source(x, y / scale, w, domain, outer, hull=hull, **index)
+    source = Source(x, y / scale[None], w, domain, outer, hull=hull, **index)
     return Setting(source, _goal(request, unit), scale, unit, spoilt)

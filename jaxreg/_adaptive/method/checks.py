@@ -90,4 +90,4 @@ def over_box(plan: Plan, box: Box, exponents: Array, series: Array) -> Array:
 def overshoot(seen: WindowStats, values: Array) -> Array:
     """How far ``(..., M, points)`` values leave the range of the samples, beyond its own width."""
     middle, span = (jnp.broadcast_to(a[:, None], values.shape) for a in (seen.middle, seen.span))
-    return jnp.maximum(jnp.abs(values - middle) - _TAME_SPANS * span, 0).max(axis=(-2, -1))
+    return jnp.maximum(jnp.abs(values - middle) - _TAME_SPANS * span, 0).max(axis=-1)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxreg._adaptive.method import checks
 from jaxreg._adaptive.method.ladder import Ladder
 from jaxreg._adaptive.method.score import Scores, inflation, ratio, score
-from jaxreg._adaptive.method.state import Box, Fit, Goal
+from jaxreg._adaptive.method.state import Box, Fit, Goal, of_all_groups
 from jaxreg._adaptive.run.groups import max_groups, over_groups, sum_groups
 from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
 from jaxreg._adaptive.samples.hull import is_outside
@@ -54,9 +54,17 @@ def terms_with_lookahead(exponents: Array) -> Array:
     return 1 + LOOKAHEAD * count(exponents == 0, axis=1)
 
 
-def _cross_validated(ladder: Ladder, seen: WindowStats, goal: Goal) -> _Guess:
+def independent_readings(plan: Plan, samples: Array, goal: Goal) -> Array:
+    """With smoothing s, samples count as 1 / s as many, each with s times the noise.
+
+    Two for each term of a plane are always left, since fewer could not tell a slope from noise.
+    """
+    return jnp.maximum(samples / goal.smoothing, jnp.minimum(samples, 2 * (1 + plan.dim)))
+
+
+def _cross_validated(plan: Plan, ladder: Ladder, seen: WindowStats, goal: Goal) -> _Guess:
     """The step of least generalised cross-validation, ``squares / (1 - K / N)^2``."""
-    readings = seen.samples / jnp.maximum(goal.smoothing, 1)
+    readings = jnp.minimum(independent_readings(plan, seen.samples, goal), seen.samples)
     curve = sum_groups(ladder.squares * inflation(ladder.size, readings))
     usable = indices(len(curve)) <= jnp.maximum(max_groups(ladder.stable), 0)
     usable &= 4 * ladder.size < 3 * max_groups(readings).astype(jnp.int32)
@@ -84,7 +92,9 @@ def _best(
 
     def badness(scores: Scores) -> Array:
         """Negative for steps that pass, in their order; the loss for the others."""
-        loss = jnp.nan_to_num(scores.risk + scores.overshoot, nan=jnp.inf, posinf=jnp.inf)
+        losses = scores.risk + scores.overshoot
+        loss = sum_groups((losses * jnp.broadcast_to(ladder.balance**2, losses.shape)).sum(axis=-1))
+        loss = jnp.nan_to_num(loss, nan=jnp.inf, posinf=jnp.inf)
         order = (scores.step - len(ladder.size)).astype(loss.dtype)
         return jnp.where(scores.error <= goal.tol, order, loss)
 
@@ -98,8 +108,8 @@ def _best(
         done = closing | (best.error <= goal.tol)
         return jnp.where(done, -1, start + batch), best
 
-    zero = jnp.zeros_like(goal.tol)
-    nothing = Scores(jnp.int32(-1), zero, zero, zero, jnp.bool_(False))
+    zeros = jnp.zeros_like(seen.span)
+    nothing = Scores(jnp.int32(-1), zeros[0], zeros, zeros, jnp.bool_(False))
     return lax.while_loop(lambda carry: carry[0] >= 0, score_batch, (first, nothing))[1]
 
 
@@ -173,7 +183,9 @@ def _describe(
     terms = take(ladder.size, best.step)
     held = (ladder.entry <= best.step) & ladder.problem.present
     needed = forecast(ladder, seen, goal, guess.step)
-    loss = best.risk + best.overshoot + leaf_price(guess.variance * len(seen.span))
+    loss = best.risk + best.overshoot + leaf_price(guess.variance / ladder.balance**2)
+    signal = max_groups((seen.span * ladder.balance).max() / 4) ** 2  # of the clearest output
+    rounding = jnp.finfo(loss.dtype).eps ** 2
     return Fit(
         degrees=degrees,
         caps=jnp.zeros_like(degrees),
@@ -184,11 +196,11 @@ def _describe(
         passed=passed,
         error=best.error,
         risk=best.risk,
-        loss=jnp.where(samples >= FEWEST_TO_JUDGE, loss, jnp.inf),
-        variance=guess.variance,
+        loss=jnp.where(seen.samples >= FEWEST_TO_JUDGE, loss, jnp.inf),
+        variance=jnp.maximum(guess.variance, rounding) / jnp.maximum(signal, rounding),
         samples=samples,
         own=max_groups(seen.own).astype(jnp.int32),
-        weight=sum_groups(seen.own_weight),
+        weight=seen.own_weight,
         filled=max_groups(seen.filled),
         outside=jnp.bool_(False),
         needed=jnp.where(passed, degrees.astype(needed.dtype), needed),
@@ -224,7 +236,7 @@ def fit_box(plan: Plan, size: int, climb: Climb, source: Source, goal: Goal, box
         else:
             points = checks.scattered(plan, source, seen, box, ladder.problem.exponents)
         scores_of = partial(score, plan, ladder, points, seen, goal)
-        guess = _cross_validated(ladder, seen, goal)
+        guess = _cross_validated(plan, ladder, seen, goal)
         if plan.refit:
             step = box.aim.max() if plan.isotropic else box.aim.sum()
             best = pick(scores_of(step.astype(jnp.int32)[None]), 0)
@@ -232,6 +244,5 @@ def fit_box(plan: Plan, size: int, climb: Climb, source: Source, goal: Goal, box
             best = _best(scores_of, ladder, seen, goal, guess.step)
         return _describe(ladder, seen, goal, box, best, guess)
 
-    # The groups decide together, so each gives the same result.
-    fit = pick(over_groups(group, source), 0)._replace(caps=selection.distinct)
+    fit = of_all_groups(over_groups(group, source))._replace(caps=selection.distinct)
     return select(is_outside(source.hull, source.domain, box.bounds), _beyond_hull(fit), fit)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxreg._adaptive.method.outputs import gain_in_likelihood
 from jaxreg._adaptive.method.score import ratio
 from jaxreg._adaptive.method.state import Box, Fit, Goal, State
 from jaxreg._adaptive.run.blocks import Slotted
@@ -31,7 +32,7 @@ class _Cost(NamedTuple):
 
     failures: Array  # leaves that miss the tolerance
     terms: Array
-    loss: Array
+    loss: Array  # (G, M)
 
 
 def _cost_as_leaf(state: State) -> _Cost:
@@ -39,7 +40,7 @@ def _cost_as_leaf(state: State) -> _Cost:
     fits = state.fits
     parent_weight, parent_loss = pick((fits.weight, fits.loss), state.boxes.parent)
     # A box with too few samples to judge is taken to be as good as its parent, and no better.
-    share = ratio(fits.weight, parent_weight)
+    share = ratio(fits.weight, parent_weight)[..., None]
     inherited = share * xp.where(share > 0, parent_loss, 0)
     loss = xp.where(fits.loss < np.inf, fits.loss, inherited)
     return _Cost((~fits.passed).astype(loss.dtype), fits.size.astype(loss.dtype), loss)
@@ -53,13 +54,14 @@ def _for_fewer_readings(cost: _Cost, samples: Array, goal: Goal) -> _Cost:
     """
     xp = namespace(cost)
     unpaid = (goal.smoothing - 1) * cost.terms / xp.maximum(samples, 1).astype(cost.terms.dtype)
+    factor = xp.exp(2 * unpaid)[:, None, None]
     return cost._replace(
         failures=xp.where(unpaid < 1, cost.failures, 1 + cost.failures),
-        loss=xp.where(unpaid < 1, cost.loss * xp.exp(2 * unpaid), np.inf),
+        loss=xp.where(unpaid[:, None, None] < 1, cost.loss * factor, np.inf),
     )
 
 
-def _split_pays(leaf: _Cost, children: _Cost) -> Array:
+def _split_pays(leaf: _Cost, children: _Cost, weight: Array) -> Array:
     """Meeting the tolerance comes first. If both do, fewer terms win; if neither, less loss."""
     xp = namespace(leaf)
     passed = leaf.failures == 0
@@ -67,7 +69,7 @@ def _split_pays(leaf: _Cost, children: _Cost) -> Array:
     return xp.where(
         passed,
         children_pass & (children.terms < leaf.terms),
-        children_pass | (children.loss < leaf.loss),
+        children_pass | (gain_in_likelihood(leaf.loss, children.loss, weight) > 0),
     )
 
 
@@ -101,8 +103,12 @@ def prune(state: State, goal: Goal, *, plan: Plan) -> Pruned:
         best, pays = carry
         is_child = boxes.depth == deepest - done
         is_parent = (boxes.depth == deepest - done - 1) & (boxes.child > 0)
-        children = _Cost(*(sum_by(boxes.parent, xp.where(is_child, part, 0)) for part in best))
-        keep = is_parent & _split_pays(judged(as_leaf), judged(children))
+        parts = select(is_child, best, _Cost(*map(xp.zeros_like, best)))
+        children = _Cost(*(sum_by(boxes.parent, part) for part in parts))
+        # An output with too few samples to judge a box has no say in its parts either.
+        loss = xp.where(state.fits.loss < np.inf, children.loss, as_leaf.loss)
+        children = children._replace(loss=loss)
+        keep = is_parent & _split_pays(judged(as_leaf), judged(children), state.fits.weight)
         return select(keep, children, best), pays | keep
 
     best, pays = fori_loop(deepest, rise, (as_leaf, xp.zeros_like(state.fits.passed)))

@@ -71,7 +71,9 @@ def start(source: Source, *, plan: Plan) -> State:
         needed=ones,
         filled=ones,
         **dict.fromkeys(("size", "own", "size_with_lookahead"), zero),
-        **dict.fromkeys(("error", "risk", "loss", "variance", "weight"), real),
+        weight=xp.zeros_like(source.w[0]),
+        **dict.fromkeys(("risk", "loss"), xp.zeros_like(source.y[0])),
+        **dict.fromkeys(("error", "variance"), real),
         **dict.fromkeys(("bare", "passed", "outside", "rough", "white"), no),
     )
     boxes, fits = jax.tree.map(

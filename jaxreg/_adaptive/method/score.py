@@ -8,7 +8,7 @@ from jax import Array
 from jaxreg._adaptive.method.checks import Checks, overshoot
 from jaxreg._adaptive.method.ladder import Ladder
 from jaxreg._adaptive.method.state import Goal
-from jaxreg._adaptive.run.groups import max_groups, sum_groups
+from jaxreg._adaptive.run.groups import max_groups
 from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.samples.source import WindowStats
 from jaxreg._adaptive.solve.problem import Tile
@@ -22,19 +22,19 @@ _SIGNIFICANT = 3
 
 
 class Scores(NamedTuple):
-    """For each step, over all groups of outputs."""
+    """For each step. All groups of outputs agree on those that have no axis of outputs."""
 
     step: Array
     error: Array  # the estimated largest error
-    risk: Array  # the estimated squared error of prediction, summed over the own samples
-    overshoot: Array  # the squared excess over the range of the samples, summed likewise
+    risk: Array  # (M,): the estimated squared error of prediction, summed over the own samples
+    overshoot: Array  # (M,): the squared excess over the range of the samples, summed likewise
     white: Array  # whether the residuals look like independent Gaussian noise
 
 
 class _Sums(NamedTuple):
-    """For each step, sums over its weighted residuals r."""
+    """For each step, sums over the weighted and balanced residuals r of all outputs."""
 
-    own_squares: Array  # r^2, at the samples within the bounds
+    own_squares: Array  # (M,): r^2 of each output, at the samples within the bounds
     squares: Array  # r^2
     fourth_powers: Array  # r^4
     lagged: Array  # r times the next sample's r, which is a neighbour's
@@ -53,20 +53,22 @@ def inflation(size: Array, samples: Array) -> Array:
 def _residuals(ladder: Ladder, series: Array, unit: Array) -> tuple[Array, _Sums]:
     """For each fit its largest residual, and sums in its own ``unit``, so r^4 cannot underflow."""
 
+    units = unit[:, None] / ladder.balance[None]
+
     def add(totals: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
         fitted = tile.design.apply(series.reshape(len(series), -1)).T
         residual = fitted.reshape(*series.shape[1:], -1) - tile.y.T[None]
         worst = jnp.where(tile.w[None, None] > 0, jnp.abs(residual), 0).max(axis=(1, 2))
-        r = residual * jnp.sqrt(tile.w)[None, None] / unit[:, None, None]
+        r = residual * jnp.sqrt(tile.w)[None, None] / units[..., None]
         parts = _Sums(
             jnp.where(tile.own[None, None], r**2, 0), r**2, r**4, r[..., 1:] * r[..., :-1]
         )
-        sums = jnp.stack([part.sum(axis=(1, 2)) for part in parts])
+        sums = jnp.stack([part.sum(axis=2) for part in parts])
         return jnp.maximum(totals[0], worst), totals[1] + sums
 
-    zeros = jnp.zeros_like(unit), jnp.zeros((4, len(unit)), unit.dtype)
+    zeros = jnp.zeros_like(unit), jnp.zeros((4, *units.shape), unit.dtype)
     largest, sums = ladder.problem.samples.scan(add, zeros)
-    return largest, _Sums(*sums)
+    return largest, _Sums(sums[0], *sums[1:].sum(axis=2))
 
 
 def _are_uncorrelated(sums: _Sums, size: Array, samples: Array) -> Array:
@@ -98,12 +100,12 @@ def unconfirmed_overshoot(seen: WindowStats, values: Array, change: Array) -> Ar
 
     With ``criterion="residual"``, nothing else keeps a fit from swinging between its samples.
     """
-    return jnp.minimum(overshoot(seen, values), jnp.abs(change).max(axis=(1, 2)))
+    return jnp.minimum(overshoot(seen, values), jnp.abs(change).max(axis=2))
 
 
 def risk_between_samples(checks: Checks, change: Array) -> Array:
     """The mean square of the change over the box: what residuals cannot show of a gap."""
-    return (jnp.square(change) * checks.shares[None, None]).sum(axis=(1, 2))
+    return (jnp.square(change) * checks.shares[None, None]).sum(axis=2)
 
 
 def score(
@@ -134,11 +136,13 @@ def score(
     between = jnp.where(low == steps, tail, 1) * jnp.abs(change_in_hull).max(axis=(1, 2))
     between = jnp.where(low >= 0, between, jnp.inf)  # There is no step to compare with.
     excess = unconfirmed_overshoot(seen, fit_in_box, change_in_box)
-    error = jnp.maximum(jnp.maximum(residual, excess), jnp.where(goal.validated, between, 0))
+    error = jnp.maximum(residual, excess.max(axis=1))
+    error = jnp.maximum(error, jnp.where(goal.validated, between, 0))
     error = jnp.where(steps <= jnp.minimum(ladder.last, ladder.stable), error, jnp.inf)
 
     size = take(ladder.size, steps)
-    risk = inflation(size, seen.samples) * sums.own_squares * unit**2
+    own_squares = sums.own_squares * jnp.square(unit[:, None] / ladder.balance[None])
+    risk = inflation(size, seen.samples)[:, None] * own_squares
     risk += seen.own_weight * risk_between_samples(checks, change_in_hull)
     white = _are_uncorrelated(sums, size, seen.samples) & none_stand_out(sums, seen)
 
@@ -149,7 +153,7 @@ def score(
     return Scores(
         step=steps,
         error=jnp.where(max_groups(has_samples), worst, jnp.inf),
-        risk=sum_groups(risk),
-        overshoot=sum_groups(seen.own_weight * excess**2),
+        risk=risk,
+        overshoot=seen.own_weight * excess**2,
         white=~max_groups(has_structure),
     )

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxreg._adaptive.method import checks, choose
 from jaxreg._adaptive.method.choose import FEWEST_TO_JUDGE
 from jaxreg._adaptive.method.score import ratio
-from jaxreg._adaptive.method.state import Box, Fit, Goal
+from jaxreg._adaptive.method.state import Box, Fit, Goal, of_all_groups
 from jaxreg._adaptive.run.groups import max_groups, over_groups, sum_groups
 from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
 from jaxreg._adaptive.samples.source import (
@@ -145,23 +145,14 @@ def ends_in_long_tail(plan: Plan, source: Source, bounds: Array) -> Array:
     return (is_long & holds_end).any(axis=0)
 
 
-def _first_prior(seen: WindowStats, goal: Goal, fit: Fit) -> Array:
+def _first_prior(plan: Plan, seen: WindowStats, goal: Goal, fit: Fit) -> Array:
     """A prior that falls from the size of the values to the noise at the least-squares degrees."""
-    eps = jnp.finfo(fit.variance.dtype).eps
-    noise = jnp.maximum(goal.smoothing * fit.variance, eps**2)
-    signal = jnp.maximum(max_groups(seen.span.max() / 4) ** 2, eps**2)
-    strength = jnp.minimum(noise / signal, 0.5)
+    samples = max_groups(seen.samples)
+    smoothing = ratio(samples, choose.independent_readings(plan, samples, goal))
+    strength = jnp.minimum(smoothing * fit.variance, 0.5)
     # A term is half silenced where its penalty reaches the samples' weight.
     fall = jnp.log(jnp.maximum(max_groups(seen.weight), 1) / strength)
     return jnp.r_[strength, fall / (fit.degrees + 1).astype(fall.dtype)]
-
-
-def _independent_readings(seen: WindowStats, goal: Goal) -> Array:
-    """The samples that tell the noise. The constant has no prior, and takes one.
-
-    With smoothing s, they count as 1 / s as many, each with s times the noise.
-    """
-    return jnp.maximum((seen.samples - 1) / goal.smoothing, 1)
 
 
 def _ridge(
@@ -239,13 +230,13 @@ def busy_degrees(plan: Plan, exponents: Array, degrees: Array, fit: _Ridge) -> A
 
 def runs_wild(plan: Plan, box: Box, exponents: Array, fit: _Ridge, seen: WindowStats) -> Array:
     """Whether the fit leaves the range of its samples by far, somewhere in the box."""
-    excess = checks.overshoot(seen, checks.over_box(plan, box, exponents, fit.series))
+    excess = checks.overshoot(seen, checks.over_box(plan, box, exponents, fit.series)).max()
     excess = max_groups(jnp.where(seen.samples > 0, excess, 0))
     return excess > jnp.finfo(excess.dtype).eps ** 0.5
 
 
 def _left_out(samples: Sequential[Tile], fit: _Ridge) -> tuple[Array, Array]:
-    """The largest of the own samples' residuals ``r / (1 - h)``, and their sum of squares."""
+    """The largest of the own samples' residuals ``r / (1 - h)``, and each output's squares."""
 
     def add(totals: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
         design = tile.design.dense()
@@ -255,10 +246,11 @@ def _left_out(samples: Sequential[Tile], fit: _Ridge) -> tuple[Array, Array]:
         errors = (tile.y - design.apply(fit.series)) / slack[:, None]
         errors = jnp.where((tile.own & (tile.w > 0))[:, None], errors, 0)
         worst, squares = totals
-        return jnp.maximum(worst, jnp.abs(errors).max()), squares + tile.weigh(errors**2).sum()
+        squares += tile.weigh(errors**2).sum(axis=0)
+        return jnp.maximum(worst, jnp.abs(errors).max()), squares
 
-    zero = jnp.zeros((), fit.series.dtype)
-    return samples.scan(add, (zero, zero))
+    zeros = jnp.zeros_like(fit.noise)
+    return samples.scan(add, (zeros[0], zeros))
 
 
 def shrink_box(plan: Plan, size: int, source: Source, goal: Goal, box: Box, fit: Fit) -> Fit:
@@ -285,7 +277,8 @@ def shrink_box(plan: Plan, size: int, source: Source, goal: Goal, box: Box, fit:
 
     def group(source: Source) -> Fit:
         seen = window_stats(plan, source, selection, box.bounds)
-        readings = _independent_readings(seen, goal)
+        # The samples that tell the noise. The constant has no prior, and takes one.
+        readings = jnp.maximum(choose.independent_readings(plan, seen.samples - 1, goal), 1)
         gram = dense.gram_matrix(plan, source, selection, box.window, exponents)
         samples = dense.tiles(plan, source, selection, (box.bounds, box.window), exponents)
 
@@ -302,17 +295,18 @@ def shrink_box(plan: Plan, size: int, source: Source, goal: Goal, box: Box, fit:
 
         zeros = jnp.zeros((size, len(seen.span)), gram.dtype)
         unfitted = _Ridge(zeros, jnp.zeros_like(gram), zeros[0], zeros[:, 0])
-        prior = fit.prior if plan.refit else _first_prior(seen, goal, fit)
+        prior = fit.prior if plan.refit else _first_prior(plan, seen, goal, fit)
         prior, degrees, ridge = lax.fori_loop(0, turns, update, (prior, widest, unfitted))
         worst, risk = _left_out(samples, ridge)
-        loss = sum_groups(risk + choose.leaf_price(ridge.noise.sum()))
+        loss = risk + choose.leaf_price(ridge.noise)
         return fit._replace(
             degrees=degrees,
             size=count(present & listed.in_ball(plan.shares, degrees, exponents)),
             prior=prior,
             error=jnp.maximum(fit.error, max_groups(worst)),
-            risk=sum_groups(risk),
-            loss=jnp.where(fit.samples >= FEWEST_TO_JUDGE, loss, jnp.inf),
+            risk=risk,
+            loss=jnp.where(seen.samples >= FEWEST_TO_JUDGE, loss, jnp.inf),
+            weight=seen.own_weight,
         )
 
-    return pick(over_groups(group, source), 0)
+    return of_all_groups(over_groups(group, source))

@@ -50,18 +50,23 @@ class Fit(NamedTuple):
     error: Array  # the estimated largest error
     # The estimated squared error of prediction, summed over the own samples: by generalised
     # cross-validation or, once the box is shrunk, by leave-one-out. Pruning takes them as alike.
-    risk: Array
-    loss: Array  # the risk with penalties, which pruning compares; infinite where unknown
-    variance: Array  # the mean squared error of prediction in the window
+    risk: Array  # (G, M)
+    loss: Array  # (G, M): the risk with penalties, which pruning compares; infinite where unknown
+    variance: Array  # the mean squared error of prediction in the window, over that of the values
     samples: Array  # in the window
     own: Array  # the samples within the bounds
-    weight: Array  # of the own samples
+    weight: Array  # (G,): of the own samples
     filled: Array  # (dim,): the share of each side that the samples span
     outside: Array  # whether the box lies beyond the convex hull of the samples
     needed: Array  # (dim,): the degrees that passed, or else those that the tolerance should need
     size_with_lookahead: Array  # how many terms it takes to check this polynomial
     rough: Array  # whether errors hardly fall with the degree
     white: Array  # whether it failed, with residuals that look like pure noise
+
+
+def of_all_groups(fits: Fit) -> Fit:
+    """One fit from those of the groups of outputs, which have taken all decisions together."""
+    return pick(fits, 0)._replace(risk=fits.risk, loss=fits.loss, weight=fits.weight)
 
 
 class State(NamedTuple):
