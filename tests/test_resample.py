@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import quick_jit
 from truth import close
 
 import jaxreg
@@ -130,6 +131,32 @@ def test_a_polynomial_is_reproduced():
     model = jaxreg.approximate(lambda x: np.abs(x[:, 0]) ** 3, 1, 1e-9)
     assert model.resample(lambda x: np.asarray(x) ** 2 - 1).errors.max() < 1e-14
     assert not model.resample(lambda x: np.asarray(x) ** 4).converged
+
+
+@pytest.mark.parametrize(
+    ("dim", "width", "traced"),
+    [
+        (1, 0.005, False),
+        pytest.param(1, 0.005, True, marks=pytest.mark.slow),
+        pytest.param(2, 0.02, False, marks=pytest.mark.slow),
+    ],
+)
+def test_a_new_peak_between_the_nodes_is_seen(dim, width, traced, rng):
+    def f(centre, height, xp=jnp if traced else np):
+        def peaked(x):
+            x = xp.asarray(x)
+            peak = xp.exp(-xp.square((x - centre[None]) / width).sum(axis=1))
+            return xp.exp(-x[:, 0]) + xp.abs(x[:, 0] - 0.25) + height * peak
+
+        return peaked
+
+    def converged(model, centre, height):
+        return model.resample(f(centre, height)).converged
+
+    model = jaxreg.approximate(f(np.zeros(dim), 0, np), dim, 1e-4, domain=(0, 1))
+    converged = quick_jit(converged) if traced else converged
+    assert converged(model, np.zeros(dim), 0.0)
+    assert not any(converged(model, centre, 1.0) for centre in rng.random((19, dim)))
 
 
 def test_faults():

@@ -13,17 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._approximate.stencil import Stencil, check_points, inside, uses_grids
-from jaxreg._basis.evaluate import evaluate
+from jaxreg._approximate.stencil import (
+    Stencil,
+    check_points,
+    inside,
+    spread_points,
+    survey_size,
+    uses_grids,
+)
 from jaxreg._core import limits, padding
 from jaxreg._core.convert import AnyArray, cast, is_traced, namespace, working_dtype
-from jaxreg._core.kernel import per_platform
-from jaxreg._core.linalg import Like, from_columns, norm, take, to_columns
-from jaxreg._core.ragged import count, indices, owner, running_sum
+from jaxreg._core.linalg import Like, from_columns, take, to_columns
+from jaxreg._core.ragged import count, indices, max_by, owner, running_sum
 from jaxreg._core.sharding import compiled
 from jaxreg._input.function import Function, check_function, values_of
+from jaxreg._model.pieces import at_points
 from jaxreg._model.piecewise import Layout, PiecewisePolynomial, in_precision
-from jaxreg._model.tree import Tree
+from jaxreg._model.tree import Extent, Tree, least_error, locate
 from jaxreg._space import exponents as sets
 from jaxreg._space import lp_ball
 from jaxreg._space.index_set import IndexSet, from_sorted, index_set
@@ -34,8 +40,8 @@ _FEWEST_LEJA = 35  # the degree that the sequence of nested nodes reaches, at le
 
 
 class _Sampled(NamedTuple):
-    points: AnyArray  # (leaves, n, dim)
-    values: AnyArray  # (leaves, n, *out)
+    points: AnyArray  # (..., dim)
+    values: AnyArray  # (..., *out)
 
 
 def resample(model: PiecewisePolynomial, f: Function) -> PiecewisePolynomial:
@@ -52,11 +58,13 @@ def resample(model: PiecewisePolynomial, f: Function) -> PiecewisePolynomial:
     tree = tree._replace(window=tree.window.clip(*tree.bounds[0][:, None, None]))
     leaves, terms = _traced_leaves(tree, layout) if traced else _known_leaves(tree)
 
-    nodes = _sample(f, _stencil(terms).nodes, tree.window[leaves])
+    nodes, nonzero = _sample(f, _in_boxes(_stencil(terms).nodes, tree.window[leaves]))
     t = check_points(min(2 * len(terms), _MOST_CHECKS), model.dim)
-    checks = _sample(f, t, tree.bounds[leaves])
-    arrays = tree, leaves, nodes.values, checks, model._tol.astype(dtype)
-    error, pool, tol = _project(*arrays, terms=terms, relative=layout.relative)
+    crowded = _in_boxes(t, tree.bounds[leaves]).reshape(-1, model.dim)
+    checks, _ = _sample(f, namespace(crowded).concatenate([crowded, _survey(tree)]))
+    arrays = tree, nodes.values, checks, nonzero, model._tol.astype(dtype)
+    static = {"terms": terms, "extent": layout.extent, "relative": layout.relative}
+    error, pool, tol = _project(*arrays, **static)
     if not traced:
         with padding.eagerly():  # Even inside jit, the boxes stay known.
             tree = jax.device_put(tree)
@@ -107,14 +115,30 @@ def _stencil(terms: IndexSet) -> Stencil:
     return Stencil(terms, max(_FEWEST_LEJA, max(terms.degrees) | 1))
 
 
-def _sample(f: Function, t: np.ndarray, boxes: AnyArray) -> _Sampled:
-    """f at the points t of each box."""
-    _check_count(len(boxes) * len(t))
-    points = inside(t, boxes if is_traced(boxes) else boxes.astype(float), boxes.dtype)
-    rows = jnp.asarray(points.reshape(-1, t.shape[1]))
-    values = values_of(f, rows, "It must be finite inside the model's domain.")
-    values = cast(values, boxes.dtype, "The result of f")
-    return _Sampled(points, values.reshape(*points.shape[:2], *values.shape[1:]))
+def _in_boxes(t: np.ndarray, boxes: AnyArray) -> AnyArray:
+    """The points t of each box: ``(boxes, n, dim)``."""
+    _check_count(len(boxes) * t.shape[-2])
+    return inside(t, boxes if is_traced(boxes) else boxes.astype(float), boxes.dtype)
+
+
+def _survey(tree: Tree) -> AnyArray:
+    """Evenly spread points, as `approximate` checks a domain at. Each leaf gets its share."""
+    xp = namespace(tree.bounds)
+    widths = tree.bounds[:, 1] / 2 - tree.bounds[:, 0] / 2
+    volumes = xp.where(tree.child == 0, (widths / widths[:1]).prod(axis=1), 0)
+    dim = widths.shape[1]
+    size = survey_size(dim)
+    leaf, _ = owner(volumes.cumsum(), ((np.arange(size) + 0.5) / size).astype(volumes.dtype))
+    return _in_boxes(spread_points(size, dim)[:, None], tree.bounds[leaf])[:, 0]
+
+
+def _sample(f: Function, points: AnyArray) -> tuple[_Sampled, AnyArray]:
+    """f at the points, and which outputs are not 0 before they are rounded to the same dtype."""
+    rows = jnp.asarray(points.reshape(-1, points.shape[-1]))
+    given = values_of(f, rows, "It must be finite inside the model's domain.")
+    values = cast(given, points.dtype, "The result of f")
+    values = values.reshape(*points.shape[:-1], *values.shape[1:])
+    return _Sampled(points, values), given.any(axis=0).ravel()
 
 
 def _check_count(nodes: int) -> None:
@@ -135,15 +159,31 @@ def _rows_in(terms: IndexSet, exponents: Array) -> Array:
     return row
 
 
-@compiled("terms", "relative")
+def _errors(extent: Extent, tree: Tree, pool: Array, checks: _Sampled, rms: Array) -> Array:
+    """For each box and output, the largest error at the checks or, if ``rms``, that."""
+    orders = ((0,) * checks.points.shape[1],)
+    columns = at_points(pool, tree, None, checks.points, extent=extent, orders=orders)[:, 0]
+    misfit = jnp.abs(from_columns(columns, checks.values) - checks.values)  # type: ignore[arg-type]
+    misfit = misfit.reshape(len(misfit), math.prod(misfit.shape[1:]))
+    box = locate(tree, extent.depth, checks.points)  # type: ignore[arg-type]
+    largest = max_by(box, misfit, len(tree.child))
+    shares = misfit / take(jnp.where(largest > 0, largest, 1), box)  # whose squares stay in range
+    squares, number = (
+        jax.ops.segment_sum(a, box, len(largest)) for a in (shares**2, jnp.ones_like(shares))
+    )
+    return largest * jnp.where(rms, jnp.sqrt(squares / jnp.maximum(number, 1)), 1)
+
+
+@compiled("terms", "extent", "relative")
 def _project(
     tree: Tree,
-    leaves: Array,
     values: Array,
     checks: _Sampled,
+    nonzero: Array,
     tol: Array,
     *,
     terms: IndexSet,
+    extent: Extent,
     relative: tuple[float, float] | None,
 ) -> tuple[Array, Array, Array]:
     """The errors of the boxes, the pool and the tolerance of the new model."""
@@ -151,28 +191,22 @@ def _project(
     series = _stencil(terms).series(lax.collapse(columns, 1, 3)).reshape(columns.shape)
 
     slots = indices(len(tree.exponents))
-    number = running_sum(tree.child == 0) - 1  # of each box, among the leaves
+    is_leaf = tree.child == 0
+    number = jnp.maximum(running_sum(is_leaf) - 1, 0)  # of each box, among the leaves
     box = owner(tree.offset + tree.size, slots)[0]
     place = _rows_in(terms, tree.exponents), take(number, box)
     used = slots < count(tree.size)
     pool = jnp.where(used[:, None], series.at[place].get(mode="clip"), 0)
 
-    kept = jnp.zeros_like(series).at[place].add(lax.stop_gradient(pool), mode="drop")
-    windows = take(tree.window, leaves)
-    misfit = _misfit(kept.swapaxes(0, 1), windows, lax.stop_gradient(checks), terms=terms)
-    rms = norm(misfit, 1) / misfit.shape[1] ** 0.5  # which a model without a tolerance reports
-    errors = jnp.where(jnp.isinf(tol), rms, misfit.max(axis=1))
-    errors = jnp.where(indices(len(leaves))[:, None] <= number[-1], errors, 0)
+    # A model without a tolerance reports rms errors.
+    errors = _errors(extent, tree, *lax.stop_gradient((pool, checks)), rms=jnp.isinf(tol))
+    allowed = jnp.broadcast_to(tol, errors.shape)
     if relative is not None:
-        largest = jnp.abs(lax.stop_gradient(values)).max(axis=1).reshape(errors.shape)
-        tol = binding_tolerance(errors, relative[0] + relative[1] * largest)
-    error = jnp.where(tree.child == 0, take(errors.max(axis=1), jnp.maximum(number, 0)), 0)
-    return jnp.where(tree.outside, jnp.inf, error), from_columns(pool, values, 2), tol
-
-
-@per_platform
-def _misfit(series: Array, windows: Array, checks: _Sampled, *, terms: IndexSet) -> Array:
-    """For series ``(leaves, K, M)``, the error of each output: ``(leaves, points, outputs)``."""
-    columns = lax.map(lambda leaf: evaluate(terms, *leaf), (series, windows, checks.points))
-    misfit = jnp.abs(from_columns(columns, checks.values, 2) - checks.values)  # type: ignore[arg-type]
-    return misfit.reshape(*misfit.shape[:2], math.prod(misfit.shape[2:]))
+        largest = jnp.abs(lax.stop_gradient(values)).max(axis=1)
+        allowed = relative[0] + relative[1] * take(largest, number).reshape(errors.shape)
+    # As in `unresolved.mark_underflow`.
+    lost = nonzero & (allowed.max(axis=0) < least_error(errors.dtype))
+    errors = jnp.maximum(errors, least_error(errors.dtype) * lost[None].astype(errors.dtype))
+    errors = jnp.where(is_leaf[:, None], errors, 0)
+    error = jnp.where(tree.outside, jnp.inf, errors.max(axis=1))
+    return error, from_columns(pool, values, 2), binding_tolerance(errors, allowed)

@@ -106,6 +106,11 @@ def _inverses(triangles: np.ndarray, *, lower: bool) -> np.ndarray:
     return np.stack([scipy.linalg.solve_triangular(a, identity, lower=lower) for a in triangles])
 
 
+def survey_size(dim: int) -> int:
+    """The fewest points that a domain is checked at. They find peaks between the nodes of a box."""
+    return 512 if dim == 1 else 2048
+
+
 def spread_points(count: int, dim: int) -> np.ndarray:
     """Evenly spread points that line up with no grid: a Kronecker sequence."""
     return 2 * (np.arange(1, count + 1)[:, None] * np.sqrt(_PRIMES[:dim]) % 1) - 1
@@ -121,10 +126,10 @@ def check_points(count: int, dim: int) -> np.ndarray:
 
 
 def inside(t: np.ndarray, bounds: AnyArray, dtype: np.dtype) -> AnyArray:
-    """Points ``(N, dim)`` in boxes ``(..., 2, dim)``, off the faces even when rounded."""
+    """Points ``(..., N, dim)`` in boxes ``(..., 2, dim)``, off the faces even when rounded."""
     xp = namespace(bounds)
     lower, upper = bounds[..., :1, :], bounds[..., 1:, :]
-    t = t.reshape((1,) * (bounds.ndim - 2) + t.shape).astype(bounds.dtype)
+    t = t.reshape((1,) * (bounds.ndim - t.ndim) + t.shape).astype(bounds.dtype)
     points = (lower / 2 + upper / 2) + (upper / 2 - lower / 2) * t
     points, lower, upper = (a.astype(dtype) for a in (points, lower, upper))
     return xp.clip(points, xp.nextafter(lower, upper), xp.nextafter(upper, lower))

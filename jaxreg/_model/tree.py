@@ -41,6 +41,11 @@ class Extent(NamedTuple):
     leaves: int
 
 
+def least_error(dtype: np.dtype) -> float:
+    """The least error that a leaf can claim, since XLA takes smaller floats than normal for 0."""
+    return 4 * float(np.finfo(dtype).tiny)
+
+
 def middle(bounds: Array) -> Array:
     """Where boxes are halved."""
     return bounds[..., 0, :] / 2 + bounds[..., 1, :] / 2
