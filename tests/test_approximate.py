@@ -219,6 +219,55 @@ def test_a_jump_is_located_and_spoils_nothing_else():
     assert calls < 5_000
 
 
+def extremes(model):
+    """The lowest and the highest value of any leaf, at points that include its corners."""
+    values = []
+    for sign in -1, 1:  # The largest distance from a far level is that of an extreme.
+        distances = misfits(model, lambda x, sign=sign: np.full(len(x), -10.0 * sign))
+        values.append(sign * (max(error[0] for error, _ in distances) - 10))
+    return values
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_box_of_a_jump_stays_within_its_samples(x64, rng):
+    for at in 0.3, *rng.uniform(-0.9, 0.9, 6):
+        with jax.enable_x64(x64):
+            f = of_columns(lambda x, at=at: x - np.sign(x - at))
+            model, _ = falls_short(f, 1, 1e-9 if x64 else 1e-5, "jumps")
+        close(extremes(model), [at - 1, at + 1], 1e-4)
+
+
+@pytest.mark.parametrize(("dim", "most"), [(2, 400), (2, 5000), (3, 5000), (4, 3000)])
+def test_boxes_that_the_budget_leaves_on_a_jump_stay_within_their_samples(dim, most):
+    model, _ = falls_short(lambda x: x.sum(axis=1) > 0.3, dim, 1e-6, "ran out", max_samples=most)
+    lowest, highest = extremes(model)
+    assert -1e-6 < lowest <= highest < 1 + 1e-6
+
+
+@pytest.mark.slow
+def test_extrema_beside_a_jump():
+    f = of_columns(lambda x: x - np.sign(x - 0.3))
+    model, _ = falls_short(f, 1, 1e-9, "jumps")
+    for each in model, model.resample(f):
+        close(np.hstack([*each.minimum(), *each.maximum()]), [0.3, -0.7, 0.3, 1.3], 1e-9)
+
+
+@pytest.mark.parametrize("size", [1e-42, 1e-35, 1e-60])
+def test_a_function_too_small_for_float32_is_told(x32, size):
+    def f(x):
+        return np.array([[1, size]]) * np.sin(9 * np.asarray(x, float))
+
+    falls_short(f, 1, 0, "too small for float32", rtol=1e-5)
+    model = jaxreg.approximate(lambda x: np.sin(9 * np.asarray(x)), 1, 0, rtol=1e-5)
+    assert not model.resample(f).converged
+    assert model.resample(lambda x: f(x)[:, :1] * np.array([[1, 0]])).converged
+
+
+def test_tails_may_underflow(x32):
+    peak = of_columns(lambda x: bump(0.01, x.astype(float)))
+    assert is_converged(jaxreg.approximate(peak, 1, 0, rtol=1e-4))
+
+
 def test_an_infinite_face_ends_the_search():
     falls_short(of_columns(np.log), 1, 1e-8, r"singular from x = \(0\)", domain=(0, 1))
 

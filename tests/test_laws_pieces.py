@@ -10,6 +10,7 @@ from compiling import quick_jit
 from truth import close
 
 import jaxreg
+from bench.cases import piecewise_values
 
 # Derivatives
 
@@ -102,3 +103,42 @@ def test_units_offsets_and_orders_do_not_change_a_fit(seed):
     moved = jaxreg.fit_adaptive(moved_x[rows], (units * (y + offsets))[rows, ::-1])
     values = np.asarray(moved(moved_x))[:, ::-1] / units - offsets
     assert (rms(values - jaxreg.fit_adaptive(x, y)(x)) < 1e-6 * y.std(axis=0)).all()
+
+
+def shapes(rng, dim):
+    """Two functions on the unit cube, side by side: a wave and a front."""
+    waves, fronts = rng.uniform(2, 9, (2, dim))
+    return lambda t: np.c_[np.sin(t @ waves), np.tanh(3 * (t - 0.4) @ fronts)]
+
+
+def at_unit_points(model, t):
+    """In NumPy, since each model would compile its evaluation."""
+    tree, pool = jax.device_get((model._tree, model._pool))
+    x = tree.bounds[0, :1] + t * np.diff(tree.bounds[0], axis=0)
+    return np.stack([piecewise_values(tree, column, x) for column in pool.T], axis=1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_units_offsets_and_orders_do_not_change_an_approximation(seed):
+    rng = np.random.default_rng(seed)
+    dim = 1 + seed % 2
+    f, t = shapes(rng, dim), rng.random((300, dim))
+    width = 10 ** rng.uniform(-30, 30, (1, dim))
+    lower = width * rng.uniform(-50, 50, (1, dim))
+    units = rng.choice([-1, 1], (1, 2)) * 10 ** rng.uniform(-100, 100, (1, 2))
+
+    def moved(x):
+        return (units * f((np.asarray(x) - lower) / width))[:, ::-1]
+
+    plain = jaxreg.approximate(lambda t: f(np.asarray(t)), dim, 0, rtol=1e-6, domain=(0, 1))
+    other = jaxreg.approximate(moved, dim, 0, rtol=1e-6, domain=(lower[0], (lower + width)[0]))
+    assert np.array_equal(other._tree.degrees, plain._tree.degrees)
+    close(at_unit_points(other, t)[:, ::-1] / units, at_unit_points(plain, t), 1e-10)
+    assert np.abs(at_unit_points(plain, t) - f(t)).max() < 2e-6
+
+    # With an absolute tolerance, the offset of an output is free too.
+    plain, raised = (
+        jaxreg.approximate(lambda t, c=c: f(np.asarray(t)) + c, dim, 1e-6, domain=(0, 1))
+        for c in (0, 1e3)
+    )
+    close(at_unit_points(raised, t) - 1e3, at_unit_points(plain, t), 1e-9)

@@ -21,7 +21,7 @@ from jaxreg._core.convert import namespace
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import nan_unless
 from jaxreg._core.sharding import compiled
-from jaxreg._model.tree import Tree
+from jaxreg._model.tree import Tree, least_error
 
 # Derived. In eps times the largest value, the least error that a leaf claims: evaluating rounds.
 _LEAST_ERROR = 2
@@ -80,12 +80,13 @@ def _conclude(
     spoilt = setting.spoilt | ~covered[:, None]
     pool = nan_unless(~spoilt, leaves.fill_empty(tree, pool, solved.empty, donors))
     whole = (solved.whole & ~solved.empty).all(axis=1)
+    finest = FINEST_TOL * np.finfo(pool.dtype).eps * setting.unit
     return Outcome(
         tree=_with_errors(found, measured, whole, spoilt.any()),
         pool=pool.reshape(plan.pool, spoilt.size),
         measured=measured._replace(on_faces=measured.on_faces * setting.unit),
         whole=whole,
-        finest=FINEST_TOL * np.finfo(pool.dtype).eps * setting.unit,
+        finest=namespace(finest).maximum(finest, least_error(pool.dtype)),
         covered=covered.all(),
     )
 
@@ -105,6 +106,7 @@ def _with_errors(found: Found, measured: Measured, whole: Array, spoilt: Array) 
 
     error = xp.where(setting.goal.predictive, rms, largest)
     error = setting.unit * xp.maximum(error, _LEAST_ERROR * np.finfo(error.dtype).eps)
+    error = xp.maximum(error, least_error(error.dtype))
     error = xp.maximum(error, tree.error)  # which `prune.pack` made infinite where it is unknown
     error = xp.where(spoilt, np.nan, error)
 

@@ -11,6 +11,7 @@ from jaxreg._approximate.box import Box, Cause, Goal, Piece, count_nodes
 from jaxreg._approximate.resample import binding_tolerance
 from jaxreg._approximate.rounds import SMALLEST_ROUND, Caller, search, traced_error
 from jaxreg._approximate.stencil import norm_for
+from jaxreg._approximate.unresolved import mark_underflow, tamed
 from jaxreg._core import limits, padding
 from jaxreg._core.convert import (
     ENABLE_X64,
@@ -25,7 +26,7 @@ from jaxreg._core.transfers import entry_point
 from jaxreg._core.warn import warn
 from jaxreg._input.function import Function, check_function
 from jaxreg._model.piecewise import Layout, PiecewisePolynomial
-from jaxreg._model.tree import Extent, Tree, trim
+from jaxreg._model.tree import Extent, Tree, least_error, trim
 from jaxreg._space.domain import Bounds, as_box
 
 _DEFAULT_DEGREE = 32
@@ -92,7 +93,12 @@ def approximate(
     with _progress_bar(progress) as on_round:
         call = Caller(f, on_round)
         boxes = _level_by_level(search(goal, call))
-    _warn_if_short(goal, [box for box in boxes if not box.children])
+    leaves = [box for box in boxes if not box.children]
+    for box in leaves:
+        if box.cause in ("singular", "budget"):
+            box.piece = tamed(goal, box)
+    mark_underflow(goal, leaves)
+    _warn_if_short(goal, leaves)
     return _model(goal, boxes, call)
 
 
@@ -205,6 +211,8 @@ def _explain(goal: Goal, cause: Cause, boxes: list[Box]) -> str:
         "noise": f"f has noise of about {_piece(worst).noise.max():.1e} {where}: raise tol",
         "rounding": f"the tolerance is below the rounding of f or of {dtype} {where}: raise tol "
         f"or rtol{wider}",
+        "underflow": f"f is too small for {dtype}, which holds no error below "
+        f"{least_error(dtype):.0e}: rescale f or raise tol{wider}",
         "budget": f"max_samples={goal.max_samples:,} ran out with the error still too high {where}"
         ": raise it or tol. If that share is small, f has a jump or a kink there",
     }[cause]

@@ -21,9 +21,10 @@ from jaxreg._approximate.stencil import (
     spread_points,
     stencil_for,
     sum_series,
+    survey_size,
     uses_grids,
 )
-from jaxreg._model.tree import middle
+from jaxreg._model.tree import least_error, middle
 from jaxreg._space import lp_ball
 from jaxreg._space.domain import to_reference
 from jaxreg._space.exponents import Lookup
@@ -31,7 +32,7 @@ from jaxreg._space.index_set import IndexSet
 
 T = TypeVar("T")
 Sampling: TypeAlias = Generator[np.ndarray, np.ndarray, T]
-Cause: TypeAlias = Literal["budget", "rounding", "noise", "singular"]
+Cause: TypeAlias = Literal["budget", "rounding", "noise", "singular", "underflow"]
 
 # The degrees at which a box starts. A grid is sampled anew for higher ones, so it should show the
 # rate of decay at once. Leja nodes are kept, so they may start lower.
@@ -43,10 +44,6 @@ _AFTER_HALVING = 0.6
 _EXPLAINED = 8
 # In spacings of floats, the width of a box whose nodes fall together.
 _NARROWEST = 256
-# No box is accepted with fewer samples than its share of these, in one and in more dimensions. They
-# find the peaks that lie between the nodes of a large box.
-_SURVEY_OF_LINE = 512
-_SURVEY = 2048
 _CHECK_WORK = 2**26  # the most terms times earlier samples in one check
 
 
@@ -110,6 +107,7 @@ class Box:
     halved: np.ndarray | None = None
     children: list["Box"] = field(default_factory=list)
     piece: Piece | None = None  # the latest
+    values: np.ndarray | None = None  # (n, M): of f at its nodes
     cause: Cause | None = "budget"  # why it misses the tolerance, should the work end here
 
 
@@ -148,6 +146,7 @@ def refine(goal: Goal, job: Job) -> Sampling[list[Job]]:
         stencil = stencil_for(key, goal.top)
         nodes, probes = yield from _sample(goal, box.bounds, stencil, last)
         piece, decay = _interpolate(goal, box.bounds, stencil, nodes, probes)
+        box.values = nodes.y
         # Until it is checked, a piece does not count as within the tolerance.
         box.piece = piece._replace(error=np.maximum(piece.error, 2 * piece.allowed))
 
@@ -162,7 +161,7 @@ def refine(goal: Goal, job: Job) -> Sampling[list[Job]]:
 
         raised, halved = _next_step(goal, job.degrees, degrees, decay)
         if halved.any():
-            halved &= ~_is_narrow(goal, box.bounds)
+            halved &= ~is_narrow(goal, box.bounds)
             if not halved.any():
                 box.cause = "singular"
                 return []
@@ -231,7 +230,7 @@ def _interpolate(
     series = stencil.series(values)
     largest = np.abs(values).max(axis=0)
     precision = np.finfo(goal.domain.dtype)
-    allowed = np.maximum(goal.tol + goal.rtol * largest, 4 * precision.tiny)
+    allowed = np.maximum(goal.tol + goal.rtol * largest, least_error(goal.domain.dtype))
     ulp = max(precision.eps, np.finfo(nodes.y.dtype).eps) * largest + precision.tiny
 
     noise = np.maximum(_noise(bounds, stencil, series, probes), ulp / 2)
@@ -262,7 +261,7 @@ def _fresh_points(
 ) -> np.ndarray:
     """Where to check a box that has so many nodes, and so many other samples."""
     dim = bounds.shape[1]
-    survey = min(_SURVEY_OF_LINE if dim == 1 else _SURVEY, goal.max_samples // 8)
+    survey = min(survey_size(dim), goal.max_samples // 8)
     lacking = int(survey * goal.shares(bounds).prod()) - known - nodes * uses_grids(dim)
     count = max(nodes // 4, 32) if rough else max(nodes // 16, 4)
     crowded = check_points(min(count, 512), dim)
@@ -287,7 +286,8 @@ def _check(
 ) -> Sampling[tuple[Piece, Samples, Samples | None]]:
     """`_measure` at the known samples, which are free, and then at new ones that join them."""
     if len(known.x):
-        affordable = known.rows(slice(max(_CHECK_WORK // len(piece.terms), _SURVEY)))
+        most = max(_CHECK_WORK // len(piece.terms), survey_size(piece.terms.dim))
+        affordable = known.rows(slice(most))
         piece, worst = _measure(piece, bounds, affordable, decay.is_rough)
         if worst is not None:
             return piece, known, worst
@@ -357,7 +357,7 @@ def _degrees_of_parts(goal: Goal, halved: np.ndarray, decay: Decay) -> np.ndarra
     return np.where(unknown, degrees, _odd_degrees(goal, wanted))
 
 
-def _is_narrow(goal: Goal, bounds: np.ndarray) -> np.ndarray:
+def is_narrow(goal: Goal, bounds: np.ndarray) -> np.ndarray:
     """The axes that cannot be halved. At 0, the limit is where a square root is resolved."""
     precision = np.finfo(goal.domain.dtype)
     narrowest = np.maximum(_NARROWEST * _spacing(goal, bounds), precision.tiny / NUDGE**2)
