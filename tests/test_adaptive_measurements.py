@@ -70,9 +70,20 @@ def test_dropouts_that_hide_each_other_cost_little(name, rng):
 @pytest.mark.parametrize("noise", [0, 1e-6, 1e-3])
 def test_a_peak_survives_however_quiet_its_background(noise, rng):
     y = with_outliers(rng.normal(0, noise, len(X)), slice(500, 504), 1)
-    values = np.asarray(jaxreg.fit_adaptive(X, with_outliers(y, [90, 700]), loss="huber")(X))
+    y = with_outliers(y, [90, 700], [-9999, 1])
+    values = np.asarray(jaxreg.fit_adaptive(X, y, loss="huber")(X))
     assert values[501] == pytest.approx(1, abs=0.15)
     assert np.abs(values[[90, 700]]).max() < 0.01
+
+
+@pytest.mark.slow
+def test_dropouts_on_a_flat_background_and_beside_a_smooth_peak(rng):
+    truth = np.exp(-np.square(np.arange(len(X)) - 200.0))
+    for places in CLOSE, 300 + rng.choice(700, 150):
+        y = with_outliers(truth + rng.normal(0, 1e-6, len(X)), places)
+        values = np.asarray(jaxreg.fit_adaptive(X, y, loss="huber")(X))
+        assert values[200] > 0.8
+        assert np.abs(values[300:]).max() < 1e-5
 
 
 @pytest.mark.slow

@@ -34,6 +34,17 @@ def test_an_integral_grows_by_the_integrand_at_its_limits_also_on_faces(dim, rng
     close(ours[1], truth[1], 1e-12)
 
 
+def test_slopes_on_faces_are_those_of_the_leaf_above():
+    def f(x):
+        return np.abs(x) + np.abs(x - 0.5) * np.exp(x)
+
+    model = jaxreg.approximate(lambda x: f(np.asarray(x)[:, 0]), 1, 1e-11)
+    faces = np.asarray(model.boxes[0])
+    assert len(faces) >= 3
+    forward = (4 * f(faces + 1e-5) - 3 * f(faces) - f(faces + 2e-5)) / 2e-5
+    close(quick_jit(jax.grad(lambda x: model(x).sum()))(faces), forward, 1e-7)
+
+
 @pytest.mark.slow
 def test_a_refit_has_its_derivative_where_many_windows_reach_into_one_cluster():
     rng = np.random.default_rng(1)
@@ -103,6 +114,26 @@ def test_units_offsets_and_orders_do_not_change_a_fit(seed):
     moved = jaxreg.fit_adaptive(moved_x[rows], (units * (y + offsets))[rows, ::-1])
     values = np.asarray(moved(moved_x))[:, ::-1] / units - offsets
     assert (rms(values - jaxreg.fit_adaptive(x, y)(x)) < 1e-6 * y.std(axis=0)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["squared", "huber"])
+def test_the_order_of_tied_rows_does_not_change_a_fit(loss, rng):
+    x = rng.integers(200, size=len(T)) / 40
+    y = np.round(np.sin(6 * x) + (x > 0.2) + rng.normal(0, 0.1, len(x)), 1)
+    rows = np.argsort(y)
+    moved = jaxreg.fit_adaptive(x[rows], 5 - 3 * y[rows], loss=loss)
+    close(moved(x), 5 - 3 * jaxreg.fit_adaptive(x, y, loss=loss)(x), 1e-6)
+
+
+@pytest.mark.slow
+def test_an_output_keeps_its_detail_beside_one_with_few_samples(rng):
+    truth, y = draw(rng, "tiny step", "large")
+    errors = []
+    for share in 1, 0.03:
+        weights = np.c_[np.ones(len(T)), rng.random(len(T)) < share]
+        errors.append(rms(jaxreg.fit_adaptive(T, y, weights=weights)(T) - truth)[0])
+    assert errors[1] < 1.3 * errors[0] < 1e-10
 
 
 def shapes(rng, dim):

@@ -6,21 +6,25 @@ together that they hide each other, and are known by their common value.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._adaptive.samples.source import index_points, search_axes
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import count, indices, put
+from jaxreg._input.copies import hash_rows
 
 _NEIGHBOURS = 9  # Their median withstands four outliers.
 _ADJACENT = 4  # the nearest of those: two on each side of a line, or one on each side in a plane
 _CANDIDATES = 25  # samples along the Z-curve, among which the neighbours are sought
 # Empirical. A value is a spike if it is this many times further out than the samples beside it.
 # A smooth peak is not, down to a Gaussian whose standard deviation is 0.6 sample spacings.
-_SPIKE = 4
+# It is no whole number, which rounded readings would meet exactly, or not, by their last bit.
+_SPIKE = 4.01
 # Empirical. A value is absurd this many ranges of the others away from them, as -9999 is.
 ABSURD = 100
+_PEAK = 4  # Empirical. The fewest samples of a peak of any height, on a flat background.
 _MARKS = 3  # Empirical. So many different values may mark dropouts.
 _LEVEL = 10  # Empirical. A value whose runs hold more than one in so many samples is a true level.
 
@@ -75,19 +79,21 @@ def _has_signal(y: Array, median: Array, counted: Array) -> Array:
     return 2 * count(varies, axis=0) > count(counted, axis=0)
 
 
-def _spikes(around: Array, median: Array, used: Array, signal: Array) -> Array:
+def _spikes(around: Array, median: Array, far: _Furthest, used: Array, signal: Array) -> Array:
     """Which values stand out from the ``median`` of those ``around`` them, ``(N, 9, M)``.
 
     A peak or a jump does not, since two of the adjacent samples are far from that median too. But
     no smooth peak has an absurd height, as it raises the median. Without a ``signal`` any height
-    would seem absurd, so there four samples that stand out together are believed.
+    would seem absurd, so there four samples that stand out together, or alike, are believed.
     """
     distances = jnp.abs(around - median[:, None])
     as_far = _SPIKE * distances[:, 1:] >= distances[:, :1]
     alone = count(as_far[:, :_ADJACENT], axis=1) < 2
     span = jnp.ptp(jnp.where(used[:, None], median, median[used.argmax()][None]), axis=0)
     absurd = distances[:, 0] > ABSURD * span[None]
-    return used[:, None] & (alone | absurd & (signal[None] | (count(as_far, axis=1) < 3)))
+    together = 1 + count(as_far, axis=1) >= _PEAK
+    alike = (far.shares & (count(far.shares, axis=1) >= _PEAK)[:, None]).any(axis=0)
+    return used[:, None] & (alone | absurd & (signal[None] | ~(together | alike)))
 
 
 def _dropouts(
@@ -95,13 +101,18 @@ def _dropouts(
 ) -> Array:
     """The samples ``(N, M)`` whose value marks them as no data.
 
-    Such a value lies apart from the readings, and occurs as a spike more often than inside a run.
-    An absurd one needs no spike where there is a ``signal``, and if it repeats exactly, as no
-    reading of that would, its runs may be long.
+    Such a value lies apart from the readings, and mingles with them more often than it fills a
+    run. An absurd one need not mingle where there is a ``signal``. If it repeats exactly, as no
+    reading of that would, its runs may even be long.
     """
-    in_runs = count(far.shares[:, neighbours[:, : 1 + _ADJACENT]].all(axis=2), axis=1)
+    around = far.shares[:, neighbours[:, 1:]]
+    enclosed = around[:, :, :_ADJACENT].all(axis=2) & used[None, :, None]
+    in_runs = count(far.shares & enclosed, axis=1)
+    alone = count(far.shares & spikes[None] & ~around.any(axis=2), axis=1)
+    # A few may be the rim of a peak, where the curve hides their true neighbours.
+    mingled = jnp.where(alone >= _PEAK, alone, 0) + count(~far.shares & enclosed, axis=1)
     apart = lax.cummax(far.gap, reverse=True) > _SPIKE  # One mark may hide the gap of another.
-    scattered = apart & (count(far.shares & spikes[None], axis=1) > in_runs)
+    scattered = apart & (mingled > in_runs)
 
     furthest = far.shares[0]
     exact = ~(furthest & (y < jnp.where(furthest, y, -jnp.inf).max(axis=0)[None])).any(axis=0)
@@ -129,18 +140,34 @@ def _cleaned(y: Array, used: Array, neighbours: Array, curve: Array) -> Array:
     median = jnp.sort(around, axis=1)[:, _NEIGHBOURS // 2]
     far = _furthest_values(lax.stop_gradient(y), used)
     signal = _has_signal(y, median, used[:, None] & ~take(far.shares[0], neighbours).any(axis=1))
-    spikes = _spikes(around, median, used, signal)
+    spikes = _spikes(around, median, far, used, signal)
     dropouts = _dropouts(y, far, neighbours, used, spikes, signal)
     # Among dropouts, it is the true reading that looks like a spike.
     spikes &= ~take(dropouts, neighbours).any(axis=1)
     return _bridged(jnp.where(spikes, median, y), dropouts, curve)
 
 
+def _shuffled(x: Array, y: Array, used: Array) -> Array:
+    """An order of the rows that looks random, and depends on neither their order nor any unit.
+
+    It decides which of many samples at one point are neighbours.
+    """
+    y = jnp.where(used[:, None], y, y[used.argmax()][None])
+    mean = jnp.where(used[:, None], y / used.sum(dtype=y.dtype), 0).sum(axis=0)
+    upright = jnp.where((y.max(axis=0) - mean > mean - y.min(axis=0))[None], y, -y)
+    columns = jnp.where(used[:, None], upright, jnp.inf).T
+    ranks = jax.vmap(jnp.searchsorted)(jnp.sort(columns), columns).astype(jnp.int32)
+    order = jnp.lexsort((*x.T, count(ranks, axis=0))).astype(jnp.int32)  # Unused rows come last.
+    return take(order, jnp.argsort(hash_rows(indices(len(x))[:, None])).astype(jnp.int32))
+
+
 def without_outliers(x: Array, y: Array, used: Array) -> Array:
     """The values ``(N, M)`` of the ``used`` points, with spikes and dropouts replaced."""
-    index = index_points(x, used)
-    curve = index["order"].ravel()[: len(x)]  # Unused rows come last, as -1.
+    rows = _shuffled(x, lax.stop_gradient(y), used)
+    index = index_points(take(x, rows), take(used, rows))
+    places = index["order"].ravel()[: len(x)]  # Unused rows come last, as -1.
+    curve = jnp.where(places >= 0, take(rows, jnp.maximum(places, 0)), -1)
     neighbours = _neighbours(search_axes(index["axes"], x), curve, used)
     # Dropouts hide the spikes beside them. And a spike between two others passes for part of a
     # peak until they are gone.
-    return lax.fori_loop(0, 3, lambda _, y: _cleaned(y, used, neighbours, curve), y)
+    return lax.fori_loop(0, 2, lambda _, y: _cleaned(y, used, neighbours, curve), y)

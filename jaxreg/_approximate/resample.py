@@ -128,7 +128,7 @@ def _survey(tree: Tree) -> AnyArray:
     volumes = xp.where(tree.child == 0, (widths / widths[:1]).prod(axis=1), 0)
     dim = widths.shape[1]
     size = survey_size(dim)
-    leaf, _ = owner(volumes.cumsum(), ((np.arange(size) + 0.5) / size).astype(volumes.dtype))
+    leaf = xp.searchsorted(volumes.cumsum(), (xp.arange(size, dtype=volumes.dtype) + 0.5) / size)
     return _in_boxes(spread_points(size, dim)[:, None], tree.bounds[leaf])[:, 0]
 
 
@@ -161,11 +161,12 @@ def _rows_in(terms: IndexSet, exponents: Array) -> Array:
 
 def _errors(extent: Extent, tree: Tree, pool: Array, checks: _Sampled, rms: Array) -> Array:
     """For each box and output, the largest error at the checks or, if ``rms``, that."""
-    orders = ((0,) * checks.points.shape[1],)
-    columns = at_points(pool, tree, None, checks.points, extent=extent, orders=orders)[:, 0]
-    misfit = jnp.abs(from_columns(columns, checks.values) - checks.values)  # type: ignore[arg-type]
+    points, values = map(jnp.asarray, checks)
+    orders = ((0,) * points.shape[1],)
+    columns = at_points(pool, tree, None, points, extent=extent, orders=orders)[:, 0]
+    misfit = jnp.abs(from_columns(columns, values) - values)
     misfit = misfit.reshape(len(misfit), math.prod(misfit.shape[1:]))
-    box = locate(tree, extent.depth, checks.points)  # type: ignore[arg-type]
+    box = locate(tree, extent.depth, points)
     largest = max_by(box, misfit, len(tree.child))
     shares = misfit / take(jnp.where(largest > 0, largest, 1), box)  # whose squares stay in range
     squares, number = (

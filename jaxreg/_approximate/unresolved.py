@@ -43,7 +43,8 @@ def _swings(piece: Piece, values: np.ndarray) -> np.ndarray:
 def _without_idle_degrees(piece: Piece) -> Piece:
     """The piece without the axes along which it is constant, so that `resample` keeps it so."""
     varies = piece.terms.exponents[piece.series.any(axis=1)].any(axis=0)
-    terms = index_set(len(varies), varies * np.array(piece.terms.degrees), norm_for(len(varies)))
+    dim = piece.terms.dim
+    terms = index_set(dim, np.where(varies, piece.terms.degrees, 0), norm_for(dim))
     rows = Lookup(piece.terms.exponents)(terms.exponents)
     return piece._replace(terms=terms, series=piece.series[rows])
 
