@@ -102,6 +102,15 @@ def test_an_output_keeps_its_detail_beside_any_other(name, other, rng):
 
 
 @pytest.mark.slow
+def test_units_at_the_ends_of_float32(x32, rng):
+    truth, y = draw(rng, "wave", "large")
+    model = jaxreg.fit_adaptive(T, y * np.array([[1e-25, 1e25]]))
+    assert rms(1e25 * np.asarray(model(T), float)[:, 0] - truth[:, 0]) < 0.02
+    with pytest.warns(jaxreg.FitWarning, match="below the precision of float32"):
+        assert not jaxreg.fit_adaptive(T, 1e-42 * np.c_[T, T**2], 1e-46).converged
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_units_offsets_and_orders_do_not_change_a_fit(seed):
     rng = np.random.default_rng(seed)
