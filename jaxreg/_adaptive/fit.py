@@ -56,7 +56,7 @@ def fit_adaptive(
     Args:
         x: Points ``(N, dim)``, ``(N,)`` in one dimension, or a `Grid`; at most 8 dimensions.
         y: Values ``(N, *out)``, or ``(n0, n1, ..., *out)`` on a grid. Outputs share one partition
-            and one shrinkage.
+            and one shrinkage, in which each has a say by its own noise, whatever its unit.
         tol: The largest absolute error allowed in any output, in the units of ``y``. Leave it out
             for noisy or rough data.
         p: The norm that measures the degree.
@@ -76,8 +76,9 @@ def fit_adaptive(
             ``jnp.linalg.lstsq`` for each degree. It implies ``split="all"``.
         progress: Show a progress bar, outside ``jit``. Needs the ``progress`` extra.
         loss: ``"huber"`` keeps outliers in ``y`` from steering the fit, and takes three searches.
-            Samples that stand out together count as a true peak: three if their height is
-            plausible, and five at any height. `refit` keeps the loss. Only without ``tol``.
+            Three samples that stand out together count as a true peak, unless their height is
+            absurd or their value marks dropouts, as -9999 may. `refit` keeps the loss. Only
+            without ``tol``.
         smoothing: Above 1 the fit is smoother, as if so many samples were one independent reading.
             Use it where the errors of neighbours are alike, as after rounding or filtering. Only
             without ``tol``.
