@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxreg._adaptive.outcome import Outcome
 from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
-from jaxreg._core.convert import ENABLE_X64, AnyArray
+from jaxreg._core.convert import AnyArray
 from jaxreg._core.extras import import_extra
+from jaxreg._core.platform import x64_advice
 from jaxreg._core.warn import warn
 from jaxreg._input import faults
 from jaxreg._input.samples import Samples
@@ -37,7 +38,7 @@ def _causes(plan: Plan, outcome: Outcome, tol: float, failed: AnyArray) -> Itera
     tree = outcome.tree
     fits, on_faces, exhausted, _ = outcome.measured
     if tol < outcome.finest:
-        wider = "" if outcome.pool.dtype == np.float64 else f", or {ENABLE_X64}"
+        wider = "" if outcome.pool.dtype == np.float64 else f", or {x64_advice()}"
         yield (
             f"tol is below the precision of {outcome.pool.dtype} for these values, about "
             f"{outcome.finest:.1e}: raise it{wider}"

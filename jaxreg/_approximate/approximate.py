@@ -14,7 +14,6 @@ from jaxreg._approximate.stencil import norm_for
 from jaxreg._approximate.unresolved import mark_underflow, tamed
 from jaxreg._core import limits, padding
 from jaxreg._core.convert import (
-    ENABLE_X64,
     cast,
     is_traced,
     read_amount,
@@ -22,6 +21,7 @@ from jaxreg._core.convert import (
     working_dtype,
 )
 from jaxreg._core.extras import import_extra
+from jaxreg._core.platform import x64_advice
 from jaxreg._core.transfers import entry_point
 from jaxreg._core.warn import warn
 from jaxreg._input.function import Function, check_function
@@ -204,7 +204,7 @@ def _explain(goal: Goal, cause: Cause, boxes: list[Box]) -> str:
     volume = sum(goal.shares(box.bounds).prod() for box in boxes)
     where = f"in {100 * volume:.3g}% of the domain, and is worst {place}"
     dtype = goal.domain.dtype
-    wider = "" if dtype == np.float64 else f", or {ENABLE_X64}"
+    wider = "" if dtype == np.float64 else f", or {x64_advice()}"
     return {
         "singular": f"f jumps or is singular {place}, on a finer scale than {dtype} resolves: "
         "approximate each side by itself, or keep the domain away from there",

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxreg._approximate.box import Box, Goal, Job, Samples, Sampling, first_degrees, refine
-from jaxreg._core.convert import ENABLE_X64, is_traced
+from jaxreg._core.convert import is_traced
+from jaxreg._core.platform import x64_advice
 from jaxreg._input.function import Function, values_of
 
 # A round has this many points, times a power of 4. Those that do not fit wait for the next one.
@@ -47,7 +48,7 @@ class Caller:
         self._on_round(size)
         columns = np.array(values).reshape(size, -1)[: len(points)]
         if float(np.abs(columns).max()) > float(np.finfo(points.dtype).max) / 4:
-            raise ValueError(f"f is too large for {points.dtype}. Rescale it, or {ENABLE_X64}.")
+            raise ValueError(f"f is too large for {points.dtype}. Rescale it, or {x64_advice()}.")
         return columns if columns.dtype.kind in "fc" else columns.astype(float)
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._core import containers
+from jaxreg._core.platform import x64_advice
 from jaxreg._core.warn import warn
 
 # Host data stays in NumPy until its dtype is settled, so that rounding can be noticed.
@@ -21,7 +22,6 @@ T = TypeVar("T")
 
 _LISTS = {list, tuple}
 
-ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) first and use float64'
 
 # Rounding may move a point by at most this share of the range of its column.
 MAX_ROUNDING = 2.0**-12
@@ -159,7 +159,7 @@ def cast(array: AnyArray, dtype: np.dtype, name: str) -> AnyArray:
             return array.astype(dtype)
     except FloatingPointError:
         raise ValueError(
-            f"{name} holds values too large for {dtype}. Rescale it, or {ENABLE_X64}."
+            f"{name} holds values too large for {dtype}. Rescale it, or {x64_advice()}."
         ) from None
 
 
@@ -179,7 +179,7 @@ def check_resolved(points: np.ndarray, dtype: np.dtype, name: str) -> None:
     """Raise if rounding to ``dtype`` would blur a column of ``points``, as with timestamps."""
     for column in coarse_columns(points, dtype)[:1]:
         values = points[:, column]
-        remedy = "" if dtype == np.float64 else f", or {ENABLE_X64}"
+        remedy = "" if dtype == np.float64 else f", or {x64_advice()}"
         raise ValueError(
             f"{dtype} cannot resolve column {column} of {name}, which runs from "
             f"{np.nanmin(values)} to {np.nanmax(values)}. Subtract an offset or rescale "
@@ -240,7 +240,9 @@ def in_available_precision(arrays: T, boxes: Sequence[np.ndarray], what: str) ->
         return arrays
     for box in filter(is_double, boxes):
         check_resolved(np.moveaxis(box, -2, 0).reshape(2, -1), dtype, f"the domain of {what}")
-    warn(f"{what} holds float64 numbers, which are rounded to float32. To keep them, {ENABLE_X64}.")
+    warn(
+        f"{what} holds float64 numbers, which are rounded to float32. To keep them, {x64_advice()}."
+    )
     return jax.tree.map(lambda a: cast(a, dtype, what) if is_double(a) else a, arrays)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxreg._core import padding
 from jaxreg._core.containers import Names
-from jaxreg._core.convert import ENABLE_X64, AnyArray, is_traced, namespace
+from jaxreg._core.convert import AnyArray, is_traced, namespace
+from jaxreg._core.platform import x64_advice
 from jaxreg._core.sharding import on_this_host
 from jaxreg._core.warn import warn
 from jaxreg._input.samples import Samples
@@ -110,7 +111,7 @@ def _check_not_rounded(samples: Samples) -> None:
         if looks_rounded(lower, upper):
             raise ValueError(
                 f"float32 cannot resolve column {axis} of x, which runs from {lower:.0f} to "
-                f"{upper:.0f}. Subtract an offset before converting it, or {ENABLE_X64}."
+                f"{upper:.0f}. Subtract an offset before converting it, or {x64_advice()}."
             )
 
 
@@ -182,7 +183,7 @@ def contradiction_error(dtype: np.dtype, *, listed: bool, condition: float = 1) 
         )
     doubt = ""
     if not condition * np.finfo(dtype).eps ** 0.5 < 1:
-        wider = "" if dtype == np.float64 else f", or {ENABLE_X64}"
+        wider = "" if dtype == np.float64 else f", or {x64_advice()}"
         doubt = (
             f" Or else the samples determine the fit too poorly for {dtype} (condition number "
             f"{condition:.0e}): then narrow the domain, lower the degree, set ridge > 0{wider}."
@@ -204,7 +205,7 @@ def fast_route_error(dtype: np.dtype) -> ValueError:
 
 def unsolved_error(dtype: np.dtype, condition: float) -> ValueError:
     """The error for a bound that some polynomial meets, though the search found none."""
-    wider = "" if dtype == np.float64 else f", or {ENABLE_X64}"
+    wider = "" if dtype == np.float64 else f", or {x64_advice()}"
     return ValueError(
         f"No fit within the constraint was found: the samples determine it too poorly for {dtype} "
         f"(condition number {condition:.0e}). Narrow the domain, lower the degree, set ridge > 0"
@@ -214,7 +215,7 @@ def unsolved_error(dtype: np.dtype, condition: float) -> ValueError:
 
 def overflow_error(dtype: np.dtype) -> ValueError:
     """The error for a result that is not finite, though no bad sample was found."""
-    wider = "" if dtype == np.float64 else f", or {ENABLE_X64}"
+    wider = "" if dtype == np.float64 else f", or {x64_advice()}"
     return ValueError(
         f"The fit is not finite: it overflowed {dtype}, or data on another host holds NaN or bad "
         f"weights. Rescale y, use a domain that covers x, lower the degree{wider}."
@@ -246,7 +247,7 @@ def warn_of_lost_rank(samples: Samples | None, indices: IndexSet, rank: int, lab
 def warn_of_stiff_weights(samples: Samples, indices: IndexSet, rank: int) -> None:
     """Warn of rank that equal weights would have kept."""
     weights = np.asarray(samples.weights)
-    wider = "" if samples.dtype == np.float64 else f", or {ENABLE_X64}"
+    wider = "" if samples.dtype == np.float64 else f", or {x64_advice()}"
     warn(
         f"The fit has rank {rank} for {len(indices)} coefficients because its weights run from "
         f"{weights[weights > 0].min():.3g} to {weights.max():.3g}: in {samples.dtype}, the light "

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from jaxreg._core import padding
 from jaxreg._core.containers import Names
 from jaxreg._core.convert import (
-    ENABLE_X64,
     MAX_ROUNDING,
     AnyArray,
     Mask,
@@ -28,6 +27,7 @@ from jaxreg._core.convert import (
 )
 from jaxreg._core.limits import MAX_INT32, check_size
 from jaxreg._core.linalg import to_columns
+from jaxreg._core.platform import x64_advice
 from jaxreg._core.sharding import on_this_host
 from jaxreg._core.warn import warn
 from jaxreg._input.labels import align
@@ -294,7 +294,7 @@ def _warn_of_offset(values: AnyArray, leading: int, dtype: np.dtype) -> None:
     for output in np.flatnonzero((share > 1e-13) & (share < 64 * np.finfo(dtype).eps))[:1]:
         warn(
             f"float32 cannot resolve output {output} of y, which runs from {low[output]} to "
-            f"{high[output]}. Subtract an offset, or {ENABLE_X64}."
+            f"{high[output]}. Subtract an offset, or {x64_advice()}."
         )
 
 

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg._basis.transform import to_chebyshev
-from jaxreg._core.convert import ENABLE_X64, MAX_ROUNDING, AnyArray, is_traced
+from jaxreg._core.convert import MAX_ROUNDING, AnyArray, is_traced
+from jaxreg._core.platform import x64_advice
 from jaxreg._core.sharding import on_this_host
 from jaxreg._core.warn import warn
 from jaxreg._space.index_set import IndexSet
@@ -92,4 +93,4 @@ def check_variances(covariance: AnyArray, positive: AnyArray) -> None:
 
 
 def _wider(array: AnyArray) -> str:
-    return "" if jnp.finfo(array.dtype).bits == 64 else f", or {ENABLE_X64}"
+    return "" if jnp.finfo(array.dtype).bits == 64 else f", or {x64_advice()}"

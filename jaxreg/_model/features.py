@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis import stretches
-from jaxreg._core.convert import ENABLE_X64, is_traced
+from jaxreg._core.convert import is_traced
 from jaxreg._core.linalg import take
+from jaxreg._core.platform import x64_advice
 from jaxreg._core.warn import warn
 from jaxreg._model.batch import over_batch
 from jaxreg._space.domain import from_reference, to_reference
@@ -74,7 +75,7 @@ def _warn_of_stretches(ends: np.ndarray) -> None:
     starts, stops = ends.reshape(2, -1)
     for output in np.flatnonzero(starts < stops)[:1]:
         which = "The model" if starts.size == 1 else f"Output {output} of the model"
-        wider = "" if ends.dtype == np.float64 else f", or {ENABLE_X64}"
+        wider = "" if ends.dtype == np.float64 else f", or {x64_advice()}"
         warn(
             f"{which} is within rounding of 0 from {starts[output]:.6g} to {stops[output]:.6g}, so "
             "its roots there cannot be told from noise: at most one is given. To see them, fit "

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxreg._core import padding
 from jaxreg._core.containers import Names
-from jaxreg._core.convert import ENABLE_X64, AnyArray, as_numeric, cast, is_double, working_dtype
+from jaxreg._core.convert import AnyArray, as_numeric, cast, is_double, working_dtype
+from jaxreg._core.platform import x64_advice
 from jaxreg._core.warn import warn
 from jaxreg._space.grid import Grid, as_query, padded_grid, shape_of
 from jaxreg._space.names import match_names
@@ -37,7 +38,7 @@ def evaluate_at(
     given = x if isinstance(x, Grid) else as_numeric(x, "x", real=True)
     dtype = working_dtype(like, *([] if isinstance(x, float) else jax.tree.leaves(given)))
     if dtype == np.float32 and is_double(like):
-        warn(f"The model holds float64 numbers, but is evaluated in float32. First {ENABLE_X64}.")
+        warn(f"The float64 model is evaluated in float32. To keep its digits, {x64_advice()}.")
     # Reshaping and casting in JAX would compile for each shape.
     if dim == 1 or any(leaf.dtype != dtype for leaf in jax.tree.leaves(given)):
         given = padding.to_host(given, like)
