@@ -318,6 +318,96 @@ def _polynomials():
     ]
 
 
+# Fits and polynomials as layers; `layers.py` times such jobs.
+
+_SHARED = np.linspace(-1, 1, 100, dtype=np.float32)[:, None]
+_PENALTIES = 0.01 * (1.0 + references.exponents(3, 3).sum(axis=1) ** 2)
+
+
+def _masked_series(rng, lead):
+    y = np.sin(2.5 * _SHARED[:, 0]) + rng.normal(0, 0.1, (*lead, len(_SHARED)))
+    return rng.uniform(0.5, 2, y.shape) * (rng.random(y.shape) > 0.2), y
+
+
+def _error_bars(weights, y):
+    return diagnostics.statistics(_SHARED, y, 4, weights=weights, **BOX).standard_error(_SHARED)
+
+
+def _task(count, dim, rng, lead):
+    """Values, and then points: the gradient is in those."""
+    return _samples(count, dim, rng, lead)[::-1]
+
+
+def _online(y, x):
+    def add(state, sample):
+        return state.forget(0.99).add(*sample), None
+
+    start = jaxreg.Accumulator.start(1, 4, **BOX)
+    return jax.lax.scan(add, start, (x[:, None], y[:, None]))[0].solve(ridge=0.01).chebyshev
+
+
+def _edges(rng, lead):
+    return _points(rng, lead, 512, 32), rng.normal(size=(*lead, 32, 7, 32))
+
+
+def _layer(x, series):
+    return jax.vmap(lambda c, t: _polynomial(1, 6, c)(t), (0, 1))(series, x[..., None]).sum(axis=0)
+
+
+def _layers():
+    fading = 0.99 ** np.arange(100)[::-1]
+    return [
+        *_in_forms(
+            BATCHES,
+            "masked series on 100 shared points, degree 4",
+            lambda w, y: _fit(4, _SHARED, y, weights=w),
+            lambda w, y: references.ridge_fit(_SHARED.astype(float), y, w, 0, 4)[0],
+            _masked_series,
+            batch=20_000,
+        ),
+        *_in_forms(
+            ["batched"],
+            "masked series with standard errors",
+            _error_bars,
+            lambda w, y: references.error_bars(_SHARED.astype(float), y, w, 4),
+            _masked_series,
+            batch=20_000,
+        ),
+        *_in_forms(
+            ["batched grad"],
+            "few-shot head, 10 points in 3-D, a ridge for each term",
+            lambda y, x: _fit(3, x, y, ridge=_PENALTIES),
+            lambda y, x: references.ridge_fit(x, y, 1, _PENALTIES, 3)[0],
+            partial(_task, 10, 3),
+            batch=64,
+        ),
+        *_in_forms(
+            ["batched grad"],
+            "leave-one-out errors, 200 points in 2-D",
+            lambda y, x: diagnostics.leave_one_out(x, y, 4, **BOX),
+            lambda y, x: references.leave_one_out(x, y, 4)[1],
+            partial(_task, 200, 2),
+            batch=64,
+        ),
+        *_in_forms(
+            ("alone", "grad"),
+            "online regression that forgets",
+            _online,
+            lambda y, x: references.ridge_fit(x, y, fading, 0.01, 4)[0],
+            partial(_task, 100, 1),
+        ),
+        *_in_forms(
+            ["grad"],
+            "layer of 32 x 32 polynomials",
+            _layer,
+            lambda x, series: sum(
+                references.matrix(t[:, None], 6) @ c for t, c in zip(x.T, series, strict=True)
+            ),
+            _edges,
+        ),
+    ]
+
+
 # Models that choose their own terms. Their truth is the function that was sampled.
 
 
@@ -395,7 +485,7 @@ def _searches():
     ]
 
 
-JOBS = [*_least_squares(), *_polynomials(), *_searches()]
+JOBS = [*_least_squares(), *_polynomials(), *_layers(), *_searches()]
 
 
 def select(words):

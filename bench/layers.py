@@ -169,10 +169,15 @@ def left_out(points, dim, degree):
     return Job(training_step(ours), training_step(by_hand), tasks(64, points, dim))
 
 
-def layer(width, degree, count):
+def layer(width, degree, count, as_one):
     """A polynomial on each edge. The step gives the gradient in the layer and in its inputs."""
 
-    def ours(c, x):
+    def one_polynomial(c, x):
+        powers = np.concatenate([n * np.eye(width, dtype=int) for n in range(degree + 1)])
+        series = jnp.concatenate([c[:, 0].sum(axis=0)[None], c[:, 1:].reshape(-1, width)])
+        return jaxreg.Polynomial(series, jaxreg.IndexSet(powers), "chebyshev")(x)
+
+    def by_vmap(c, x):
         def from_input(c, x):
             return jaxreg.Polynomial(c, jaxreg.index_set(1, degree), "chebyshev")(x)
 
@@ -183,6 +188,7 @@ def layer(width, degree, count):
 
     rng = np.random.default_rng(0)
     arrays = rng.normal(size=(width, degree + 1, width)), rng.uniform(-1, 1, (count, width))
+    ours = one_polynomial if as_one else by_vmap
     steps = [jax.grad(lambda *a, f=f: jnp.square(f(*a)).mean(), (0, 1)) for f in (ours, by_hand)]
     return Job(*steps, arrays)
 
@@ -220,7 +226,9 @@ def jobs():
     yield "step through 64 fits of 100 points in 3-D, degree 3", partial(few_shot, 100, 3, 3)
     yield "step through 64 fits of 10 points in 4-D, degree 4", partial(few_shot, 10, 4, 4)
     yield "step on `leave_one_out`, 64 x 200 points in 2-D, degree 4", partial(left_out, 200, 2, 4)
-    yield "step of a layer, 32 x 32 edges of degree 6, 512 inputs", partial(layer, 32, 6, 512)
+    name = "step of a layer, 32 x 32 edges of degree 6, 512 inputs"
+    yield f"{name}: as one polynomial", partial(layer, 32, 6, 512, True)
+    yield f"{name}: by `vmap`", partial(layer, 32, 6, 512, False)
     yield "2,000 Euler steps of 1,000 states, 10 terms", partial(euler, 2000, 1000)
 
 

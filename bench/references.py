@@ -120,6 +120,21 @@ def uncertainty(x, y, degree):
     return leverages, errors, np.array(curve), covariance, np.sqrt(noise * leverages)
 
 
+def ridge_fit(x, y, weights, ridge, degree):
+    """The coefficients, and the Gram matrix. The ridge is one number, or one for each term."""
+    a = matrix(x, degree)
+    gram = a.T * weights @ a + ridge * np.eye(a.shape[1])
+    return np.linalg.solve(gram, a.T * weights @ y), gram
+
+
+def error_bars(x, y, weights, degree):
+    """The standard error of a weighted fit at its own points."""
+    a = matrix(x, degree)
+    series, gram = ridge_fit(x, y, weights, 0, degree)
+    variance = weights @ (y - a @ series) ** 2 / (np.count_nonzero(weights) - len(series))
+    return np.sqrt(variance * np.einsum("nk,kn->n", a, np.linalg.solve(gram, a.T)))
+
+
 def stability(x, degree):
     """In one variable. The samples' values are x itself, and the interpolation error is 1."""
     nodes = np.cos(np.pi * np.arange(degree + 1) / degree)[:, None]

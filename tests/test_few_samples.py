@@ -14,6 +14,7 @@ from jaxreg import diagnostics
 
 pytestmark = pytest.mark.usefixtures("x32")
 DOMAIN = (-1, 1)
+STUDY = [pytest.mark.slow, pytest.mark.study]
 
 
 def dual_fit(x, y, w, ridge, exponents, at):
@@ -55,9 +56,9 @@ def padded(samples, rows):
     ("dim", "degree", "count", "padding"),
     [
         (1, 8, 5, 11),
-        pytest.param(1, 8, 5, 0, marks=pytest.mark.slow),
-        pytest.param(1, 5, 3, 0, marks=pytest.mark.slow),
-        pytest.param(4, 4, 10, 6, marks=pytest.mark.slow),
+        pytest.param(1, 8, 5, 0, marks=STUDY),
+        pytest.param(1, 5, 3, 0, marks=STUDY),
+        pytest.param(4, 4, 10, 6, marks=STUDY),
     ],
 )
 def test_derivatives_with_a_small_ridge(dim, degree, count, padding, rng):
@@ -81,6 +82,7 @@ def test_derivatives_with_a_small_ridge(dim, degree, count, padding, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_forward_mode_and_second_derivatives_with_a_small_ridge():
     x = np.linspace(-1, 1, 5)
     y, exponents = np.exp(x), np.arange(9)[:, None]
@@ -114,7 +116,7 @@ def test_a_ridge_without_samples_gives_zero(rng):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, *(pytest.param(o, marks=pytest.mark.slow) for o in [{"solver": "qr"}, {"loss": "huber"}])],
+    [{}, *(pytest.param(o, marks=STUDY) for o in [{"solver": "qr"}, {"loss": "huber"}])],
 )
 def test_an_empty_output_leaves_the_derivatives_of_another(options, rng):
     x, y, w = few(1, 12, rng)
@@ -166,6 +168,7 @@ def refits(x, y, w, ridge, exponents):
     return y - fits
 
 
+@pytest.mark.slow
 def test_leave_one_out_with_a_small_ridge(rng):
     samples, exponents = few(1, 5, rng), np.arange(9)[:, None]
     x, y, w = padded(samples, 3)
@@ -197,6 +200,7 @@ def test_derivatives_of_leave_one_out_beside_missing_samples(rng):
         close(found[3], truth[3], 1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_of_an_accumulator_with_a_small_ridge(rng):
     samples, exponents = few(1, 5, rng), np.arange(9)[:, None]
 

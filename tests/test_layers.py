@@ -68,6 +68,7 @@ def pieces():
     return interpolant(lambda x: np.abs(x[..., 0] - 0.5), 1, 1e-6)
 
 
+@pytest.mark.slow
 def test_weight_decay_trains_frozen_pieces_and_leaves_their_boxes(pieces):
     optax = pytest.importorskip("optax")
     x = np.linspace(-1, 1, 64)
@@ -89,6 +90,7 @@ def test_weight_decay_trains_frozen_pieces_and_leaves_their_boxes(pieces):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_frozen_pieces_keep_their_methods(pieces, tmp_path):
     x = np.linspace(-1, 1, 64)
     frozen = pieces.smooth().freeze_domain()
