@@ -52,7 +52,7 @@ def evaluate(indices: IndexSet, coefficients: Array, box: Array, points: Array |
 def _values(indices: IndexSet, coefficients: Array, t: Array) -> Array:
     """Values ``(n, M)`` at reference points ``(n, dim)``; NaN where a point is not finite."""
     if len(indices) > _FEW_TERMS or not 0 < coefficients.size <= _FEW_PRODUCTS:
-        return _by_product(indices, coefficients, t)
+        return by_product(indices, coefficients, t)
     terms = _few_terms(indices, t)
     sums = [reduce(jnp.add, map(jnp.multiply, terms, column)) for column in coefficients.T]
     return jnp.stack(sums, axis=1)
@@ -66,18 +66,18 @@ def _values_jvp(
     coefficients, t = primals
     changes = []
     if not isinstance(tangents[0], SymbolicZero):
-        changes.append(_by_product(indices, tangents[0], t))
+        changes.append(by_product(indices, tangents[0], t))
     if not isinstance(tangents[1], SymbolicZero):
         # A column that is NaN, as after a fit without samples, must not spoil the derivatives of
         # the others in their common points. Reverse mode would add 0 times NaN to those.
         void = jnp.isnan(coefficients).any(axis=0, keepdims=True)
-        sound = partial(_by_product, indices, jnp.where(void, 0, coefficients))
+        sound = partial(by_product, indices, jnp.where(void, 0, coefficients))
         changes.append(jnp.where(void, 0, jax.jvp(sound, (t,), (tangents[1],))[1]))
     return _values(indices, coefficients, t), reduce(jnp.add, changes)
 
 
-def _by_product(indices: IndexSet, coefficients: Array, t: Array) -> Array:
-    """`_values` from a matrix product."""
+def by_product(indices: IndexSet, coefficients: Array, t: Array) -> Array:
+    """`_values` from a matrix product. Its derivatives in t are linear in the coefficients too."""
     if len(indices) <= _FEW_TERMS:
         return matmul(jnp.stack(_few_terms(indices, t), axis=1), coefficients)
     split = best_split(indices, coefficients.shape[1])

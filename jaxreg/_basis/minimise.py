@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis import roots
-from jaxreg._basis.evaluate import evaluate
+from jaxreg._basis.evaluate import by_product, evaluate
 from jaxreg._core.kernel import with_derivative
 from jaxreg._core.lapack import solve_symmetric, svd
 from jaxreg._core.linalg import einsum, magnitude
@@ -104,8 +104,10 @@ def values_at(indices: IndexSet, series: Array, t: Array) -> Array:
 
 
 def _tangent(t: Array, args: tuple[Array], tangents: tuple[Array], *, indices: IndexSet) -> Array:
-    f, change = (partial(values_at, indices, series) for series in (*args, *tangents))
-    return minimiser_tangent(f, change, t)
+    def values(series: Array, t: Array) -> Array:
+        return by_product(indices, series[:, None], t)[:, 0]
+
+    return minimiser_tangent(partial(values, *args), partial(values, *tangents), t)
 
 
 @with_derivative(_tangent)
