@@ -36,7 +36,8 @@ class Immutable:
 def at_hand(model: Any, what: str) -> Any:
     """A stored model with NumPy leaves, rounded with a warning if float64 is switched off."""
     rounded = in_available_precision(model, model._domains(), what)
-    return model if rounded is model else rounded._after_rounding()
+    mendable = rounded is not model and isinstance(rounded, Immutable)  # An `Accumulator` is not.
+    return rounded._after_rounding() if mendable else rounded
 
 
 def pickled(model: Any) -> tuple[Any, ...]:
