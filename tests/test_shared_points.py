@@ -34,6 +34,7 @@ def test_masked_series_with_far_and_missing_points(dim, degree, ridge, rng):
     assert info.ok[:, 0].tolist() == [True] * 3 + [False] * 3
     assert info.route[:3] == ["cholesky"] * 3
     assert np.isnan(polys.chebyshev[3:]).all()
+    assert jax.eval_shape(jax.vmap(fit), y[:0], w[:0])[1].ok.shape == (0, 2)
     for i, used in enumerate(w[:3] > 0):
         samples = x[used], y[i, used], polys.index_set.exponents
         close(polys.chebyshev[i], least_squares(*samples, (-1, 1), w[i, used], ridge), 1e-12)

@@ -190,7 +190,7 @@ class Tiny(General):
 
 def _batch_equations(gram: Array, finite: Array, chunk: Chunk, ridges: Array) -> Equations:
     """From Gram matrices ``(K, K, B)`` without their ridges, which have the batch first."""
-    ridge = ridges.reshape(len(ridges), -1).T[:, None]
+    ridge = jnp.moveaxis(ridges, 0, -1) if ridges.ndim > 1 else ridges[None, None]
     gram += jnp.eye(len(gram), dtype=gram.dtype)[..., None] * ridge
     return Equations(gram, None, finite, Whole(chunk), ridge)
 

@@ -43,7 +43,7 @@ def _try_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array]
     @attempt.def_vmap
     def _(size: int, batched: list[Any], batch: Problem) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched[0])
-        implementation = for_batch[shares_points(batched[0])]
+        implementation = for_batch[size > 0 and shares_points(batched[0])]
         if isinstance(implementation, Tiny):
             broadcast = jax.vmap(lambda one: one, (axes,))(batch)
             result = solve_cholesky(implementation, broadcast)
