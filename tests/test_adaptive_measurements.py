@@ -46,6 +46,54 @@ def test_three_gross_outliers_cost_little(places, rng):
     assert model.error_estimate == pytest.approx(0.1, rel=0.1)
 
 
+CLOSE = [500, 501, 502, 504, 505]
+DROPOUTS = {
+    "close together": lambda y, rng: with_outliers(y, CLOSE),
+    "close together, not equal": lambda y, rng: with_outliers(y, CLOSE, y[CLOSE] + 1e4),
+    "a tenth": lambda y, rng: with_outliers(y, rng.random(len(y)) < 0.1),
+    "a long run": lambda y, rng: with_outliers(y, slice(500, 540)),
+    "three marks": lambda y, rng: with_outliers(
+        y, rng.integers(len(y), size=240), np.tile([-9999, -999, 9999], 80)
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", DROPOUTS)
+def test_dropouts_that_hide_each_other_cost_little(name, rng):
+    truth = np.sin(0.6 * X)
+    y = DROPOUTS[name](truth + rng.normal(0, 0.05, len(X)), rng)
+    assert rms(jaxreg.fit_adaptive(X, y, loss="huber")(X) - truth) < 0.007
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [0, 1e-6, 1e-3])
+def test_a_peak_survives_however_quiet_its_background(noise, rng):
+    y = with_outliers(rng.normal(0, noise, len(X)), slice(500, 504), 1)
+    y = with_outliers(y, [90, 700], [-9999, 1])
+    values = np.asarray(jaxreg.fit_adaptive(X, y, loss="huber")(X))
+    assert values[501] == pytest.approx(1, abs=0.15)
+    assert np.abs(values[[90, 700]]).max() < 0.01
+
+
+@pytest.mark.slow
+def test_dropouts_on_a_flat_background_and_beside_a_smooth_peak(rng):
+    truth = np.exp(-np.square(np.arange(len(X)) - 200.0))
+    for places in CLOSE, 300 + rng.choice(700, 150):
+        y = with_outliers(truth + rng.normal(0, 1e-6, len(X)), places)
+        values = np.asarray(jaxreg.fit_adaptive(X, y, loss="huber")(X))
+        assert values[200] > 0.8
+        assert np.abs(values[300:]).max() < 1e-5
+
+
+@pytest.mark.slow
+def test_absurd_levels_and_flickering_steps_are_no_dropouts(rng):
+    level = with_outliers(np.sin(X) + rng.normal(0, 0.05, len(X)), slice(700, None), 1e3)
+    flicker = with_outliers(1.0 * (rng.random(len(X)) < 0.05), slice(800, 820), 1)
+    for y in level, flicker:
+        assert jaxreg.fit_adaptive(X, y, loss="huber")(X)[810] == pytest.approx(y[810], rel=0.15)
+
+
 @pytest.mark.slow
 def test_outliers_that_hide_on_a_steep_slope(rng):
     """They are smaller than the steps between samples, so only a fit shows them."""
@@ -82,7 +130,15 @@ def test_more_smoothing_is_smoother(rng):
     residuals = [rms(values - y) for values in fits]
     assert residuals == sorted(residuals)
     assert rms(fits[2] - RAMP) < 0.7 * rms(fits[0] - RAMP)
-    assert np.ptp(fits[-1]) < 0.5 * np.ptp(RAMP)
+    assert rms(fits[-1] - np.polyval(np.polyfit(X, y, 1), X)) < 0.3 * rms(RAMP - X)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("smoothing", [len(X), 1e9])
+@pytest.mark.parametrize("noise", [1e-6, 0.1])
+def test_no_smoothing_flattens_a_line(smoothing, noise, rng):
+    model = jaxreg.fit_adaptive(X, 1 + 2 * X + rng.normal(0, noise, len(X)), smoothing=smoothing)
+    assert rms(model(X) - 1 - 2 * X) < noise / 8
 
 
 @pytest.mark.slow
