@@ -10,8 +10,6 @@ That solves ``r + R c = f`` and ``R^T W r - ridge c = g``. The transposed system
 its unknown, and is solved in the same way.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,7 +23,6 @@ from jaxreg._solve.design import Design
 from jaxreg._solve.factor import Factor, solve_gram
 from jaxreg._solve.fold import Whole
 from jaxreg._solve.implementations import choose
-from jaxreg._solve.implicit import Linear
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution, disarmed, factored_fold
 from jaxreg._solve.refine import derivative_steps
 from jaxreg._space.index_set import IndexSet
@@ -60,22 +57,15 @@ class Augmented(NamedTuple):
 
     def solve(self, f: Array, g: Array) -> Pair:
         """``(r, c)``, with derivatives of all orders."""
-
-        # JAX cannot transpose a solve whose side has a part without a tangent, so the parts are
-        # joined. The compiler takes them apart again.
-        def split(joined: Array) -> Pair:
-            return joined[: len(f)], joined[len(f) :]
-
-        def on_joined(function: Callable[[Pair], Pair]) -> Linear:
-            return lambda joined: jnp.concatenate(function(split(joined)))
-
+        # JAX cannot transpose a solve if a part of its side or result has no tangent. Barriers tie
+        # the parts together and, unlike a concatenation, leave sharded samples on their devices.
         solution = lax.custom_linear_solve(
-            on_joined(self._multiply),
-            jnp.concatenate([f, g]),
-            lambda _, sides: on_joined(partial(self._refine, False))(sides),
-            lambda _, sides: on_joined(partial(self._refine, True))(sides),
+            lambda unknowns: lax.optimization_barrier(self._multiply(unknowns)),
+            lax.optimization_barrier((f, g)),
+            lambda _, sides: self._refine(False, sides),
+            lambda _, sides: self._refine(True, sides),
         )
-        return split(solution)
+        return lax.optimization_barrier(solution)
 
     def _multiply(self, unknowns: Pair) -> Pair:
         residuals, coefficients = unknowns
