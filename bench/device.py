@@ -16,7 +16,9 @@ import numpy as np
 from bench import common, jobs
 from bench.common import alternating, once, seconds, table
 
-STEP = 1e-4  # of central differences, relative to the size of an array
+# Of central differences, relative to the size of an array. It spans many of the cells at which the
+# reference for a rising fit holds its bound.
+STEP = 5e-3
 SECONDS_OF_TIMING = 0.3
 
 

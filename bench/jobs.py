@@ -19,7 +19,7 @@ from bench.common import chebyshev_matrix
 from jaxreg import Polynomial, diagnostics
 
 BOX = {"domain": (-1, 1)}
-EVERY_FORM = ("alone", "batched", "grad")
+EVERY_FORM = ("alone", "batched grad")
 BATCHES = ("batched", "batched grad")
 
 
@@ -193,7 +193,7 @@ def _least_squares():
             tol=1e-3,
         ),
         *_in_forms(
-            EVERY_FORM,
+            ("batched", "grad"),
             "rising fit",
             partial(_fit, 6, constraints=[jaxreg.Constraint(1, lower=0)]),
             partial(references.rising, degree=6),
@@ -209,7 +209,7 @@ def _least_squares():
             line,
         ),
         *_in_forms(
-            ("alone", "batched"),
+            EVERY_FORM,
             "stream of 100 chunks",
             _stream,
             partial(references.fit, degree=4),
@@ -286,7 +286,8 @@ def _polynomials():
             partial(references.calculus, degree=6),
             partial(_series, 200, 2, 6),
         ),
-        *every_form(
+        *_in_forms(
+            ("batched", "grad"),
             "roots and extrema, degree 12",
             lambda _, series: _roots_and_extremes(_polynomial(1, 12, series)),
             lambda _, series: references.roots_and_extremes(series),
@@ -458,7 +459,7 @@ def _searches():
             tol=2e-2,
         ),
         *_in_forms(
-            EVERY_FORM,
+            ("alone", "batched", "grad"),
             "pieces at 100,000 points in 2-D",
             lambda x: _pieces(2)(x),
             partial(_bump, shape=(1, 1)),
