@@ -92,7 +92,8 @@ def test_constraints_against_lapack(run, rng):
     def solve(matrix, y, pins, targets):
         triangle = qr.triangularise(rows(matrix, y))
         free = triangle.factor.backward(triangle.rhs)
-        return enforce(pins, targets, lambda b: solve_gram(triangle.factor, b), free)
+        factor = triangle.factor
+        return enforce(pins, targets, factor, lambda b: solve_gram(factor, b), free)
 
     expected = scipy.linalg.lapack.dgglse(matrix, pins, y[:, 0], targets[:, 0])[3]
     close(run(solve, matrix, y, pins, targets)[:, 0], expected, 1e-13)

@@ -56,7 +56,7 @@ def test_float64_for_a_tpu_is_told():
         return (
             jax.jit(lambda x: jaxreg.fit(x, x, 1, solver="cholesky"))
             .trace(x)
-            .lower(lowering_platforms=[target])
+            .lower(lowering_platforms=(target,))
         )
 
     lower(np.float32, "tpu")
