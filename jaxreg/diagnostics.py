@@ -1,7 +1,8 @@
 """How far to trust a fit: stability, statistical uncertainty and sensitivity.
 
 All are pure functions, and none builds an N x N matrix. Those that take samples take the arguments
-of `jaxreg.fit`, and describe the fit that it would make.
+of `jaxreg.fit`, and describe the fit that it would make. They cannot choose a degree:
+``degree="auto"`` raises ``TypeError``, so pass the ``index_set`` of such a fit.
 """
 
 from jaxreg._diagnostics.fit_statistics import FitStatistics, statistics

@@ -83,7 +83,28 @@ def fit(
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A model over its domain, as a curve in 1-D or an image in 2-D, with any samples given."""
+    """A model over its domain, as a curve in 1-D or an image in 2-D, with any samples given.
+
+    Args:
+        model: A `Polynomial` or `PiecewisePolynomial` of one or two variables, with one real
+            output.
+        x, y: Samples to show, both or neither: points ``(N, dim)`` and values ``(N,)``, or any
+            other shapes that `jaxreg.fit` takes. A `Grid` is shown only in 1-D.
+        ax: The Matplotlib axes to draw into. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: For a batch, more than two variables, several or complex outputs, or samples
+            that do not suit the model.
+        TypeError: If ``model`` is of another type.
+
+    Example:
+        >>> import jaxreg.plot
+        >>> x, y = [0.0, 1.0, 2.0], [1.0, 3.0, 5.0]
+        >>> ax = jaxreg.plot.fit(jaxreg.fit(x, y, 1), x, y)
+    """
     _check(model, (Polynomial, PiecewisePolynomial))
     shown = None if x is None and y is None else _samples(model, x, y)
     ax = _axes(ax)
@@ -112,7 +133,24 @@ def residuals(
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """``y - model(x)``, against x in 1-D and as colours in 2-D."""
+    """``y - model(x)``, against x in 1-D and as colours in 2-D.
+
+    Args:
+        model, ax: As in `jaxreg.plot.fit`.
+        x, y: The samples: points ``(N, dim)`` and values ``(N,)``, or any other shapes that
+            `jaxreg.fit` takes.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError, TypeError: As `jaxreg.plot.fit` does.
+
+    Example:
+        >>> import jaxreg.plot
+        >>> x, y = [0.0, 1.0, 2.0], [1.0, 4.0, 5.0]
+        >>> ax = jaxreg.plot.residuals(jaxreg.fit(x, y, 1), x, y)
+    """
     _check(model, (Polynomial, PiecewisePolynomial))
     given, rows, values = _samples(model, x, y)
     ax = _axes(ax)
@@ -143,7 +181,24 @@ def residuals(
 def degree_curve(
     errors: ArrayLike, *, label: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Errors against degree, as from `jaxreg.diagnostics.degree_curve`, with minima marked."""
+    """Errors against degree, as from `jaxreg.diagnostics.degree_curve`, with minima marked.
+
+    Args:
+        errors: Shape ``(max_degree + 1, *out)``. Each output gets a line, without its entries that
+            are not finite.
+        label: The lines' label in a legend.
+        ax: As in `jaxreg.plot.fit`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: If the errors are not real numbers.
+
+    Example:
+        >>> import jaxreg.plot
+        >>> ax = jaxreg.plot.degree_curve([1.9, 0.8, 0.1, 0.4], label="p = 2")
+    """
     table = np.atleast_1d(np.asarray(as_numeric(errors, "errors", real=True), float))
     ax = _axes(ax)
     for column in table.reshape(len(table), -1).T:
@@ -162,6 +217,22 @@ def coefficient_decay(poly: Polynomial, *, p: float = 2, ax: "Axes | None" = Non
     """The size of each Chebyshev coefficient against its l_p degree, and the largest per degree.
 
     With several outputs, the largest coefficient of each term counts.
+
+    Args:
+        poly: A `Polynomial`, in any number of variables.
+        p: The norm that measures the degree.
+        ax: As in `jaxreg.plot.fit`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: For a batch, or a bad ``p``.
+        TypeError: If ``poly`` is not a `Polynomial`.
+
+    Example:
+        >>> import jaxreg.plot
+        >>> ax = jaxreg.plot.coefficient_decay(jaxreg.fit([0.0, 1.0, 2.0], [1.0, 3.0, 5.0], 1))
     """
     _check(poly, (Polynomial,), flat=False, scalar=False)
     degrees = lp_ball.degrees_of(poly.index_set.exponents, check_p(p))
@@ -176,7 +247,24 @@ def coefficient_decay(poly: Polynomial, *, p: float = 2, ax: "Axes | None" = Non
 
 
 def partition(model: PiecewisePolynomial, *, ax: "Axes | None" = None) -> "Axes":
-    """The leaves of a piecewise model, coloured by degree; in 1-D as bars of that height."""
+    """The leaves of a piecewise model, coloured by degree; in 1-D as bars of that height.
+
+    Args:
+        model: A `PiecewisePolynomial` of one or two variables.
+        ax: As in `jaxreg.plot.fit`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: For a batch, or more than two variables.
+        TypeError: If ``model`` is not a `PiecewisePolynomial`.
+
+    Example:
+        >>> import jaxreg.plot
+        >>> x = np.linspace(-1, 1, 401)
+        >>> ax = jaxreg.plot.partition(jaxreg.fit_adaptive(x, np.abs(x), 1e-4))
+    """
     _check(model, (PiecewisePolynomial,), scalar=False)
     ax = _axes(ax)
     lower, upper = np.asarray(model.boxes)

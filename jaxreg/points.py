@@ -1,7 +1,4 @@
-"""The point sets of the paper's experiments. They are NumPy data, made on the host.
-
-``domain`` is ``(lower, upper)``, numbers or one per axis, and defaults to [-1, 1].
-"""
+"""The point sets of the paper's experiments. They are NumPy data, made on the host."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -48,7 +45,17 @@ def _scattered(
 
 @entry_point
 def equispaced(shape: ArrayLike, *, domain: Bounds | None = None) -> Grid:
-    """An evenly spaced `Grid` that includes the boundary, with ``shape[i]`` points on axis i.
+    """An evenly spaced grid that includes the boundary.
+
+    Args:
+        shape: The number of points on each axis, ``(n0, n1, ...)``.
+        domain: ``(lower, upper)``, numbers or one per axis. The default is [-1, 1].
+
+    Returns:
+        A `Grid` of that shape.
+
+    Raises:
+        ValueError: If ``shape`` does not hold positive integers, or for a bad domain.
 
     Example:
         >>> jaxreg.points.equispaced((3, 2), domain=(0, 1)).axes[0].tolist()
@@ -59,13 +66,44 @@ def equispaced(shape: ArrayLike, *, domain: Bounds | None = None) -> Grid:
 
 @entry_point
 def legendre(shape: ArrayLike, *, domain: Bounds | None = None) -> Grid:
-    """A `Grid` of Gauss-Legendre nodes, with ``shape[i]`` points on axis i."""
+    """A grid of Gauss-Legendre nodes.
+
+    Args:
+        shape, domain: As in `equispaced`.
+
+    Returns:
+        A `Grid` of that shape.
+
+    Raises:
+        ValueError: As `equispaced` does.
+
+    Example:
+        >>> jaxreg.points.legendre((2, 3)).axes[0].round(3).tolist()
+        [-0.577, 0.577]
+    """
     return _grid(shape, domain, lambda size: (scipy.special.roots_legendre(size)[0] + 1) / 2)
 
 
 @entry_point
 def random(count: int, dim: int, *, domain: Bounds | None = None, seed: int = 0) -> np.ndarray:
-    """Independent uniform points, ``(count, dim)``."""
+    """Independent uniform points.
+
+    Args:
+        count: The number of points, at least 1.
+        dim: The number of variables, at least 1.
+        domain: ``(lower, upper)``, numbers or one per axis. The default is [-1, 1].
+        seed: The seed of NumPy's default generator.
+
+    Returns:
+        A NumPy array ``(count, dim)``.
+
+    Raises:
+        ValueError: For a bad ``count``, ``dim`` or ``domain``, or more than 2^30 coordinates.
+
+    Example:
+        >>> jaxreg.points.random(4, 2, domain=(0, 1)).shape
+        (4, 2)
+    """
     return _scattered(count, dim, domain, lambda n, d: np.random.default_rng(seed).random((n, d)))
 
 
@@ -73,9 +111,21 @@ def random(count: int, dim: int, *, domain: Bounds | None = None, seed: int = 0)
 def sobol(
     count: int, dim: int, *, domain: Bounds | None = None, seed: int | None = None
 ) -> np.ndarray:
-    """The first points of the Sobol sequence, ``(count, dim)``; a ``seed`` scrambles them.
+    """The first points of the Sobol sequence. They are most even when ``count`` is a power of 2.
 
-    They are most even when ``count`` is a power of 2.
+    Args:
+        count, dim, domain: As in `random`.
+        seed: An integer scrambles the points. By default they are not scrambled.
+
+    Returns:
+        A NumPy array ``(count, dim)``.
+
+    Raises:
+        ValueError: As `random` does.
+
+    Example:
+        >>> jaxreg.points.sobol(4, 2, domain=(0, 1)).tolist()
+        [[0.0, 0.0], [0.5, 0.5], [0.75, 0.25], [0.25, 0.75]]
     """
 
     def draw(n: int, d: int) -> np.ndarray:
@@ -88,7 +138,22 @@ def sobol(
 def halton(
     count: int, dim: int, *, domain: Bounds | None = None, seed: int | None = None
 ) -> np.ndarray:
-    """The first points of the Halton sequence, ``(count, dim)``; a ``seed`` scrambles them."""
+    """The first points of the Halton sequence.
+
+    Args:
+        count, dim, domain: As in `random`.
+        seed: An integer scrambles the points. By default they are not scrambled.
+
+    Returns:
+        A NumPy array ``(count, dim)``.
+
+    Raises:
+        ValueError: As `random` does.
+
+    Example:
+        >>> jaxreg.points.halton(3, 2, domain=(0, 1)).round(3).tolist()
+        [[0.0, 0.0], [0.5, 0.333], [0.25, 0.667]]
+    """
     return _scattered(count, dim, domain, lambda n, d: _engine("Halton", d, seed).random(n))
 
 

@@ -157,9 +157,20 @@ class PolynomialRegressor(_Regressor):
         self.constraints = constraints
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``.
+        """Fit the polynomial, and keep it as ``polynomial_``.
 
-        A ``sample_weight`` of whole numbers means the same as repeating the rows.
+        Args:
+            X: The points, ``(N, features)``.
+            y: The values, ``(N,)`` or ``(N, outputs)``.
+            sample_weight: One number, or ``(N,)``. Whole numbers mean the same as repeating the
+                rows.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: For data that scikit-learn refuses, and as `jaxreg.fit` does. The
+                estimator's parameters are checked here too.
         """
         x, values, weights = self._read(X, y, sample_weight)
         if isinstance(self.degree, str):  # Only the choice of a degree counts samples.
@@ -171,7 +182,19 @@ class PolynomialRegressor(_Regressor):
         return self
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """The polynomial's values at the rows of ``X``."""
+        """The polynomial's values at the rows of ``X``.
+
+        Args:
+            X: The points, ``(N, features)``.
+
+        Returns:
+            A NumPy array ``(N,)`` or ``(N, outputs)``, with the outputs of the fitted ``y``.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If ``X`` has other columns than in `fit`, or holds NaN or infinity that is
+                not masked.
+        """
         return self._evaluate(self._read_points(X))
 
 
@@ -209,9 +232,17 @@ class BayesianPolynomialRegressor(_Regressor):
         self.outside = outside
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit ``X`` of shape ``(N, features)`` to ``y`` of shape ``(N,)`` or ``(N, outputs)``.
+        """Fit, and keep the results as ``polynomial_`` and ``posterior_``.
 
-        A ``sample_weight`` of whole numbers means the same as repeating the rows.
+        Args:
+            X, y, sample_weight: As in `PolynomialRegressor.fit`.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: For data that scikit-learn refuses, and as `jaxreg.fit_bayesian` does. The
+                estimator's parameters are checked here too.
         """
         x, values, weights = spell_out_counts(*self._read(X, y, sample_weight))
         with _double_precision():
@@ -231,6 +262,16 @@ class BayesianPolynomialRegressor(_Regressor):
         Beyond the domain, a tamer ``outside`` does not make the samples know more: the deviation is
         then the posterior's rms distance from the value given, which grows as fast as with
         ``"extend"`` and may be infinite. With ``"nan"`` it is NaN.
+
+        Args:
+            X: The points, ``(N, features)``.
+            return_std: Also return the standard deviations.
+
+        Returns:
+            A NumPy array ``(N,)`` or ``(N, outputs)``, or with ``return_std`` a pair of them.
+
+        Raises:
+            NotFittedError, ValueError: As `PolynomialRegressor.predict` does.
         """
         x = self._read_points(X)
         values = self._extended(x) if self.outside == "extend" else self._evaluate(x)

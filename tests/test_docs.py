@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import runpy
@@ -18,6 +19,15 @@ import jaxreg
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 LAYERS = ["_core", "_space", "_basis", "_model", "_input", "_solve", "_bayes", "_fit"]
 LAYERS += ["_adaptive", "_approximate", "_diagnostics", "_storage"]
+MAKER = runpy.run_path(ROOT / "docs" / "make_api.py")
+# These take no arguments and check nothing. The estimators check their parameters in `fit`.
+WITHOUT_ERRORS = {
+    "PiecewisePolynomial.smooth",
+    "FitStatistics.leverages",
+    "FitStatistics.leave_one_out",
+    "PolynomialRegressor",
+    "BayesianPolynomialRegressor",
+}
 
 
 def examples(page):
@@ -53,8 +63,34 @@ def test_examples_in_docstrings(default_jax):
 
 
 def test_the_api_reference_is_current():
-    maker = runpy.run_path(ROOT / "docs" / "make_api.py")
-    assert maker["PAGE"].read_text() == maker["render"](), "run python docs/make_api.py"
+    assert MAKER["PAGE"].read_text() == MAKER["render"](), "run python docs/make_api.py"
+
+
+def public_callables():
+    """Each function, method and constructor that the API reference gives a call form."""
+    for module in map(importlib.import_module, MAKER["MODULES"]):
+        for name in module.__all__:
+            if not inspect.ismodule(member := getattr(module, name)):
+                for _, title, signature, documented in MAKER["_entries"](name, member):
+                    if signature:
+                        yield title, documented
+
+
+def test_public_callables_name_their_arguments_result_and_errors():
+    callables = list(public_callables())
+    assert len(callables) > 70
+    for title, member in callables:
+        _, *parts = MAKER["_SECTION"].split(inspect.getdoc(member))
+        sections = dict(zip(parts[::2], parts[1::2], strict=True))
+        signature = inspect.signature(member)
+        entries = re.findall(r"^    (\S[^:]*):", sections.get("Args", ""), re.MULTILINE)
+        named = [name.lstrip("*") for entry in entries for name in entry.split(", ")]
+        assert sorted(named) == sorted(signature.parameters.keys() - {"self"}), title
+        has_result = not inspect.isclass(member) and signature.return_annotation is not None
+        assert ("Returns" in sections) == has_result, title
+        assert ("Raises" in sections) == (title not in WITHOUT_ERRORS), title
+        is_method = "." in title
+        assert is_method or ">>> " in sections.get("Example", ""), title
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

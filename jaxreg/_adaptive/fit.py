@@ -84,10 +84,15 @@ def fit_adaptive(
             without ``tol``.
 
     Returns:
-        The model. If ``tol`` cannot be met, its ``converged`` is false and, outside ``jit``, a
-        `FitWarning` gives the cause. Without ``tol``, its ``error_estimate`` is the rms error of
-        predicting a new sample, that sample's noise included, and rows that are exact copies count
-        as one sample with the weight of them all.
+        A `PiecewisePolynomial`. If ``tol`` cannot be met, its ``converged`` is false and, outside
+        ``jit``, a `FitWarning` gives the cause. Without ``tol``, its ``error_estimate`` is the rms
+        error of predicting a new sample, that sample's noise included, and rows that are exact
+        copies count as one sample with the weight of them all.
+
+    Raises:
+        ValueError: For bad shapes or options, more than 8 dimensions, or ``tol`` together with
+            Huber's loss or ``smoothing``. In a plain call, also for NaN or infinite samples, bad
+            weights, or a domain that holds no sample.
 
     Example:
         >>> x = np.linspace(-1, 1, 401)

@@ -64,8 +64,13 @@ def approximate(
         progress: Show a progress bar. Needs the ``progress`` extra.
 
     Returns:
-        The model. If a jump, noise, rounding or ``max_samples`` keeps it from the tolerance, its
-        ``converged`` is false, and a `FitWarning` says where and why.
+        A `PiecewisePolynomial`. If a jump, noise, rounding or ``max_samples`` keeps it from the
+        tolerance, its ``converged`` is false, and a `FitWarning` says where and why.
+
+    Raises:
+        ValueError: For bad options, such as ``tol`` and ``rtol`` both 0, or if ``f`` returns a
+            wrong shape, NaN or infinity.
+        TypeError: If ``f`` is not callable, or the search runs under ``jit`` or on traced values.
 
     Example:
         >>> model = jaxreg.approximate(lambda x: np.sqrt(x[:, 0]), 1, 1e-4, domain=(0, 1))

@@ -96,6 +96,7 @@ def fit_bayesian(
     Raises:
         ValueError: For bad shapes, NaN or infinite samples, bad weights or a size past the limits.
             Traced values cannot raise: the outputs they spoil are NaN.
+        TypeError: If ``degree`` is left out while the data are traced, or lie on several hosts.
 
     Example:
         >>> x = np.random.default_rng(0).uniform(-1, 1, (60, 10))

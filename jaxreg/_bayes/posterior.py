@@ -74,7 +74,7 @@ class Posterior(Immutable):
 
     @property
     def noise(self) -> Array:
-        """For each output, the standard deviation of the noise in a sample of weight 1.
+        """The standard deviation of the noise in a sample of weight 1, of shape ``out``.
 
         It includes whatever the terms cannot express, and is infinite after a fit to one sample.
         """
@@ -86,10 +86,19 @@ class Posterior(Immutable):
         return by_output(np.asarray(self._columns.unit), self._layout.output_shape)
 
     def std(self, x: ArrayLike | Grid) -> Array:
-        """The standard deviation of the function's value at ``x``, shaped like ``poly(x)``.
+        """The standard deviation of the function's value at ``x``.
 
         The truth lies within 1.96 of these of ``poly(x)`` at about 95% of the points. For the
         spread of a new measurement, take ``hypot(std(x), noise)``.
+
+        Args:
+            x: Points ``(..., dim)`` or a `Grid`, as the fitted polynomial ``poly`` takes them.
+
+        Returns:
+            A real array shaped like ``poly(x)``.
+
+        Raises:
+            ValueError: If the points do not have ``dim`` coordinates.
         """
         return evaluate_at(
             self._std,
@@ -120,11 +129,17 @@ class Posterior(Immutable):
         or the place of a minimum. Outputs are independent, as are real and imaginary parts.
 
         Args:
-            key: From ``jax.random.key``.
+            key: One key from ``jax.random.key``.
             count: How many to draw; static under ``jit``. Its axis follows `batch_shape`.
 
         Returns:
-            A batch as from ``vmap``. It may have terms that the fit left out as too uncertain.
+            A `Polynomial` that is a batch, as from ``vmap``. It may have terms that the fit left
+            out as too uncertain.
+
+        Raises:
+            TypeError: If ``key`` is not a JAX random key.
+            ValueError: For several keys, draws that need more than 2^30 numbers, or a posterior
+                that was stored without its fit.
 
         Example:
             >>> x = np.linspace(0, 1, 50)

@@ -75,7 +75,8 @@ class FitStatistics:
             Shape ``(*out, K, K)``; NaN where `noise` is.
 
         Raises:
-            ValueError: In a plain call, if the noise is neither given nor can be estimated.
+            ValueError: For an unknown basis or, in a plain call, if the noise is neither given nor
+                can be estimated.
         """
         check_option("basis", basis, BASES)
         self._check_noise()
@@ -89,13 +90,14 @@ class FitStatistics:
         For the spread of a new measurement, add its own variance to the square of this.
 
         Args:
-            at: Points, as `model` takes them.
+            at: Points ``(..., dim)`` or a `Grid`, as `model` takes them.
 
         Returns:
             An array shaped like ``model(at)``; NaN where `noise` is.
 
         Raises:
-            ValueError: As `covariance` does.
+            ValueError: If the points do not have ``dim`` coordinates or, in a plain call, the noise
+                is neither given nor can be estimated.
         """
         self._check_noise()
         form = self.model._form
@@ -135,10 +137,10 @@ class FitStatistics:
         infinite width: the result is then minus infinity, though its derivatives are finite.
 
         Returns:
-            One number for each output; NaN where `noise` is.
+            One number for each output, of shape ``out``; NaN where `noise` is.
 
         Raises:
-            ValueError: As `covariance` does.
+            ValueError: In a plain call, if the noise is neither given nor can be estimated.
         """
         self._check_noise()
         return _log_evidence(self)

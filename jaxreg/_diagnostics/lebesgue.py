@@ -47,7 +47,22 @@ def lebesgue_function(
 ) -> Array:
     """The sum of the absolute values of the Lagrange polynomials of ``A``, at each point.
 
-    ``domain`` defaults to [-1, 1]; see `jaxreg.interpolate` for ``generating_nodes``.
+    Args:
+        x: Points ``(..., dim)``, or a `Grid`.
+        A: An `IndexSet`.
+        domain, generating_nodes: As in `jaxreg.interpolate`. The default domain is [-1, 1].
+
+    Returns:
+        One number for each point: shape ``(...)``, or that of the grid.
+
+    Raises:
+        ValueError: If the points do not have ``A.dim`` coordinates, for a bad domain, or for too
+            few distinct generating nodes.
+        TypeError: If ``A`` is not an `IndexSet`.
+
+    Example:
+        >>> round(float(jaxreg.diagnostics.lebesgue_function(0.5, jaxreg.index_set(1, 2))), 3)
+        1.25
     """
     indices = require_index_set(A, "A")
 
@@ -68,6 +83,17 @@ def lebesgue_constant(
     It is found by a deterministic search that starts between the nodes and on the boundary, where
     the peaks are. The result is a value that the function takes, so it can only err low: by less
     than 1% in one dimension and 3% in two.
+
+    Args:
+        A: An `IndexSet`.
+        domain, generating_nodes: As in `jaxreg.interpolate`.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: For a bad domain, or too few distinct generating nodes.
+        TypeError: If ``A`` is not an `IndexSet`.
 
     Example:
         >>> round(float(jaxreg.lebesgue_constant(jaxreg.index_set(1, 2))), 3)

@@ -205,9 +205,14 @@ def mean(poly: Polynomial, inputs: Inputs = None) -> Array:
             such as ``norm(1, 2)`` or ``Normal(mu=1, sigma=2)``: in a list, or in a dict by column
             name. ``None``, for one axis or for all, means uniform on the domain.
 
+    Returns:
+        The means, of shape ``out``.
+
     Raises:
-        ValueError: If a distribution lacks a moment: up to the degree of its axis for the mean,
-            and up to twice that for the variance and the Sobol indices.
+        ValueError: If ``inputs`` does not match the axes, or a distribution lacks a moment: up to
+            the degree of its axis for the mean, and up to twice that for the variance and the Sobol
+            indices.
+        TypeError: If ``poly`` is not a `Polynomial`, or an input is not a SciPy distribution.
 
     Example:
         >>> import scipy.stats
@@ -222,7 +227,22 @@ def mean(poly: Polynomial, inputs: Inputs = None) -> Array:
 
 @entry_point
 def variance(poly: Polynomial, inputs: Inputs = None) -> Array:
-    """The variance of each output, for ``inputs`` as in `mean`."""
+    """The variance of each output, for independent inputs.
+
+    Args:
+        poly, inputs: As in `mean`.
+
+    Returns:
+        The variances, of shape ``out``.
+
+    Raises:
+        ValueError, TypeError: As `mean` does.
+
+    Example:
+        >>> square = jaxreg.fit([-1.0, 0.0, 1.0], [1.0, 0.0, 1.0], 2)
+        >>> round(float(jaxreg.diagnostics.variance(square)), 4)  # 1/5 - 1/9
+        0.0889
+    """
     terms = _read_inputs(poly, inputs, 2)
     _warn_if_tails_decide(poly, inputs, terms, 2)
     return _variance(poly, terms)
@@ -230,11 +250,20 @@ def variance(poly: Polynomial, inputs: Inputs = None) -> Array:
 
 @entry_point
 def sobol_indices(poly: Polynomial, inputs: Inputs = None) -> tuple[Array, Array]:
-    """The first-order and total Sobol indices, each of shape ``(dim, *out)``.
+    """The first-order and total Sobol indices, for independent inputs.
 
     The first is the share of the variance that an input explains alone, and the second the share
-    that it takes part in. ``inputs`` are as in `mean`. A constant has NaN indices, and so has a
-    polynomial that varies by less than 4e-11 of its size, or 2e-5 in float32.
+    that it takes part in.
+
+    Args:
+        poly, inputs: As in `mean`.
+
+    Returns:
+        ``(first_order, total)``, each of shape ``(dim, *out)``. A constant has NaN indices, and so
+        has a polynomial that varies by less than 4e-11 of its size, or 2e-5 in float32.
+
+    Raises:
+        ValueError, TypeError: As `mean` does.
 
     Example:
         >>> poly = jaxreg.interpolate(lambda x: x[:, 0] + 2 * x[:, 1], 2, 1)

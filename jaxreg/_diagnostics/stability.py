@@ -88,7 +88,19 @@ def condition_number(
 ) -> Array:
     """The 2-norm condition number of the Lagrange regression matrix; differentiable in ``x``.
 
-    Rows are scaled by the square roots of the ``weights``, one per sample.
+    Args:
+        x, degree, p, domain: As in `jaxreg.fit`.
+        weights: One per sample. Rows are scaled by their square roots.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: As `jaxreg.fit` does.
+
+    Example:
+        >>> round(float(jaxreg.diagnostics.condition_number([0.0, 1.0, 2.0, 3.0], 1)), 3)
+        1.342
     """
     task, indices = read(x, NO_VALUES, degree, p, weights, domain, 0.0, dense=True)
     return _condition(task.padded(), indices=indices)
@@ -106,7 +118,21 @@ def approximation_factor(
     """The Lebesgue constant times the infinity norm of the regression matrix's pseudoinverse.
 
     A change of at most ``d`` in every sample changes the fit by at most ``d`` times this factor,
-    anywhere in the domain. It is infinite where rank is lost, and differentiable in ``x``.
+    anywhere in the domain. It is differentiable in ``x``.
+
+    Args:
+        x, degree, p, domain: As in `jaxreg.fit`.
+        weights: As in `jaxreg.fit`, but only one per sample.
+
+    Returns:
+        A scalar; infinite where rank is lost.
+
+    Raises:
+        ValueError: As `jaxreg.fit` does.
+
+    Example:
+        >>> round(float(jaxreg.diagnostics.approximation_factor([0.0, 1.0, 2.0, 3.0], 1)), 3)
+        1.4
     """
     return _factor(*read(x, NO_VALUES, degree, p, weights, domain, 0.0, dense=True))[0]
 
@@ -131,6 +157,18 @@ def error_bound(
         x, y, degree, p, weights, domain: As in `jaxreg.fit`.
         interpolation_error: The maximum error of `jaxreg.interpolate` for the sampled function,
             with the same degree and domain: a number, or one per output. Samples cannot tell it.
+
+    Returns:
+        One bound for each output, of shape ``out``.
+
+    Raises:
+        ValueError: As `jaxreg.fit` does, and for an ``interpolation_error`` that is negative or has
+            another shape.
+
+    Example:
+        >>> x = np.arange(4.0)  # On [0, 3], the line through the ends misses x**2 by 2.25.
+        >>> round(float(jaxreg.diagnostics.error_bound(x, x**2, 1, 2.25)), 3)
+        6.8
     """
     task, indices = read(x, y, degree, p, weights, domain, 0.0, dense=True)
     samples = task.samples

@@ -55,8 +55,15 @@ def leverages(
 ) -> Array:
     """How much each sample's own value moves the fit there, from 0 to 1: the hat matrix's diagonal.
 
-    The result has one entry per sample or, with weights or ridges for each output, one for each
-    sample and output.
+    Args:
+        x, degree, p, weights, domain, ridge: As in `jaxreg.fit`.
+
+    Returns:
+        Shape ``(N,)``, or that of the grid. With weights or ridges for each output, the axes
+        ``out`` follow.
+
+    Raises:
+        ValueError: As `jaxreg.fit` does.
 
     Example:
         >>> jaxreg.diagnostics.leverages([0.0, 1.0, 2.0], 1).round(3).tolist()  # doctest: +ELLIPSIS
@@ -91,9 +98,21 @@ def leave_one_out(
     domain: Bounds | None = None,
     ridge: ArrayLike = 0.0,
 ) -> Array:
-    """Each sample's value minus its prediction from all other samples, shaped like ``y``.
+    """Each sample's value minus its prediction from all other samples. It takes one fit, not N.
 
-    It takes one fit, not N. An entry is infinite where the fit cannot do without that sample.
+    Args:
+        x, y, degree, p, weights, domain, ridge: As in `jaxreg.fit`.
+
+    Returns:
+        An array shaped like ``y``; infinite where the fit cannot do without that sample.
+
+    Raises:
+        ValueError: As `jaxreg.fit` does.
+
+    Example:
+        >>> errors = jaxreg.diagnostics.leave_one_out([0.0, 1.0, 2.0, 3.0], [0.0, 2.0, 2.0, 4.0], 1)
+        >>> [round(float(error), 3) for error in errors]
+        [-0.667, 0.857, -0.857, 0.667]
     """
     task, indices = read(x, y, degree, p, weights, domain, ridge, dense=False)
     if task.separates(indices):
@@ -130,6 +149,16 @@ def degree_curve(
         Shape ``(max_degree + 1, *out)``. Entry n is the weighted root mean square of
         `leave_one_out` at degree n, and infinite where the samples do not determine that fit.
         Samples that even the linear fit cannot do without are left out of every mean.
+
+    Raises:
+        ValueError: For bad shapes or options or, in a plain call, NaN or infinite samples or bad
+            weights.
+        TypeError: If ``max_degree`` is left out under ``jit`` or on traced data.
+
+    Example:
+        >>> curve = jaxreg.diagnostics.degree_curve([0.0, 1.0, 2.0, 3.0], [0.0, 2.0, 2.0, 4.0], 1)
+        >>> [round(float(error), 3) for error in curve]
+        [1.886, 0.768]
     """
     task = read_task(x, y, weights, domain, ridge)
     if max_degree is None:
@@ -155,16 +184,28 @@ def covariance(
     ridge: ArrayLike = 0.0,
     noise_variance: ArrayLike | None = None,
 ) -> Array:
-    """The covariance of the fitted coefficients under independent noise: ``(*out, K, K)``.
+    """The covariance of the fitted coefficients under independent noise.
 
-    It does not include the bias of a ridge or of too low a degree. It is NaN where rank is lost.
-    A plain call warns of variances that underflow or overflow, as those of monomials soon do.
+    It does not include the bias of a ridge or of too low a degree. A plain call warns of variances
+    that underflow or overflow, as those of monomials soon do.
 
     Args:
         x, y, degree, p, weights, domain, ridge: As in `jaxreg.fit`.
         basis: One of the bases of `Polynomial.coefficients`.
         noise_variance: The variance of a sample of weight 1: a number, or one per output. Pass 1
             if the weights are known inverse variances. By default the residuals estimate it.
+
+    Returns:
+        Shape ``(*out, K, K)``; NaN where rank is lost.
+
+    Raises:
+        ValueError: As `statistics` and `FitStatistics.covariance` do.
+
+    Example:
+        >>> x, y = [0.0, 1.0, 2.0, 3.0], [0.0, 2.0, 2.0, 4.0]
+        >>> matrix = jaxreg.diagnostics.covariance(x, y, 1, "monomial")
+        >>> np.asarray(matrix, float).round(3).tolist()
+        [[0.28, -0.12], [-0.12, 0.08]]
     """
     options: dict[str, Any] = {"p": p, "weights": weights, "domain": domain, "ridge": ridge}
     return statistics(x, y, degree, noise_variance=noise_variance, **options).covariance(basis)
@@ -183,10 +224,25 @@ def standard_error(
     ridge: ArrayLike = 0.0,
     noise_variance: ArrayLike | None = None,
 ) -> Array:
-    """The standard deviation of the fit's value at the points ``at``, shaped like ``poly(at)``.
+    """The standard deviation of the fit's values, on the assumptions of `covariance`.
 
-    The other arguments and the assumptions are those of `covariance`. For the spread of a new
-    measurement, add its own variance to the square of this.
+    For the spread of a new measurement, add its own variance to the square of this.
+
+    Args:
+        x, y, degree, p, weights, domain, ridge: As in `jaxreg.fit`.
+        at: Points ``(..., dim)`` or a `Grid`, as the fitted polynomial ``poly`` takes them.
+        noise_variance: As in `covariance`.
+
+    Returns:
+        An array shaped like ``poly(at)``; NaN where rank is lost.
+
+    Raises:
+        ValueError: As `statistics` and `FitStatistics.standard_error` do.
+
+    Example:
+        >>> x, y = [0.0, 1.0, 2.0, 3.0], [0.0, 2.0, 2.0, 4.0]
+        >>> round(float(jaxreg.diagnostics.standard_error(x, y, 1, at=1.5)), 3)
+        0.316
     """
     options: dict[str, Any] = {"p": p, "weights": weights, "domain": domain, "ridge": ridge}
     return statistics(x, y, degree, noise_variance=noise_variance, **options).standard_error(at)

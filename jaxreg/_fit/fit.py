@@ -127,6 +127,8 @@ def fit(
         ValueError: For bad shapes or options, too few samples, NaN or infinite samples, bad
             weights, contradictory constraints, or a problem too hard for ``solver="cholesky"``.
             Traced values cannot raise: the outputs they spoil are NaN, with ``ok`` false.
+        TypeError: For ``degree="auto"`` on traced data, or complex ``y`` with an inequality or with
+            Huber's loss.
 
     Example:
         >>> poly = jaxreg.fit([10, 11, 12, 13, 14], [100, 121, 144, 169, 196], 2)

@@ -45,6 +45,15 @@ def interpolate(
             sequence for all axes, a list with one sequence per axis, or an array with one column
             per axis. The default is Chebyshev-Lobatto nodes in Leja order.
 
+    Returns:
+        A `Polynomial` with the outputs of ``f``.
+
+    Raises:
+        ValueError: For bad options, too few distinct generating nodes, or if ``f`` returns a wrong
+            shape or, in a plain call, NaN or infinity.
+        TypeError: If ``f`` is not callable, or ``generating_nodes`` are given while they or the
+            domain are traced.
+
     Example:
         >>> poly = jaxreg.interpolate(lambda x: jnp.exp(x[:, 0] * x[:, 1]), 2, 12)
         >>> round(float(poly(jnp.array([0.5, 0.5]))), 4)
@@ -75,12 +84,20 @@ def design_matrix(
     ``design_matrix(x, A, basis, poly.domain) @ poly.coefficients(basis)`` equals ``poly(x)``.
 
     Args:
-        x: Points ``(N, dim)``, ``(N,)`` in one dimension, or a `Grid`, whose points are listed
-            with the last axis fastest.
-        A: The index set, which orders the columns.
+        x: Points ``(N, dim)``, ``(N,)`` in one dimension, or a `Grid`, whose points are listed with
+            the last axis fastest.
+        A: The `IndexSet`, which orders the columns.
         basis: One of the bases of `Polynomial.coefficients`.
         domain: ``(lower, upper)``, numbers or one per axis. The default is [-1, 1].
         generating_nodes: Nodes for the Lagrange and Newton bases; see `interpolate`.
+
+    Returns:
+        The matrix, ``(N, K)``.
+
+    Raises:
+        ValueError: For bad shapes or options, more than 2^30 entries or, in a plain call, points
+            that are NaN or infinite.
+        TypeError: If ``A`` is not an `IndexSet`.
 
     Example:
         >>> jaxreg.design_matrix([2.0, 3.0], jaxreg.index_set(1, 2), "monomial").tolist()

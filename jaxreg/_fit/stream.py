@@ -93,11 +93,19 @@ class Accumulator:
         Args:
             dim: The number of variables.
             degree: An integer, one per axis, or an `IndexSet`.
-            domain: ``(lower, upper)``. It must be known in advance, and should fit the data.
+            domain: ``(lower, upper)``, numbers or one per axis. It must be known in advance, and
+                should fit the data.
             p: The norm that measures the degree.
-            output_shape: The shape of one sample of ``y``.
+            output_shape: The shape ``out`` of one sample of ``y``.
             dtype: The dtype of the result, complex for complex ``y``; by default JAX's float.
             weights_per_output: Allow weights shaped like ``y``, at one factor for each output.
+
+        Returns:
+            An `Accumulator`, to `add` samples to.
+
+        Raises:
+            ValueError: For a bad ``dim``, ``degree``, ``domain`` or ``p``, or more than 30,000
+                terms.
         """
         indices = as_index_set(degree, static_integer(dim, "dim", minimum=1), p)
         check_dense(indices)
@@ -118,9 +126,22 @@ class Accumulator:
     def add(
         self, x: ArrayLike | Grid, y: ArrayLike, weights: ArrayLike | None = None
     ) -> "Accumulator":
-        """The accumulator with more samples, given as to `fit`.
+        """The accumulator with one more chunk of samples.
 
         The first chunk with named columns fixes their order; later ones are matched by name.
+
+        Args:
+            x: Points ``(N, dim)``, ``(N,)`` in one dimension, or a `Grid`.
+            y: Values ``(N, *out)``, or ``(n0, n1, ..., *out)`` on a grid.
+            weights: As in `fit`: one per sample or, with ``weights_per_output``, shaped like ``y``.
+
+        Returns:
+            A new `Accumulator` of the same shape.
+
+        Raises:
+            ValueError: If the shapes do not suit the arguments of `start`, or for NaN or infinite
+                samples or bad weights. Traced values cannot raise here: `solve` reports them.
+            TypeError: If ``y`` is complex and the accumulator is real.
         """
         samples = read_samples(x, y, weights, dtype=self._box.dtype, whole=False, names=self._names)
         expected = self._indices.dim, self._validity.shape
@@ -142,7 +163,18 @@ class Accumulator:
         return dataclasses.replace(state, _names=self._names or variable_names(x))
 
     def combine(self, other: "Accumulator") -> "Accumulator":
-        """The accumulator of the samples of both, which must have been started alike."""
+        """The accumulator of the samples of both.
+
+        Args:
+            other: An `Accumulator` that was started with the same arguments.
+
+        Returns:
+            A new `Accumulator` of the same shape.
+
+        Raises:
+            ValueError: If the two differ in degree, domain, outputs, dtype or column names. Traced
+                domains that differ cannot raise here: `solve` reports them.
+        """
         if isinstance(other, Accumulator) and not (self._names and other._names):
             names = self._names or other._names
             self, other = (dataclasses.replace(side, _names=names) for side in (self, other))
@@ -177,10 +209,20 @@ class Accumulator:
         return _forget(self, cast(amount, self._box.dtype, "factor"))
 
     def solve(self, *, ridge: ArrayLike = 0.0, full: bool = False) -> Any:
-        """The `Polynomial` that `fit` would give for all samples, and with ``full`` its info.
+        """The polynomial that `fit` would give for all samples so far.
 
-        ``ridge`` is as in `fit`. In one dimension the result behaves as a fit to ``x`` of shape
-        ``(N, 1)`` does.
+        In one dimension the result behaves as a fit to ``x`` of shape ``(N, 1)`` does.
+
+        Args:
+            ridge: As in `fit`: one number, ``(K,)`` or ``(K, *out)``.
+            full: Also return a `FitInfo`.
+
+        Returns:
+            A `Polynomial`, and with ``full`` its `FitInfo`.
+
+        Raises:
+            ValueError: For a bad ridge, too few samples, or bad values that were added under
+                ``jit``. Traced values cannot raise: ``ok`` is then false.
         """
         penalty = read_ridge(ridge, self._box.dtype, self._validity.shape)
         check_ridge(penalty, self._indices)

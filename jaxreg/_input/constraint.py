@@ -39,7 +39,9 @@ class Constraint:
             count row by row. By default they hold on the whole domain, and not beyond it.
 
     Raises:
-        ValueError: If a bound is NaN, or no number lies between the bounds.
+        ValueError: If a bound is NaN, no number lies between the bounds, or their shapes do not
+            broadcast.
+        TypeError: If the bounds are complex and not equal.
 
     Example:
         >>> rising = jaxreg.Constraint(1, lower=0)
@@ -65,22 +67,22 @@ class Constraint:
 
     @property
     def orders(self) -> int | tuple[int, ...]:
-        """The orders of the derivative."""
+        """The orders of the derivative: an integer, or one per axis."""
         return self._orders
 
     @property
     def lower(self) -> AnyArray | float:
-        """The lower bound."""
+        """The lower bound, a number or an array; ``-inf`` if there is none."""
         return self._bounds.get(PIN, self._bounds.get(LOWER, -math.inf))
 
     @property
     def upper(self) -> AnyArray | float:
-        """The upper bound."""
+        """The upper bound, a number or an array; ``inf`` if there is none."""
         return self._bounds.get(PIN, self._bounds.get(UPPER, math.inf))
 
     @property
     def at(self) -> ArrayLike | Grid | None:
-        """The points, or None for the whole domain."""
+        """The points, ``(m, dim)``, one point or a `Grid`; None for the whole domain."""
         return self._at
 
     def __repr__(self) -> str:

@@ -189,30 +189,34 @@ class PiecewisePolynomial(Immutable):
 
     @property
     def num_leaves(self) -> Array:
-        """The number of boxes in the partition."""
+        """The number of boxes in the partition, as a scalar array."""
         return _summary(self._tree, self._tol)[0]
 
     @property
     def num_coefficients(self) -> Array:
-        """The number of coefficients of all leaves together, for one output."""
+        """The number of coefficients of all leaves together, for one output; a scalar array."""
         return _summary(self._tree, self._tol)[1]
 
     @property
     def compression_factor(self) -> Array:
-        """The number of samples fitted per coefficient."""
+        """The number of samples fitted per coefficient, as a scalar array."""
         return self._layout.samples / self.num_coefficients.astype(self._tol.dtype)
 
     @property
     def error_estimate(self) -> Array:
         """The estimated maximum error within the convex hull of the samples, in units of ``y``.
 
-        After a fit without ``tol``, it is the rms error of predicting a new sample.
+        It is one scalar for all outputs. After a fit without ``tol``, it is the rms error of
+        predicting a new sample.
         """
         return _summary(self._tree, self._tol)[2]
 
     @property
     def converged(self) -> Array:
-        """Whether `error_estimate` is within the tolerance. Without one, whether it is finite."""
+        """Whether `error_estimate` is within the tolerance, as a scalar array.
+
+        Without a tolerance, it tells whether that estimate is finite.
+        """
         return _summary(self._tree, self._tol)[3]
 
     @property
@@ -223,7 +227,7 @@ class PiecewisePolynomial(Immutable):
 
     @property
     def degrees(self) -> Array:
-        """The l_p degree of each leaf: the largest of its `axis_degrees`."""
+        """Each leaf's l_p degree, the largest of its `axis_degrees`; of shape ``(num_leaves,)``."""
         return self.axis_degrees.max(axis=-1)
 
     @property
@@ -233,7 +237,10 @@ class PiecewisePolynomial(Immutable):
 
     @property
     def errors(self) -> Array:
-        """Each leaf's `error_estimate`; infinite with too few samples, or beyond their hull."""
+        """Each leaf's `error_estimate`, of shape ``(num_leaves,)``.
+
+        It is infinite for a leaf with too few samples, or beyond their hull.
+        """
         return self._per_leaf("error", np.nan)
 
     @over_batch
@@ -247,10 +254,18 @@ class PiecewisePolynomial(Immutable):
             return values.at[rows].get(mode="fill", fill_value=padding)
 
     def __call__(self, x: ArrayLike | Grid, *, outside: Outside = "extend") -> Array:
-        """Evaluate at points ``(..., dim)`` or on a `Grid`, giving ``(..., *out)``.
+        """Evaluate the model. Derivatives hold the boxes and the domain fixed.
 
-        Named columns are matched to `column_names`. ``outside`` is as for a `Polynomial`; by
-        default the nearest leaf extrapolates. Derivatives hold the boxes and the domain fixed.
+        Args:
+            x: Points ``(..., dim)`` or a `Grid`, as for a `Polynomial`. Named columns are matched
+                to `column_names`.
+            outside: As for a `Polynomial`. By default the nearest leaf extrapolates.
+
+        Returns:
+            The values, ``(..., *out)``, or ``(n0, n1, ..., *out)`` on a grid.
+
+        Raises:
+            ValueError: If the points do not have `dim` coordinates, or ``outside`` is unknown.
         """
         check_outside(outside)
         return evaluate_at(
@@ -300,6 +315,9 @@ class PiecewisePolynomial(Immutable):
         after a fit with ``tol``, `errors` and `converged` say so. All methods see the blend.
         `refit` keeps its ramps, and derivatives hold them fixed.
 
+        Returns:
+            A `PiecewisePolynomial` with the same boxes and degrees.
+
         Example:
             >>> x = np.linspace(-1, 1, 401)
             >>> slope = jaxreg.fit_adaptive(x, np.abs(x), 1e-4).smooth().diff(1)
@@ -331,9 +349,17 @@ class PiecewisePolynomial(Immutable):
         return new._with(tree=tree, extras={"ramps": widths}, blended=self._layout.blended)
 
     def diff(self, orders: ArrayLike) -> "PiecewisePolynomial":
-        """The partial derivative with one order per axis: within each leaf, or of the blend.
+        """A partial derivative: within each leaf or, for a `smooth` model, of the blend.
 
-        Its error is not estimated: `errors` are NaN and `converged` is false.
+        Args:
+            orders: The order along each axis, ``(dim,)``; in one variable, an integer will do.
+
+        Returns:
+            A `PiecewisePolynomial` with the same boxes. The error of a derivative is not estimated:
+            its `errors` are NaN and `converged` is false.
+
+        Raises:
+            ValueError: Unless there is one non-negative integer per axis.
         """
         added = read_orders(orders, self.dim)
         if not any(added):
@@ -352,6 +378,16 @@ class PiecewisePolynomial(Immutable):
         tolerance by the domain's length, and sums `errors` times widths from the left; after a fit
         without ``tol`` they are NaN. That of a `smooth` model is smooth too, and its `diff` is that
         model to within the error of the pieces.
+
+        Args:
+            orders: How often to integrate, a non-negative integer.
+
+        Returns:
+            A `PiecewisePolynomial` with the same boxes.
+
+        Raises:
+            ValueError: If the model has several variables, for a bad ``orders``, or if the degree
+                would pass 4,096.
 
         Example:
             >>> x = np.linspace(-1, 1, 401)
@@ -375,10 +411,19 @@ class PiecewisePolynomial(Immutable):
 
     @over_batch
     def integrate(self, box: Bounds | None = None) -> Array:
-        """The integral over the domain, or over ``box = (lower, upper)``, for each output.
+        """The integral over the domain, or over a box.
 
-        Each axis whose limits are reversed changes the sign. For a `smooth` model it is right to
-        within the error of the pieces.
+        For a `smooth` model it is right to within the error of the pieces.
+
+        Args:
+            box: ``(lower, upper)``, numbers or one per axis; by default the domain. Each axis whose
+                limits are reversed changes the sign.
+
+        Returns:
+            One integral for each output, of shape ``out``.
+
+        Raises:
+            ValueError: If ``box`` is not such a pair.
         """
         region: AnyArray = self._tree.bounds[0]
         sign: AnyArray = np.ones((), self._tol.dtype)
@@ -394,20 +439,39 @@ class PiecewisePolynomial(Immutable):
         data only touch 0, or reach it at an end of the domain, the error of the fit decides whether
         the model does; so too where the data stay nearer to 0 than that error. Under ``jit`` the
         count is as many as the tree could hold. A `smooth` model gives the roots of the blend.
+
+        Returns:
+            The roots in ascending order, ``(count, *out)``. NaN pads outputs that have fewer.
+
+        Raises:
+            ValueError, TypeError: As `Polynomial.roots` does.
         """
         features.check_has_roots(self.dim, self._pool)
         return features.report_roots(lambda model: _roots(model._pieces), self)
 
     def minimum(self) -> tuple[Array, Array]:
-        """``(point, value)`` where each output is lowest, as in `Polynomial.minimum`.
+        """Where each output is lowest in the domain, and its value there.
 
         Each leaf counts with all its faces. On a face, the value may thus be that of the leaf
         below, while a call gives that of the leaf above. A `smooth` model gives those of the blend.
+
+        Returns:
+            ``(point, value)``, shaped as in `Polynomial.minimum`.
+
+        Raises:
+            TypeError: If the model is complex.
         """
         return self._extremum(1)
 
     def maximum(self) -> tuple[Array, Array]:
-        """``(point, value)`` where each output is highest; see `minimum`."""
+        """Where each output is highest in the domain, and its value there; see `minimum`.
+
+        Returns:
+            ``(point, value)``, shaped as in `Polynomial.minimum`.
+
+        Raises:
+            TypeError: If the model is complex.
+        """
         return self._extremum(-1)
 
     @over_batch
@@ -424,6 +488,12 @@ class PiecewisePolynomial(Immutable):
             degree: An integer, one per axis, or an `IndexSet`. It may be far higher than a
                 global regression on the same samples would bear.
             p: The norm that measures the degree.
+
+        Returns:
+            A `Polynomial` with the same domain and outputs.
+
+        Raises:
+            ValueError: For a bad ``degree`` or ``p``.
         """
         indices = as_index_set(degree, self.dim, p)
         merged = _merge(self._pieces, indices=indices)
@@ -434,12 +504,25 @@ class PiecewisePolynomial(Immutable):
     def refit(
         self, x: ArrayLike | Grid, y: ArrayLike, *, weights: ArrayLike | None = None
     ) -> "PiecewisePolynomial":
-        """Fit new samples with the same boxes, degrees, shrinkage and loss; differentiable in all.
+        """Fit new samples with the same boxes, degrees, shrinkage and loss.
 
-        The arguments are those of `fit_adaptive`; their number and the outputs may differ from
-        the first fit. `errors` and `converged` are measured anew, and missing the tolerance gives
-        no warning. A leaf whose new samples cannot support its degree keeps the terms they can,
-        and gets an infinite error.
+        It is differentiable in all its arguments. `errors` and `converged` are measured anew, and
+        missing the tolerance gives no warning. A leaf whose new samples cannot support its degree
+        keeps the terms they can, and gets an infinite error.
+
+        Args:
+            x: Points ``(N, dim)``, ``(N,)`` in one dimension, or a `Grid`. Their number may differ
+                from the first fit's.
+            y: Values ``(N, *out)``, or ``(n0, n1, ..., *out)`` on a grid. The outputs may differ
+                from the first fit's.
+            weights: As in `fit_adaptive`: one per sample, or shaped like ``y``.
+
+        Returns:
+            A `PiecewisePolynomial` with the outputs of ``y``.
+
+        Raises:
+            ValueError: If the model comes from `diff`, or for bad shapes or samples, as in
+                `fit_adaptive`.
         """
         # Fitting is a later layer, which itself imports this class.
         from jaxreg._adaptive.fit import refit
@@ -454,9 +537,18 @@ class PiecewisePolynomial(Immutable):
         `errors` and `converged` are measured anew, and missing the tolerance gives no warning.
 
         Args:
-            f: As in `approximate`; its outputs may differ from the model's. It is called with the
-                nodes of all boxes, and then with points to check them at. A model that is traced
-                itself needs far more nodes than one that the traced function closes over.
+            f: Maps points ``(N, dim)`` to ``(N, *out)``, as in `approximate`; its outputs may
+                differ from the model's. It is called with the nodes of all boxes, and then with
+                points to check them at. A model that is traced itself needs far more nodes than one
+                that the traced function closes over.
+
+        Returns:
+            A `PiecewisePolynomial` with the outputs of ``f``.
+
+        Raises:
+            ValueError: If the model comes from `diff`, or needs more than 2^25 nodes; or if ``f``
+                returns a wrong shape or, in a plain call, NaN or infinity.
+            TypeError: If ``f`` is not callable.
 
         Example:
             >>> table = jaxreg.approximate(lambda x: jnp.exp(x[:, 0]), 1, 1e-5)

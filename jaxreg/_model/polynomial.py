@@ -67,6 +67,11 @@ class Polynomial(Immutable):
         domain: ``(lower, upper)``, numbers or one per axis. The default is [-1, 1].
         generating_nodes: Nodes for the Lagrange and Newton bases; see `interpolate`.
 
+    Raises:
+        ValueError: If ``coefficients`` does not have one row per term, or for a bad ``basis``,
+            ``domain`` or ``generating_nodes``.
+        TypeError: If ``index_set`` is not an `IndexSet`.
+
     Example:
         >>> poly = jaxreg.Polynomial([1.0, 0.0, 3.0], jaxreg.index_set(1, 2), "monomial")
         >>> float(poly(2.0)), float(poly.diff(1)(2.0))
@@ -142,7 +147,7 @@ class Polynomial(Immutable):
 
     @property
     def chebyshev(self) -> Array:
-        """The leaf that holds the Chebyshev coefficients, as ``equinox.tree_at`` wants it named."""
+        """The Chebyshev coefficients, ``(K, *out)``: the leaf to name in ``equinox.tree_at``."""
         return self._series
 
     @property
@@ -152,7 +157,7 @@ class Polynomial(Immutable):
 
     @property
     def index_set(self) -> IndexSet:
-        """The terms of the polynomial."""
+        """The terms of the polynomial, as an `IndexSet`."""
         return self._form.indices
 
     @property
@@ -189,18 +194,24 @@ class Polynomial(Immutable):
         return from_reference(jnp.asarray(nodes, self._box.dtype), self._box)
 
     def __call__(self, x: ArrayLike | Grid, *, outside: Outside = "extend") -> Array:
-        """Evaluate at points ``(..., dim)`` or on a `Grid`, giving ``(..., *out)``.
+        """Evaluate the polynomial.
 
         After a fit to ``x`` of shape ``(N,)`` it works elementwise. So do other models of one
-        variable, except that they read a last axis of length 1 as the coordinate. Named columns
-        are matched to `column_names`.
+        variable, except that they read a last axis of length 1 as the coordinate. Named columns are
+        matched to `column_names`.
 
         Args:
-            x: The points. Those that are not finite give NaN.
-            outside: What points beyond the domain get. ``"extend"`` evaluates the polynomial
-                there. ``"linear"`` continues from the nearest point of the domain with its
-                gradient, ``"constant"`` holds that point's value, and ``"nan"`` gives NaN, with
-                derivative 0. A face counts as inside, for derivatives too.
+            x: Points ``(..., dim)``, or a `Grid`. Those that are not finite give NaN.
+            outside: What points beyond the domain get. ``"extend"`` evaluates the polynomial there.
+                ``"linear"`` continues from the nearest point of the domain with its gradient,
+                ``"constant"`` holds that point's value, and ``"nan"`` gives NaN, with derivative 0.
+                A face counts as inside, for derivatives too.
+
+        Returns:
+            The values, ``(..., *out)``, or ``(n0, n1, ..., *out)`` on a grid.
+
+        Raises:
+            ValueError: If the points do not have `dim` coordinates, or ``outside`` is unknown.
 
         Example:
             >>> square = jaxreg.Polynomial([0.0, 0.0, 1.0], jaxreg.index_set(1, 2), "monomial")
@@ -267,15 +278,21 @@ class Polynomial(Immutable):
         return series.values(self._series, self._box, points, indices=indices, outside=outside)
 
     def coefficients(self, basis: str) -> Array:
-        """The ``(K, *out)`` coefficients, in the order of ``index_set.exponents``.
+        """The coefficients in one of five bases.
+
+        Monomials can cancel, underflow or overflow. Where they no longer give the polynomial's
+        values on the domain, a plain call warns, with the error that they carry.
 
         Args:
             basis: ``"monomial"``, in the user's units; ``"lagrange"``, the values at `nodes`; or
                 ``"newton"``, ``"chebyshev"`` or ``"legendre"``, which are functions of the
                 variables mapped from the domain to [-1, 1].
 
-        Monomials can cancel, underflow or overflow. Where they no longer give the polynomial's
-        values on the domain, a plain call warns, with the error that they carry.
+        Returns:
+            Shape ``(K, *out)``, in the order of ``index_set.exponents``.
+
+        Raises:
+            ValueError: For an unknown basis, or a degree at which Newton coefficients overflow.
         """
         check_option("basis", basis, BASES)
         converted = self._series if basis == "chebyshev" else self._converted(basis)
@@ -330,7 +347,17 @@ class Polynomial(Immutable):
 
     @over_batch
     def diff(self, orders: ArrayLike) -> "Polynomial":
-        """The partial derivative with one order per axis, in the user's units."""
+        """A partial derivative, in the user's units.
+
+        Args:
+            orders: The order along each axis, ``(dim,)``; in one variable, an integer will do.
+
+        Returns:
+            A `Polynomial` with the same index set, domain and outputs.
+
+        Raises:
+            ValueError: Unless there is one non-negative integer per axis.
+        """
         static = read_orders(orders, self.dim)
         return self._with(
             series.derivative(self._series, self._box, indices=self.index_set, orders=static)
@@ -341,6 +368,17 @@ class Polynomial(Immutable):
         """The polynomial whose `diff` of these orders is this one.
 
         Each integration along an axis starts from 0 on the domain's lower face.
+
+        Args:
+            orders: How often to integrate along each axis, ``(dim,)``; in one variable, an integer
+                will do.
+
+        Returns:
+            A `Polynomial` on the same domain, whose degrees are higher by ``orders``.
+
+        Raises:
+            ValueError: Unless there is one non-negative integer per axis, or if a degree would pass
+                4,096.
         """
         static = read_orders(orders, self.dim)
         larger = sets.product(self.index_set, sets.index_set(self.dim, static, math.inf))
@@ -350,15 +388,23 @@ class Polynomial(Immutable):
         return self._with(result, indices=larger, nodes=None if any(static) else self._form.nodes)
 
     def roots(self) -> Array:
-        """The distinct real roots within the domain, ascending; for one variable.
+        """The distinct real roots within the domain, for one variable.
 
-        A value within rounding of 0 counts as 0, and a constant has no roots. The shape is
-        ``(count, *out)``, and NaN pads outputs that have fewer. Under ``jit``, ``vmap`` and
-        ``grad`` the count is the degree. Simple roots are differentiable.
+        A value within rounding of 0 counts as 0, and a constant has no roots. Simple roots are
+        differentiable.
 
         Where over 1% of the domain (4% in float32) is within rounding of 0 at a stretch, a plain
         call warns. The stretch gives one root if the sign changes across it, or if it lies inside
         the domain and covers at most a tenth of it, as around a root of high order; otherwise none.
+
+        Returns:
+            The roots in ascending order, ``(count, *out)``. NaN pads outputs that have fewer. Under
+            ``jit``, ``vmap`` and ``grad`` the count is the degree.
+
+        Raises:
+            ValueError: If there are several variables or, in a plain call, all coefficients are
+                NaN.
+            TypeError: If the polynomial is complex.
 
         Example:
             >>> cosine = jaxreg.interpolate(lambda x: jnp.cos(x[:, 0]), 1, 20, domain=(0, 6))
@@ -369,17 +415,30 @@ class Polynomial(Immutable):
         return features.report_roots(lambda poly: series.roots(poly._series, poly._box), self)
 
     def minimum(self) -> tuple[Array, Array]:
-        """``(point, value)`` where each output is lowest in the domain, faces included.
+        """Where each output is lowest in the domain, faces included, and its value there.
 
-        The point has shape ``(*out, dim)``, or ``out`` after a fit to ``x`` of shape ``(N,)``. Both
-        are differentiable in the coefficients. In one variable they are exact, on the platforms of
-        `roots`. In more, Newton's method descends from the 128 lowest of at least 8,192 fixed
-        points, so it can miss a well that holds none of those.
+        Both are differentiable in the coefficients. In one variable they are exact. In more,
+        Newton's method descends from the 128 lowest of at least 8,192 fixed points, so it can miss
+        a well that holds none of those.
+
+        Returns:
+            ``(point, value)``. The value has shape ``out``. The point has shape ``(*out, dim)``, or
+            ``out`` after a fit to ``x`` of shape ``(N,)``.
+
+        Raises:
+            TypeError: If the polynomial is complex.
         """
         return self._extremum(1)
 
     def maximum(self) -> tuple[Array, Array]:
-        """``(point, value)`` where each output is highest; see `minimum`."""
+        """Where each output is highest in the domain, and its value there.
+
+        Returns:
+            ``(point, value)``, found and shaped as in `minimum`.
+
+        Raises:
+            TypeError: If the polynomial is complex.
+        """
         return self._extremum(-1)
 
     @over_batch
@@ -390,9 +449,17 @@ class Polynomial(Immutable):
 
     @over_batch
     def integrate(self, box: Bounds | None = None) -> Array:
-        """The integral over the domain, or over ``box = (lower, upper)``, for each output.
+        """The integral over the domain, or over a box.
 
-        Each axis whose limits are reversed changes the sign.
+        Args:
+            box: ``(lower, upper)``, numbers or one per axis; by default the domain. Each axis whose
+                limits are reversed changes the sign.
+
+        Returns:
+            One integral for each output, of shape ``out``.
+
+        Raises:
+            ValueError: If ``box`` is not such a pair.
         """
         dtype = self._box.dtype
         names = self._form.names
@@ -403,7 +470,16 @@ class Polynomial(Immutable):
     def with_nodes(self, generating_nodes: GeneratingNodes) -> "Polynomial":
         """The same polynomial, with other generating nodes for its Lagrange and Newton bases.
 
-        See `interpolate` for their form. ``None`` restores the default.
+        Args:
+            generating_nodes: As in `interpolate`. ``None`` restores the default.
+
+        Returns:
+            A `Polynomial` with the same values, and other `nodes`.
+
+        Raises:
+            ValueError: If an axis has too few distinct nodes, or the members of a batch differ in
+                their domains.
+            TypeError: If the nodes or the domain are traced.
         """
         nodes = as_nodes(generating_nodes, self.index_set, self._shared_box("with_nodes"))
         return self._with(self._series, nodes=nodes)
@@ -412,6 +488,13 @@ class Polynomial(Immutable):
         """The same polynomial with a static domain: the coefficients are its only leaf.
 
         Use it to train a polynomial, so that neither gradients nor weight decay move the domain.
+
+        Returns:
+            A `Polynomial` with the same values.
+
+        Raises:
+            TypeError: If the domain is traced.
+            ValueError: If the members of a batch differ in their domains.
 
         Example:
             >>> poly = jaxreg.fit([0.0, 1.0, 2.0], [1.0, 3.0, 5.0], 1).freeze_domain()

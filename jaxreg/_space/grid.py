@@ -24,7 +24,12 @@ class Grid:
     Values on the grid have shape ``(n0, n1, ..., *out)``, as from ``meshgrid(indexing="ij")``.
 
     Args:
-        *axes: One 1-D array per variable, with any spacing and in any order.
+        *axes: One array per variable, shaped ``(n0,)``, ``(n1,)`` and so on, with any spacing and
+            in any order.
+
+    Raises:
+        ValueError: If there is no axis, or one is empty or not 1-D.
+        TypeError: If an axis is complex.
 
     Example:
         >>> grid = jaxreg.Grid([0.0, 1.0, 3.0], [10.0, 20.0])
@@ -48,7 +53,7 @@ class Grid:
 
     @property
     def axes(self) -> tuple[AnyArray, ...]:
-        """The coordinates along each axis."""
+        """The coordinates along each axis: a tuple of arrays ``(n0,)``, ``(n1,)`` and so on."""
         return self._axes
 
     @property
@@ -58,7 +63,7 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The number of coordinates along each axis."""
+        """The number of coordinates along each axis, ``(n0, n1, ...)``."""
         return tuple(axis.shape[-1] for axis in self._axes)
 
     @property

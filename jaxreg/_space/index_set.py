@@ -24,6 +24,10 @@ class IndexSet:
             set must hold every row that is nowhere larger. Rows are sorted with the first
             coordinate fastest, and all coefficients follow that order.
 
+    Raises:
+        ValueError: If the exponents have another shape, are not non-negative integers, or are not
+            downward closed.
+
     Example:
         >>> jaxreg.IndexSet([[0, 1], [0, 0], [1, 0]]).exponents.tolist()
         [[0, 0], [1, 0], [0, 1]]
@@ -70,7 +74,7 @@ class IndexSet:
 
     @property
     def degrees(self) -> tuple[int, ...]:
-        """The highest exponent on each axis."""
+        """The highest exponent on each axis, as a tuple of ``dim`` integers."""
         return self._degrees
 
     def __len__(self) -> int:
@@ -132,6 +136,12 @@ def index_set(dim: int, degree: ArrayLike, p: float = 2) -> IndexSet:
         dim: The number of variables.
         degree: A non-negative integer, or one for each axis.
         p: Above 0, or infinity. 1 gives total degree, 2 Euclidean and infinity maximum degree.
+
+    Returns:
+        An `IndexSet`. Its length is the number of terms, K.
+
+    Raises:
+        ValueError: For a bad ``dim``, ``degree`` or ``p``, or a set past the size limits.
 
     Example:
         >>> [len(jaxreg.index_set(2, 4, p)) for p in (1, 2, float("inf"))]

@@ -22,6 +22,19 @@ def save(path: archive.Path, model: Polynomial | PiecewisePolynomial | Posterior
 
     The file appears whole or not at all: a write that fails leaves any older file in place. An
     older file's permissions are kept.
+
+    Args:
+        path: The file to write, as a string or a path object. No suffix is added.
+        model: A `Polynomial`, a `PiecewisePolynomial` or a `Posterior`.
+
+    Raises:
+        TypeError: If the model is of another type, or traced.
+        ValueError: If its domain is empty or reversed, as training can leave it.
+        OSError: If the folder is missing, ``path`` is not a regular file, or the write fails.
+
+    Example:
+        >>> poly = jaxreg.fit([0.0, 1.0, 2.0], [1.0, 3.0, 5.0], 1)
+        >>> jaxreg.save("line.jaxreg", poly)
     """
     if not isinstance(model, Polynomial | PiecewisePolynomial | Posterior):
         raise TypeError(
@@ -53,8 +66,20 @@ def load(path: archive.Path) -> Any:
     Nothing in the file is executed. With ``jax_enable_x64`` off, a float64 model is rounded to
     float32, with a `FitWarning`.
 
+    Args:
+        path: The file to read, as a string or a path object.
+
+    Returns:
+        A `Polynomial`, a `PiecewisePolynomial` or a `Posterior`, whichever was saved.
+
     Raises:
         ValueError: If the file is cut short, damaged, foreign, or of a newer format.
+        OSError: If it cannot be opened.
+
+    Example:
+        >>> jaxreg.save("line.jaxreg", jaxreg.fit([0.0, 1.0, 2.0], [1.0, 3.0, 5.0], 1))
+        >>> round(float(jaxreg.load("line.jaxreg")(1.5)), 3)
+        4.0
     """
     header, arrays = archive.read(path)
     try:
