@@ -25,7 +25,8 @@ if "--child" in sys.argv:  # It runs another checkout's search on this one's cas
     sys.path.pop(0)
 
 import jaxreg
-from bench import cases, common
+from bench import common
+from tests.cases import families
 
 # Design, dimension, samples and tolerance. Few sizes, since each is compiled separately.
 SETTINGS = [
@@ -44,18 +45,24 @@ SETTINGS = [
 
 def large_cases():
     """Enough scattered samples to converge with many terms, where the size classes matter."""
-    families = cases.product_peak, cases.gaussian, cases.front, cases.kinks_on_faces, cases.spike
-    return [(cases.draw(family, "uniform", 2, 10_000), 1e-6) for family in families]
+    chosen = (
+        families.product_peak,
+        families.gaussian,
+        families.front,
+        families.kinks_on_faces,
+        families.spike,
+    )
+    return [(families.draw(family, "uniform", 2, 10_000), 1e-6) for family in chosen]
 
 
 def small_cases(settings=SETTINGS):
     """Pairs of a case and its tolerance: each family clean with one, and noisy without."""
     for design, dim, count, tol in settings:
-        for number, family in enumerate(cases.FAMILIES):
-            yield cases.draw(family, design, dim, count), tol
+        for number, family in enumerate(families.FAMILIES):
+            yield families.draw(family, design, dim, count), tol
             if dim <= 2 or number % 2:
                 noise = (0.03, 0.1, 0.3)[(number + count // 100) % 3]
-                yield cases.draw(family, design, dim, count, noise), None
+                yield families.draw(family, design, dim, count, noise), None
 
 
 def fewer_cases():
@@ -87,7 +94,7 @@ def measure(case, tol):
 
     tree, pool = jax.device_get((model._tree, model._pool))
     leaves = tree.child == 0
-    errors = cases.piecewise_values(tree, pool, case.new) - case.f(case.new)
+    errors = families.piecewise_values(tree, pool, case.new) - case.f(case.new)
     in_domain = ((case.new >= tree.bounds[0, 0]) & (case.new <= tree.bounds[0, 1])).all(axis=1)
     partition = tree.bounds[leaves].tobytes() + tree.degrees[leaves].tobytes()
     return {
@@ -109,7 +116,7 @@ def run():
 
 def run_without(names):
     """The records of the whole search under "", and of that without each rule under its name."""
-    from bench.adaptive_rules import Switchboard  # Other checkouts have other rules.
+    from tests.cases.adaptive_rules import Switchboard  # Other checkouts have other rules.
 
     records = {name: {} for name in ["", *names]}
     with Switchboard() as board:
@@ -194,7 +201,7 @@ def print_versions(checkout, folder):
 
 
 def print_rules(names, folder):
-    from bench.adaptive_rules import RULES
+    from tests.cases.adaptive_rules import RULES
 
     records = kept(folder, "-".join(["rules", *names]), lambda: run_without(names or RULES))
     rows = [

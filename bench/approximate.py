@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxreg
 from bench.common import alternating, in_new_process, machine, once, seconds, table, warm
-from bench.functions import CASES
+from tests.cases.functions import CASES
 
 MOST_CALLS = 150_000  # after which a peer has lost
 

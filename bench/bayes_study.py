@@ -4,46 +4,22 @@ With ``--against CHECKOUT``, it also compares with the version of jaxreg there.
 """
 
 import argparse
-import itertools
 import json
 import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 
-import jaxreg
-from bench import cases, common
-
-SIZES = [(1, 10), (1, 80), (2, 120), (3, 120), (6, 100)]  # dim and N
-
-
-def draw(number):
-    """Case `number`: every family at every size, with designs and noise in turn."""
-    (dim, count), family = list(itertools.product(SIZES, cases.FAMILIES))[number % 50]
-    turn = number + number // 10
-    design = list(cases.DESIGNS)[turn % 4]
-    design = "uniform" if design == "grid" and dim > 3 else design
-    return cases.draw(family, design, dim, count, noise=[0, 0.05, 0][turn % 3], seed=number)
-
-
-def measure(case):
-    """The relative rms error at new points, and the share of them that 95% bands cover."""
-    poly, posterior = jaxreg.fit_bayesian(case.x, case.y, full=True)
-    new = case.new[:1000]
-    lower, upper = jax.device_get(poly._box)
-    table = np.polynomial.chebyshev.chebvander(
-        (2 * new - lower - upper) / (upper - lower), max(poly.index_set.degrees)
-    )
-    design = table[:, np.arange(poly.dim), poly.index_set.exponents].prod(axis=2)
-    errors = np.abs(design @ np.asarray(poly.chebyshev) - case.f(new))
-    error = np.sqrt(np.mean(errors**2)) / max(case.f(new).std(), 1e-3)
-    return max(error, 1e-12), np.mean(errors < 1.96 * np.asarray(posterior.std(new)))
+from bench import common
+from tests.cases import families
+from tests.cases.bayes_problems import SIZES, draw, measure
 
 
 def measure_all():
-    return np.array([measure(draw(number)) for number in range(len(SIZES) * len(cases.FAMILIES))])
+    return np.array(
+        [measure(draw(number)) for number in range(len(SIZES) * len(families.FAMILIES))]
+    )
 
 
 def row(name, other, ours):
@@ -69,7 +45,7 @@ def measure_at(checkout, module="bench.bayes_study"):
 
 
 def main():
-    from bench.bayes_rules import RULES, switched_off  # which other versions lack
+    from tests.cases.bayes_rules import RULES, switched_off  # which other versions lack
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rules", nargs="*")

@@ -13,7 +13,7 @@ import numpy as np
 import jaxreg
 from bench import common
 from bench.bayes_study import measure_at
-from bench.real_tables import TABLES
+from tests.cases.real_tables import TABLES
 
 POINTS, CURVES, NOISE = 200, 256, 0.05
 # Of points x in [0, 1], and two numbers in [0, 1] for each curve.

@@ -6,69 +6,22 @@ batches of adaptive searches do.
 python -m bench.loops [searches]
 """
 
-import collections
 import functools
 import os
 import sys
-from unittest import mock
 
 import jax
 import numpy as np
-from jax import lax
 
 import jaxreg
 from bench import batches, speed
 from bench.common import runge, table
-from jaxreg._core.platform import emulating_accelerator
-from jaxreg._core.sharding import quickly_compiled
-
-
-def counting(f):
-    """``jit(f)`` with the accelerator's settings, which also gives its loop steps and branches."""
-    counts, originals = collections.Counter(), (lax.fori_loop, lax.while_loop, lax.cond)
-
-    def counted(kind, g):
-        def call(*operands):
-            jax.debug.callback(lambda: counts.update([kind]))
-            return g(*operands)
-
-        return call
-
-    def fori_loop(lower, upper, body, start, **options):
-        body = counted("steps", body) if isinstance(upper, jax.core.Tracer) else body
-        return originals[0](lower, upper, body, start, **options)
-
-    def while_loop(condition, body, start):
-        return originals[1](condition, counted("steps", body), start)
-
-    def cond(predicate, yes, no, *operands):
-        return originals[2](predicate, counted("ifs", yes), counted("ifs", no), *operands)
-
-    def call(*args):
-        counts.clear()
-        patches = {"fori_loop": fori_loop, "while_loop": while_loop, "cond": cond}
-        with emulating_accelerator(), mock.patch.multiple(lax, **patches):
-            result = jax.block_until_ready(compiled(*args))
-        jax.effects_barrier()
-        return result, [counts["steps"], counts["ifs"]]
-
-    jax.clear_caches()
-    compiled = quickly_compiled(f, optimise=False)  # Nothing is timed here.
-    return call
+from tests.cases.loops import counting, fronts
 
 
 def round_trips(f, *args):
     """How many steps of dynamic loops, and how many branches, one call of ``jit(f)`` runs."""
     return counting(f)(*args)[1]
-
-
-def fronts(count, samples, dim):
-    """Points, and for each search a front of its own place and steepness."""
-    rng = np.random.default_rng(0)
-    x = rng.uniform(-1, 1, (samples, dim))
-    place = rng.uniform(-0.8, 0.8, (count, 1))
-    steepness = rng.uniform(1, 20 / dim**2, (count, 1))
-    return x, np.tanh(steepness * (x.mean(axis=1)[None] - place))
 
 
 def searches():

@@ -19,8 +19,8 @@ from sklearn.preprocessing import StandardScaler
 
 import jaxreg
 from bench import common
-from bench.real_tables import TABLES
 from jaxreg.sklearn import BayesianPolynomialRegressor
+from tests.cases.real_tables import TABLES
 
 # Each method maps samples and new points to predictions, and to their deviations if it has any.
 

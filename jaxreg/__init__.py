@@ -15,7 +15,9 @@ past a limit raises ``ValueError``.
 
 from jaxreg import diagnostics, points
 from jaxreg._adaptive.fit import fit_adaptive
+from jaxreg._adaptive.fit import refit as _refit
 from jaxreg._approximate.approximate import approximate
+from jaxreg._approximate.resample import resample as _resample
 from jaxreg._bayes.fit import fit_bayesian
 from jaxreg._bayes.posterior import Posterior
 from jaxreg._core.warn import FitWarning
@@ -25,11 +27,14 @@ from jaxreg._fit.info import FitInfo
 from jaxreg._fit.interpolate import design_matrix, interpolate
 from jaxreg._fit.stream import Accumulator
 from jaxreg._input.constraint import Constraint
+from jaxreg._model.fitters import Fitters as _Fitters
 from jaxreg._model.piecewise import PiecewisePolynomial
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, index_set
 from jaxreg._storage import load, save
+
+PiecewisePolynomial._fitters = _Fitters(_refit, _resample)
 
 __version__ = "0.1.0"
 

@@ -1,4 +1,4 @@
-"""Record what a release offers and writes, for test_releases.py to hold later code to.
+"""Record what a release offers and writes, for storage/test_releases.py to hold later code to.
 
 With that release on the path, `python tests/releases.py NAME` adds two files to tests/data.
 """

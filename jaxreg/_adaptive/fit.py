@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from jaxreg._adaptive import huber, report
 from jaxreg._adaptive import outcome as squares
+from jaxreg._adaptive.base import plan as plans
 from jaxreg._adaptive.outcome import Outcome
-from jaxreg._adaptive.request import Request
-from jaxreg._adaptive.run import plan as plans
+from jaxreg._adaptive.samples.request import Request
 from jaxreg._core import limits, padding
 from jaxreg._core.convert import AnyArray, check_option, is_traced, read_amount, static_integer
 from jaxreg._core.linalg import from_columns

@@ -19,17 +19,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._adaptive import outcome
+from jaxreg._adaptive.base.plan import Plan
 from jaxreg._adaptive.outcome import Outcome
-from jaxreg._adaptive.request import Observations, Request, finite_data, root_box
-from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.samples.request import Observations, Request, finite_data, root_box
 from jaxreg._adaptive.samples.source import in_use
 from jaxreg._adaptive.spikes import ABSURD, without_outliers
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import from_columns, take
 from jaxreg._core.sharding import compiled, quickly_compiled
+from jaxreg._fit.huber import HUBER_K
 from jaxreg._model import pieces
 from jaxreg._model.tree import Tree, locate
-from jaxreg._solve.huber import HUBER_K
 
 # Empirical. The first fit is to values without spikes. Two steps from there are within the noise.
 _FITS = 3

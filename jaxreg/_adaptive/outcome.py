@@ -7,16 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive.method import refit
-from jaxreg._adaptive.method.score import ratio
+from jaxreg._adaptive.base.plan import Plan
+from jaxreg._adaptive.base.state import FINEST_TOL
+from jaxreg._adaptive.box.score import ratio
+from jaxreg._adaptive.method import derivative, leaves, refit
 from jaxreg._adaptive.method.search import Found, Measured, search
-from jaxreg._adaptive.method.state import FINEST_TOL
-from jaxreg._adaptive.request import Observations, Request, finite_data
 from jaxreg._adaptive.run.blocks import for_batches
-from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.run.programs import Programs
 from jaxreg._adaptive.run.steps import Host, Traced
-from jaxreg._adaptive.solve import derivative, leaves
+from jaxreg._adaptive.samples.request import Observations, Request, finite_data
 from jaxreg._core.convert import namespace
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import nan_unless

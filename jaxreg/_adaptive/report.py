@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from jaxreg._adaptive.base.plan import LOOKAHEAD, Plan
 from jaxreg._adaptive.outcome import Outcome
-from jaxreg._adaptive.run.plan import LOOKAHEAD, Plan
 from jaxreg._core.convert import AnyArray
 from jaxreg._core.extras import import_extra
 from jaxreg._core.platform import x64_advice

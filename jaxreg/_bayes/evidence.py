@@ -14,7 +14,7 @@ import numpy as np
 from jaxreg._core.control import either, while_loop
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
-from jaxreg._solve.ridge import RidgeFactor, factor_ridge, ridge_inverse
+from jaxreg._least_squares.ridge import RidgeFactor, factor_ridge, ridge_inverse
 
 # All of these are empirical.
 _MAX_STEPS = 46

@@ -15,9 +15,9 @@ from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
 from jaxreg._core.ragged import indices
 from jaxreg._input.copies import hash_rows
-from jaxreg._solve.condition import probes
-from jaxreg._solve.qr import Triangle
-from jaxreg._solve.reduction import reduce_samples
+from jaxreg._least_squares.condition import probes
+from jaxreg._least_squares.reduction import reduce_samples
+from jaxreg._least_squares.triangle import Triangle
 
 
 @dataclasses.dataclass(frozen=True)

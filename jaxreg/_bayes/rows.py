@@ -6,7 +6,7 @@ from jaxreg._bayes.data import Data, Summary
 from jaxreg._bayes.evidence import Rows
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul, safe_sqrt
-from jaxreg._solve.qr import Triangle
+from jaxreg._least_squares.triangle import Triangle
 
 
 def in_echelon_form(triangle: Triangle) -> Triangle:

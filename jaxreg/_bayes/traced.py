@@ -29,8 +29,8 @@ from jaxreg._core.linalg import nan_unless
 from jaxreg._core.sharding import compiled
 from jaxreg._input.samples import valid_weights
 from jaxreg._input.task import Task
-from jaxreg._solve.qr import Triangle
-from jaxreg._solve.reduction import reduce_samples
+from jaxreg._least_squares.reduction import reduce_samples
+from jaxreg._least_squares.triangle import Triangle
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
 

@@ -8,10 +8,13 @@ from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.convert import is_traced
 from jaxreg._input import faults
 from jaxreg._input.task import Task, check_dense, read_task
-from jaxreg._solve import qr
-from jaxreg._solve.design import Dense, dense_design
-from jaxreg._solve.factor import Factor
+from jaxreg._least_squares.design import Dense, dense_design
+from jaxreg._least_squares.factor import Factor
+from jaxreg._least_squares.triangle import (
+    Triangle,
+)
 from jaxreg._solve.problem import Chunked, Problem
+from jaxreg._solve.qr import reduce_rows
 from jaxreg._space.domain import Bounds
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
@@ -41,9 +44,9 @@ def read(
     return task, indices
 
 
-def triangle(indices: IndexSet, problem: Problem) -> qr.Triangle:
+def triangle(indices: IndexSet, problem: Problem) -> Triangle:
     """The triangle of the weighted Chebyshev matrix alone."""
-    return qr.reduce_rows(indices, problem._replace(y=problem.y[:, :0]))
+    return reduce_rows(indices, problem._replace(y=problem.y[:, :0]))
 
 
 def orthonormal_fold(indices: IndexSet, problem: Problem, factor: Factor) -> Chunked:

@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxreg._core.chunks import largest
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import take
+from jaxreg._least_squares.design import dense_design
 from jaxreg._solve.augmented import augment
-from jaxreg._solve.design import dense_design
 from jaxreg._solve.problem import Problem, Solution, disarmed
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet

@@ -17,15 +17,15 @@ from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.lapack import cholesky
 from jaxreg._core.linalg import magnitude, matmul, safe_sqrt, take
 from jaxreg._diagnostics.factor import orthonormal_fold
-from jaxreg._solve import nested
+from jaxreg._least_squares import nested
+from jaxreg._least_squares.design import dense_design
+from jaxreg._least_squares.factor import Inverted, Triangular
+from jaxreg._least_squares.implicit import along
+from jaxreg._least_squares.refine import derivative_steps
 from jaxreg._solve.augmented import augment
 from jaxreg._solve.batching import in_blocks, solve_again
-from jaxreg._solve.design import dense_design
-from jaxreg._solve.factor import Inverted, Triangular
 from jaxreg._solve.implementations import choose
-from jaxreg._solve.implicit import along
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution, disarmed
-from jaxreg._solve.refine import derivative_steps
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
 

@@ -17,9 +17,9 @@ from jaxreg._diagnostics.factor import orthonormal_fold, read, triangle
 from jaxreg._fit.run import fit_task
 from jaxreg._input.samples import NO_VALUES, Samples
 from jaxreg._input.task import Task
+from jaxreg._least_squares.condition import rank_cutoff
+from jaxreg._least_squares.fold import Chunk
 from jaxreg._model.polynomial import Polynomial
-from jaxreg._solve.condition import rank_cutoff
-from jaxreg._solve.fold import Chunk
 from jaxreg._solve.groups import over_groups
 from jaxreg._solve.problem import Problem
 from jaxreg._space.domain import Bounds

@@ -20,8 +20,8 @@ from jaxreg._fit.run import fit_task, run_program
 from jaxreg._input import faults
 from jaxreg._input.samples import NO_VALUES
 from jaxreg._input.task import Task, check_ridge, read_task
+from jaxreg._least_squares import nested, separable
 from jaxreg._model.polynomial import Polynomial
-from jaxreg._solve import nested, separable
 from jaxreg._space.domain import Bounds
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set

@@ -22,16 +22,22 @@ from jax import Array, lax
 from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import magnitude, matmul, nan_unless, norm, safe_sqrt
-from jaxreg._solve import qr
+from jaxreg._least_squares.condition import rank_cutoff
+from jaxreg._least_squares.design import Dense
+from jaxreg._least_squares.fold import Chunk
+from jaxreg._least_squares.implicit import along
+from jaxreg._least_squares.refine import converges, derivative_steps
+from jaxreg._least_squares.triangle import (
+    Triangle,
+    add_ridge,
+    as_rows,
+    merge,
+    weighted_rows,
+)
 from jaxreg._solve.augmented import Augmented
-from jaxreg._solve.condition import rank_cutoff
-from jaxreg._solve.design import Dense
-from jaxreg._solve.fold import Chunk
-from jaxreg._solve.implicit import along
 from jaxreg._solve.penalty import capped, without_left_out
 from jaxreg._solve.problem import Problem, Solution, dense_fold
-from jaxreg._solve.qr import Triangle
-from jaxreg._solve.refine import converges, derivative_steps
+from jaxreg._solve.qr import reduce_rows, solve_ridged
 from jaxreg._space.index_set import IndexSet
 
 T = TypeVar("T")
@@ -95,19 +101,19 @@ def _add_twin(
         rho = fixed.rhs - matmul(basis.T, z)
         rho = jnp.where(jnp.abs(rho) <= rounding, 0, rho)
         crossed = Moments(0, matmul(moved.matrix.T, rho), 2 * (moved.rhs * rho).sum(axis=0))  # type: ignore[arg-type]
-        inside = qr.as_rows(matmul(basis, moved.matrix), matmul(basis, moved.rhs))
+        inside = as_rows(matmul(basis, moved.matrix), matmul(basis, moved.rhs))
         return inside, _sum(_moments(moved), crossed)
 
     def of_chunk(chunk: Chunk) -> tuple[Triangle, Moments]:
-        inside, remainder = of_rows(qr.weighted_rows(chunk))
+        inside, remainder = of_rows(weighted_rows(chunk))
         if chunk.w is None:
             return inside, remainder
-        unweighted = qr.as_rows(chunk.design.terms.T, chunk.y)
+        unweighted = as_rows(chunk.design.terms.T, chunk.y)
         rising = jnp.where(chunk.w == 0, chunk.w, 0)[:, None]  # Their roots have no derivative.
         return inside, _sum(remainder, _moments(unweighted, rising))
 
     samples = dense_fold(indices, problem, chunk_rows(4 * len(z), minimum=1024)).sum(of_chunk)
-    earlier = qr.as_rows(old.recent.matrix, old.recent.rhs)
+    earlier = as_rows(old.recent.matrix, old.recent.rhs)
     inside, remainder = _sum(samples, of_rows(earlier))
     return Triangles(inside, _sum(_change(old.settled), remainder, _times(-1, _moments(inside))))
 
@@ -120,14 +126,14 @@ def _basis_in(upper: Array) -> Callable[[Array], Array]:
     unit = magnitude(upper, (0, 1))
     identity = jnp.eye(len(upper), dtype=upper.dtype)
     ridge = jnp.asarray(rank_cutoff(upper.dtype) ** 2, upper.dtype)
-    regular = qr.add_ridge(qr.as_rows(upper / unit, identity), ridge)
+    regular = add_ridge(as_rows(upper / unit, identity), ridge)
     return lambda rows: matmul(regular.rhs.T, regular.factor.forward(rows.T / unit))
 
 
 @_with_twin(_add_twin)
 def add(old: Triangles, problem: Problem, count: Array, *, indices: IndexSet) -> Triangles:
     """With the samples of a problem, after which ``count`` have weight."""
-    return old._replace(recent=qr.merge(old.recent, qr.reduce_rows(indices, problem)))
+    return old._replace(recent=merge(old.recent, reduce_rows(indices, problem)))
 
 
 def _settle_twin(_: Triangle, settled: tuple[Triangle, ...], recent: Triangle) -> Moments:
@@ -137,12 +143,12 @@ def _settle_twin(_: Triangle, settled: tuple[Triangle, ...], recent: Triangle) -
 @_with_twin(_settle_twin)
 def settle(settled: tuple[Triangle, ...], recent: Triangle) -> Triangle:
     """One settled triangle for all of these."""
-    return qr.merge(*settled, recent)
+    return merge(*settled, recent)
 
 
 def _scale_twin(_: Triangles, old: Triangles, factor: Array) -> Triangles:
     fixed = lax.stop_gradient(old)
-    rows = qr.as_rows(old.recent.matrix, old.recent.rhs)
+    rows = as_rows(old.recent.matrix, old.recent.rhs)
     moments = _sum(_change(old.settled), _moments(fixed.settled))
     moments = moments._replace(rest=moments.rest + jnp.square(fixed.recent.rest))
     rising = jnp.where(factor == 0, factor, 0)  # Its root has no derivative.
@@ -181,8 +187,8 @@ def _solve_twin(
 
 @_with_twin(_solve_twin)
 def _solve(triangles: Triangles, ridge: Array, count: Array) -> tuple[Solution, Array]:
-    triangle = qr.merge(triangles.settled, triangles.recent)
-    solution = qr.solve_ridged(triangle, ridge)
+    triangle = merge(triangles.settled, triangles.recent)
+    solution = solve_ridged(triangle, ridge)
     misfit = triangle.rhs - matmul(triangle.matrix, solution.coefficients)
     return solution, norm(jnp.concatenate([triangle.rest[None], misfit]), 0)
 

@@ -9,8 +9,8 @@ from jaxreg._core import padding
 from jaxreg._core.convert import check_option
 from jaxreg._core.transfers import entry_point
 from jaxreg._fit.auto.degree import choose_degree
-from jaxreg._fit.auto.robust import choose_robust_degree
 from jaxreg._fit.info import FitInfo
+from jaxreg._fit.robust_degree import choose_robust_degree
 from jaxreg._fit.run import fit_task
 from jaxreg._input.constraint import Constraint
 from jaxreg._input.extras import with_extras

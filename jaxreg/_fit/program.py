@@ -11,15 +11,16 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from jaxreg._basis.evaluate import evaluate
+from jaxreg._constraints.impose import solve_within
 from jaxreg._core.linalg import nan_unless, norm, to_columns
 from jaxreg._core.sharding import compiled, spec_of
+from jaxreg._fit.huber import Robust, solve_huber
 from jaxreg._fit.info import FitInfo, Result, present
 from jaxreg._input.samples import Samples
 from jaxreg._input.task import Task
+from jaxreg._least_squares import separable
 from jaxreg._model.polynomial import Form, Polynomial
-from jaxreg._solve import scattered, separable
 from jaxreg._solve.groups import over_groups
-from jaxreg._solve.huber import Robust, solve_huber
 from jaxreg._solve.penalty import unless_left_out_are_needed, without_left_out
 from jaxreg._solve.problem import SEPARABLE, Problem, residual_norms
 from jaxreg._space.index_set import IndexSet
@@ -91,7 +92,7 @@ def _on_grid(samples: Samples, box: Array, indices: IndexSet, full: bool) -> Res
 def _on_points(
     task: Task, box: Array, indices: IndexSet, method: str, full: bool
 ) -> tuple[Result, Robust | None]:
-    solve = partial(scattered.solve_within, indices=indices, method=method, ridged=task.ridged)
+    solve = partial(solve_within, indices=indices, method=method, ridged=task.ridged)
 
     def group(
         problem: Problem, scale: Array, slopes: tuple[Array, Array] | None, limits: list[Array]

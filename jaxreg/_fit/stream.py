@@ -30,9 +30,11 @@ from jaxreg._fit.info import FitInfo, Result, present
 from jaxreg._input import faults
 from jaxreg._input.samples import Samples, read_samples
 from jaxreg._input.task import check_dense, check_ridge, holds_all_terms, read_ridge
+from jaxreg._least_squares.triangle import (
+    Triangle,
+)
 from jaxreg._model.batch import pickled
 from jaxreg._model.polynomial import Form, Polynomial
-from jaxreg._solve import qr
 from jaxreg._solve.problem import Problem
 from jaxreg._space.domain import Bounds, as_box
 from jaxreg._space.grid import Grid
@@ -66,8 +68,8 @@ class Accumulator:
         10.0
     """
 
-    _recent: qr.Triangle  # each array has a leading axis for the groups of outputs
-    _settled: qr.Triangle
+    _recent: Triangle  # each array has a leading axis for the groups of outputs
+    _settled: Triangle
     _chunks: Array
     _count: Array  # (G,): samples with weight, as a float so that it cannot wrap
     _validity: Array  # shaped and typed like one sample of y: 1, or NaN once an output is spoilt
@@ -117,7 +119,7 @@ class Accumulator:
         size = len(indices)
         columns = math.prod(out) * parts // groups
         shapes = (groups, size, size), (groups, size, columns), (groups, columns)
-        empty = qr.Triangle(*(jnp.zeros(shape, real) for shape in shapes))
+        empty = Triangle(*(jnp.zeros(shape, real) for shape in shapes))
         validity = jnp.ones(out, np.result_type(real, np.complex64) if parts == 2 else real)
         box = jnp.asarray(as_box(domain, indices.dim, real))
         count = jnp.zeros(groups, real)
@@ -332,10 +334,10 @@ def _by_output(state: Accumulator) -> Accumulator:
     if len(state._count) == outputs:
         return state
 
-    def split(triangle: qr.Triangle) -> qr.Triangle:
+    def split(triangle: Triangle) -> Triangle:
         matrix, rhs, rest = triangle
         rhs = rhs.reshape(len(state._indices), outputs, -1).swapaxes(0, 1)
-        return qr.Triangle(jnp.repeat(matrix, outputs, axis=0), rhs, rest.reshape(outputs, -1))
+        return Triangle(jnp.repeat(matrix, outputs, axis=0), rhs, rest.reshape(outputs, -1))
 
     triangles = changes.Triangles(*map(split, _triangles(state)))
     return _with(state, triangles, _count=jnp.repeat(state._count, outputs))

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxreg._core.transfers import entry_points
 from jaxreg._model import features, operands, piece_algebra, piece_features, ramps, series
 from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
 from jaxreg._model.blend import Blend
+from jaxreg._model.fitters import Fitters
 from jaxreg._model.frozen import Frozen, freeze
 from jaxreg._model.outside import Outside, check_outside, continued
 from jaxreg._model.pieces import Pieces, integrate
@@ -84,6 +85,7 @@ class PiecewisePolynomial(Immutable):
     _tol: Array  # infinite for none
     # "ramps" for a `Blend`, and "shift", of shape (*out,), for a number added to a derivative.
     _extras: dict[str, Array]
+    _fitters: ClassVar[Fitters]
 
     def __init__(self) -> None:
         raise TypeError("Make a PiecewisePolynomial with jaxreg.fit_adaptive, approximate or load.")
@@ -524,10 +526,7 @@ class PiecewisePolynomial(Immutable):
             ValueError: If the model comes from `diff`, or for bad shapes or samples, as in
                 `fit_adaptive`.
         """
-        # Fitting is a later layer, which itself imports this class.
-        from jaxreg._adaptive.fit import refit
-
-        return self._renewed(lambda model: refit(model, x, y, weights))
+        return self._renewed(lambda model: self._fitters.refit(model, x, y, weights))
 
     @over_batch
     def resample(self, f: Callable[[Array], ArrayLike]) -> "PiecewisePolynomial":
@@ -556,10 +555,7 @@ class PiecewisePolynomial(Immutable):
             >>> round(float(jax.grad(area)(1.0)), 3)
             0.736
         """
-        # A later layer, as for `refit`.
-        from jaxreg._approximate.resample import resample
-
-        return self._renewed(lambda model: resample(model, f))
+        return self._renewed(lambda model: self._fitters.resample(model, f))
 
     def _combine(
         self, operation: Callable[..., tuple[Pieces, Array]], other: ArrayLike

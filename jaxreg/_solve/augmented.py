@@ -19,12 +19,12 @@ from jax import Array, lax
 from jaxreg._core.chunks import largest
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import matmul
-from jaxreg._solve.design import Design
-from jaxreg._solve.factor import Factor, solve_gram
-from jaxreg._solve.fold import Whole
+from jaxreg._least_squares.design import Design
+from jaxreg._least_squares.factor import Factor, solve_gram
+from jaxreg._least_squares.fold import Whole
+from jaxreg._least_squares.refine import derivative_steps
 from jaxreg._solve.implementations import choose
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution, disarmed, factored_fold
-from jaxreg._solve.refine import derivative_steps
 from jaxreg._space.index_set import IndexSet
 
 Pair = tuple[Array, Array]  # one array for the samples, (N, M), and one for the terms, (K, M)

@@ -8,13 +8,13 @@ from jax import Array
 from jaxreg._core.chunks import chunk_rows, largest
 from jaxreg._core.lapack import cholesky, one_at_a_time, solve_triangular
 from jaxreg._core.linalg import matmul
-from jaxreg._solve.design import Dense
-from jaxreg._solve.factor import Factor, Scaled, Triangular, solve_gram
-from jaxreg._solve.fold import Chunk
+from jaxreg._least_squares.design import Dense
+from jaxreg._least_squares.factor import Factor, Scaled, Triangular, solve_gram
+from jaxreg._least_squares.fold import Chunk
+from jaxreg._least_squares.refine import misfit, refine, steps_needed
 from jaxreg._solve.implementations import Equations, Factorised, General
 from jaxreg._solve.penalty import balance, total_weight
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution, dense_fold
-from jaxreg._solve.refine import misfit, refine, steps_needed
 from jaxreg._space.index_set import IndexSet
 
 

@@ -15,13 +15,14 @@ from jaxreg._basis.graded import GradedTerms
 from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import matmul, nan_unless, norm, safe_sqrt, take
-from jaxreg._solve import nested, separable
-from jaxreg._solve.condition import rank_cutoff
-from jaxreg._solve.factor import Triangular
-from jaxreg._solve.fold import Chunk
+from jaxreg._least_squares import nested, separable
+from jaxreg._least_squares.condition import rank_cutoff
+from jaxreg._least_squares.factor import Triangular
+from jaxreg._least_squares.fold import Chunk
+from jaxreg._least_squares.triangle import add_ridge
 from jaxreg._solve.penalty import balance, total_weight
 from jaxreg._solve.problem import Problem, dense_fold, in_units
-from jaxreg._solve.qr import add_ridge, reduce_rows
+from jaxreg._solve.qr import reduce_rows
 from jaxreg._space.grid import Grid
 
 

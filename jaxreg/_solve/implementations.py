@@ -15,14 +15,14 @@ from jaxreg._core.kernel import per_platform
 from jaxreg._core.lapack import cholesky, invert_triangular, one_at_a_time
 from jaxreg._core.linalg import matmul
 from jaxreg._core.platform import settings
-from jaxreg._solve import unrolled
-from jaxreg._solve.condition import condition_from_inverse
-from jaxreg._solve.design import SharedDesign, factored_design
-from jaxreg._solve.factor import EachTriangular, Factor, Inverted, Triangular
-from jaxreg._solve.fold import Chunk, Fold, Whole
-from jaxreg._solve.gram import DirectPlan, gram_plan
+from jaxreg._least_squares import unrolled
+from jaxreg._least_squares.condition import condition_from_inverse
+from jaxreg._least_squares.design import SharedDesign, factored_design
+from jaxreg._least_squares.factor import EachTriangular, Factor, Inverted, Triangular
+from jaxreg._least_squares.fold import Chunk, Fold, Whole
+from jaxreg._least_squares.gram import DirectPlan, gram_plan
+from jaxreg._least_squares.refine import misfit
 from jaxreg._solve.problem import Chunked, Problem, factored_fold, is_far, read_chunk
-from jaxreg._solve.refine import misfit
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
 

@@ -5,10 +5,11 @@ from jax import Array
 
 from jaxreg._basis.transform import basis_values, to_chebyshev
 from jaxreg._core.lapack import lstsq
-from jaxreg._solve.condition import rank_cutoff
-from jaxreg._solve.design import Dense
+from jaxreg._least_squares.condition import rank_cutoff
+from jaxreg._least_squares.design import Dense
+from jaxreg._least_squares.triangle import weighted_rows
 from jaxreg._solve.problem import LSTSQ, Problem, Solution, read_chunk
-from jaxreg._solve.qr import solve_qr, weighted_rows
+from jaxreg._solve.qr import solve_qr
 from jaxreg._space.index_set import IndexSet
 
 

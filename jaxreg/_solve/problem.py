@@ -14,11 +14,11 @@ from jaxreg._basis.products import best_split
 from jaxreg._core.chunks import chunk_rows, fold_rows, map_rows, sum_rows
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import magnitude, safe_sqrt
-from jaxreg._solve.design import Design, dense_design, factored_design
-from jaxreg._solve.factor import Triangular
-from jaxreg._solve.fold import Chunk
-from jaxreg._solve.implicit import along
-from jaxreg._solve.refine import misfit
+from jaxreg._least_squares.design import Design, dense_design, factored_design
+from jaxreg._least_squares.factor import Triangular
+from jaxreg._least_squares.fold import Chunk
+from jaxreg._least_squares.implicit import along
+from jaxreg._least_squares.refine import misfit
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
 

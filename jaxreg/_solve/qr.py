@@ -2,25 +2,28 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.chunks import chunk_rows, count_lanes, largest, side_by_side
-from jaxreg._core.control import stop_gradient
-from jaxreg._core.convert import AnyArray, namespace
-from jaxreg._core.kernel import per_platform
-from jaxreg._core.lapack import qr, qr_triangle, svd
-from jaxreg._core.linalg import magnitude, matmul, nan_unless, norm, safe_sqrt, take
+from jaxreg._core.chunks import chunk_rows, side_by_side
+from jaxreg._core.lapack import qr_triangle, svd
+from jaxreg._core.linalg import matmul
 from jaxreg._core.platform import settings
-from jaxreg._core.ragged import pick
+from jaxreg._least_squares.condition import rank_cutoff
+from jaxreg._least_squares.fold import Chunk
+from jaxreg._least_squares.triangle import (
+    Triangle,
+    add_ridge,
+    as_rows,
+    merge,
+    merge_stack,
+    triangularise,
+    weighted_rows,
+)
 from jaxreg._solve.batching import solve_again
-from jaxreg._solve.condition import rank_cutoff
-from jaxreg._solve.factor import Triangular
-from jaxreg._solve.fold import Chunk
 from jaxreg._solve.implementations import Small, choose
 from jaxreg._solve.penalty import balance, unbalanced
 from jaxreg._solve.problem import QR, SVD, Problem, Solution, dense_fold
@@ -30,95 +33,6 @@ from jaxreg._space.index_set import IndexSet
 # The estimate of the condition number errs low, so the SVD takes over this much early.
 _MARGIN = 30
 _BLOCK_ROWS = 256
-
-
-class Triangle(NamedTuple):
-    """Rows of a least-squares problem: minimise ``|matrix c - rhs|^2 + rest^2`` by column.
-
-    Once they are triangular, the matrix is ``L^T`` and the rhs holds the orthonormal coefficients.
-    Pickles of an `Accumulator` name this class, here and with these fields.
-    """
-
-    matrix: Array
-    rhs: Array
-    rest: Array
-
-    @property
-    def factor(self) -> Triangular:
-        return Triangular(self.matrix.T)
-
-
-def as_rows(matrix: AnyArray, rhs: AnyArray) -> Triangle:
-    """The problem ``|matrix c - rhs|``, with nothing left over yet."""
-    xp = namespace(matrix, rhs)
-    return Triangle(xp.asarray(matrix), xp.asarray(rhs), xp.zeros_like(rhs, shape=rhs.shape[1:]))
-
-
-def weighted_rows(chunk: Chunk) -> Triangle:
-    """The rows of a chunk with a `Dense` design, times the roots of their weights."""
-    root = 1 if chunk.w is None else safe_sqrt(chunk.w)[:, None]
-    return as_rows(root * chunk.design.terms.T, root * chunk.y)
-
-
-def _heaviest_first(rows: Triangle) -> Triangle:
-    """The same problem with its largest rows on top, where the pivots are.
-
-    Householder QR would otherwise spread the rounding errors of a heavy row over the light ones.
-    """
-    xp = namespace(rows)
-    count, size = rows.matrix.shape
-    sizes = xp.abs(stop_gradient(rows.matrix)).max(axis=1)
-    sizes = (sizes / magnitude(sizes, 0)).astype(np.float32)
-    if xp is np or settings(sizes).devices > 1:  # top_k is far faster, but would gather the lanes.
-        return Triangle(*pick(rows[:2], xp.argsort(-sizes, stable=True)), rows.rest)
-    top = lax.top_k(sizes, min(count, size))[1]
-    moved = jnp.zeros(count, bool).at[top].set(True)[:, None]
-    matrix, rhs = (jnp.concatenate([take(a, top), jnp.where(moved, 0, a)]) for a in rows[:2])
-    return Triangle(matrix, rhs, rows.rest)
-
-
-def triangularise(rows: Triangle, *, weighted: bool = True) -> Triangle:
-    """An equivalent problem with an upper triangular matrix, of at most one row for each term.
-
-    Rows that are not ``weighted`` are of like size, and need no sorting.
-    """
-    reduce = _triangularise if namespace(rows) is np else per_platform(_triangularise)
-    return reduce(rows, weighted=weighted)
-
-
-def _triangularise(rows: Triangle, *, weighted: bool) -> Triangle:
-    xp = namespace(rows)
-    count, size = rows.matrix.shape
-    # The QR of `orthogonal.py` picks its own pivots, and takes as long again to form Q.
-    by_lapack = xp is np or not settings().accelerator
-    matrix, rhs, rest = _heaviest_first(rows) if weighted and by_lapack else rows
-    maybe_sharded = xp is jnp and count_lanes(rhs, axis=1) > 1
-    if rhs.shape[1] > (size / 4 if by_lapack else size) or maybe_sharded:
-        q, upper = qr(matrix)
-        projected = matmul(q.T, rhs)
-        unexplained = rhs - matmul(q, projected)
-    else:  # A few more columns cost less than forming Q. A NaN in one would reach the later ones.
-        finite = xp.isfinite(rhs).all(axis=0, keepdims=True)
-        both = qr_triangle(xp.concatenate([matrix, xp.where(finite, rhs, 0)], axis=1))
-        upper = both[:size, :size]
-        projected, unexplained = xp.split(nan_unless(finite, both[:, size:]), [min(count, size)])
-    rest = norm(xp.concatenate([rest[None], unexplained]), 0)
-    return Triangle(upper[:count], projected[:count], rest)
-
-
-def merge(*parts: Triangle, weighted: bool = True) -> Triangle:
-    """The triangle of all the rows of some problems."""
-    xp = namespace(parts)
-    matrices, sides, rests = zip(*parts, strict=True)
-    rows = Triangle(xp.concatenate(matrices), xp.concatenate(sides), norm(xp.stack(rests), 0))
-    return triangularise(rows, weighted=weighted)
-
-
-def _merge_stack(stack: Triangle, *, weighted: bool = True) -> Triangle:
-    """`merge` for triangles that are stacked along a first axis."""
-    matrix, rhs = (lax.collapse(a, 0, 2) for a in stack[:2])
-    rows = Triangle(matrix, rhs, norm(stack.rest, 0))
-    return rows if len(stack.matrix) == 1 else triangularise(rows, weighted=weighted)
 
 
 def _in_blocks(chunk: Chunk) -> Triangle:
@@ -142,7 +56,7 @@ def _in_blocks(chunk: Chunk) -> Triangle:
 
     # On several CPU devices a batch would count as sharded, and could deadlock; see `lapack.py`.
     over_blocks = side_by_side if blocks == 1 or settings().accelerator else lax.map
-    return _merge_stack(over_blocks(one, (split(rows.matrix), split(rows.rhs))), weighted=weighted)
+    return merge_stack(over_blocks(one, (split(rows.matrix), split(rows.rhs))), weighted=weighted)
 
 
 def reduce_rows(
@@ -150,7 +64,7 @@ def reduce_rows(
 ) -> Triangle:
     """The triangle of the weighted samples, without the ridge, with its columns in ``order``."""
     size = chunk_rows(len(indices), minimum=max(8 * len(indices), 4096))
-    return _merge_stack(dense_fold(indices, problem, size, order).merge(_in_blocks, merge))
+    return merge_stack(dense_fold(indices, problem, size, order).merge(_in_blocks, merge))
 
 
 def _add_slopes(indices: IndexSet, problem: Problem, triangle: Triangle) -> Triangle:
@@ -159,19 +73,7 @@ def _add_slopes(indices: IndexSet, problem: Problem, triangle: Triangle) -> Tria
         return rows._replace(matrix=matmul(rows.matrix, derivative))
 
     slopes = over_axes(indices, problem, along)
-    return _merge_stack(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), triangle, slopes))
-
-
-def add_ridge(triangle: Triangle, ridge: AnyArray, centre: AnyArray | None = None) -> Triangle:
-    """The triangle with the rows of the penalty ``ridge * |c - centre|^2``; by default about 0."""
-    xp = namespace(triangle, ridge)
-    root = safe_sqrt(ridge)
-    rhs = xp.zeros_like(triangle.rhs) if centre is None else root * centre
-    penalty = as_rows(root * xp.eye(len(rhs), dtype=ridge.dtype), rhs)
-    if xp is np:
-        return merge(triangle, penalty) if ridge > 0 else triangle
-    needed = largest((ridge > 0).any().astype(jnp.int32)) > 0
-    return lax.cond(needed, merge, lambda rows, _: rows, triangle, penalty)
+    return merge_stack(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), triangle, slopes))
 
 
 def _solve_by_svd(triangle: Triangle) -> Solution:

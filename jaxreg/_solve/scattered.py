@@ -1,6 +1,5 @@
 """Least squares on scattered points: the choice of route, and one derivative rule for all."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,18 +10,16 @@ from jax import Array
 from jaxreg._core.chunks import largest
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.lapack import one_at_a_time
-from jaxreg._input.constraint import Bound
+from jaxreg._least_squares.factor import solve_gram
+from jaxreg._least_squares.implicit import Linear, along, inverse_of, solution_tangent
+from jaxreg._least_squares.refine import converges, derivative_steps, refine
 from jaxreg._solve.augmented import solve_anew
 from jaxreg._solve.batching import shares_points, solve_again, solve_batchable
 from jaxreg._solve.cholesky import solve_cholesky
-from jaxreg._solve.constraints import impose, prepare
-from jaxreg._solve.factor import solve_gram
 from jaxreg._solve.implementations import General, Tiny, choose
-from jaxreg._solve.implicit import Linear, along, inverse_of, solution_tangent
 from jaxreg._solve.literal import solve_literal
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution
 from jaxreg._solve.qr import solve_qr
-from jaxreg._solve.refine import converges, derivative_steps, refine
 from jaxreg._solve.slopes import slope_residual
 from jaxreg._space.index_set import IndexSet
 
@@ -134,17 +131,3 @@ def solve(problem: Problem, *, indices: IndexSet, method: str, ridged: bool) -> 
         key: one.working_space(problem) for key, one in _for_batches(indices, problem).items()
     }
     return solve_batchable(partial(_route, indices, method, ridged), floats, problem)
-
-
-def solve_within(
-    problem: Problem, bounds: Sequence[Bound], *, indices: IndexSet, method: str, ridged: bool
-) -> tuple[Solution, Array | None]:
-    """`solve` subject to any bounds, and which of them bind."""
-    problem = prepare(problem, bounds)
-    solution = solve(problem, indices=indices, method=method, ridged=ridged)
-    if not bounds:
-        return solution, None
-    inverse = inverse_gram(indices, problem, solution)
-    free = solution.coefficients
-    coefficients, active = impose(indices, problem, bounds, solution.factor, inverse, free)
-    return solution._replace(coefficients=coefficients), active

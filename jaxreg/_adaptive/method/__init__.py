@@ -1,1 +1,1 @@
-"""The decisions of the search: which degree a box gets, and when it is split, retried or pruned."""
+"""The search over boxes: which are split, which splits stay, and the leaves that result."""

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg._adaptive.base.plan import Plan
 from jaxreg._adaptive.run.blocks import in_blocks, most_per_block
-from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.samples.hull import in_hull
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import indices

@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.base.plan import Plan
 from jaxreg._adaptive.samples.source import Source, along, search_axes
 from jaxreg._core.convert import namespace
 from jaxreg._core.ragged import count, select

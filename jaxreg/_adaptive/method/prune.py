@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxreg._adaptive.method.outputs import gain_in_likelihood
-from jaxreg._adaptive.method.score import ratio
-from jaxreg._adaptive.method.state import Box, Fit, Goal, State
+from jaxreg._adaptive.base.plan import Plan, size_classes
+from jaxreg._adaptive.base.state import Box, Fit, Goal, State
+from jaxreg._adaptive.box.outputs import gain_in_likelihood
+from jaxreg._adaptive.box.score import ratio
 from jaxreg._adaptive.run.blocks import Slotted
-from jaxreg._adaptive.run.plan import Plan, size_classes
 from jaxreg._adaptive.run.steps import Runner
 from jaxreg._basis.listed import list_ball
 from jaxreg._core.control import fori_loop

@@ -2,13 +2,13 @@
 
 from jax import Array
 
+from jaxreg._adaptive.base.plan import Plan
+from jaxreg._adaptive.base.state import State
+from jaxreg._adaptive.box.choose import terms_with_lookahead
 from jaxreg._adaptive.method import rounds, search
-from jaxreg._adaptive.method.choose import terms_with_lookahead
 from jaxreg._adaptive.method.search import Found, Measured
-from jaxreg._adaptive.method.state import State
-from jaxreg._adaptive.request import Request
-from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.run.steps import Runner
+from jaxreg._adaptive.samples.request import Request
 from jaxreg._adaptive.samples.source import Source, without_copies
 from jaxreg._core.convert import namespace
 from jaxreg._core.ragged import indices, max_by, owner, pick, running_sum

@@ -6,10 +6,10 @@ Each rule takes the arrays of all boxes and gives a mask. `docs/heuristics.md` h
 import numpy as np
 from jax import Array
 
+from jaxreg._adaptive.base.plan import MIN_SAMPLES, Plan
+from jaxreg._adaptive.base.state import Fit, Goal, State
+from jaxreg._adaptive.box.ladder import supported_terms
 from jaxreg._adaptive.method import split
-from jaxreg._adaptive.method.ladder import supported_terms
-from jaxreg._adaptive.method.state import Fit, Goal, State
-from jaxreg._adaptive.run.plan import MIN_SAMPLES, Plan
 from jaxreg._core.convert import namespace
 from jaxreg._core.ragged import pick
 

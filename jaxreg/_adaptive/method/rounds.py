@@ -4,10 +4,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxreg._adaptive.base.plan import Plan
+from jaxreg._adaptive.base.state import Box, Fit, Goal, State
+from jaxreg._adaptive.box.ladder import supported_terms
 from jaxreg._adaptive.method import overlap, retry, split
-from jaxreg._adaptive.method.ladder import supported_terms
-from jaxreg._adaptive.method.state import Box, Fit, Goal, State
-from jaxreg._adaptive.run.plan import Plan
 from jaxreg._adaptive.samples.source import Source, ranges
 from jaxreg._core.convert import namespace
 from jaxreg._core.ragged import count, indices, pick, select

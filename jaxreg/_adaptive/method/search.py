@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxreg._adaptive.method import choose, faces, ladder, prune, rounds, shrink, split
-from jaxreg._adaptive.method.state import Box, Fit, Goal, State
-from jaxreg._adaptive.request import Request, Setting, prepare
-from jaxreg._adaptive.run.plan import Plan, size_classes
+from jaxreg._adaptive.base.plan import Plan, size_classes
+from jaxreg._adaptive.base.state import Box, Fit, Goal, State
+from jaxreg._adaptive.box import choose, ladder, literal, shrink
+from jaxreg._adaptive.method import faces, leaves, prune, rounds, split
+from jaxreg._adaptive.method.leaves import Solved
 from jaxreg._adaptive.run.steps import Runner, working_space
+from jaxreg._adaptive.samples.request import Request, Setting, prepare
 from jaxreg._adaptive.samples.source import Source, without_copies
-from jaxreg._adaptive.solve import leaves, literal
-from jaxreg._adaptive.solve.leaves import Solved
 from jaxreg._core.control import while_loop
 from jaxreg._core.convert import namespace
 from jaxreg._core.ragged import count, pick

@@ -7,9 +7,9 @@ all boxes, and `docs/heuristics.md` has what it is worth.
 import numpy as np
 from jax import Array
 
-from jaxreg._adaptive.method.ladder import supported_terms
-from jaxreg._adaptive.method.state import Fit, Goal, State
-from jaxreg._adaptive.run.plan import MIN_SAMPLES, Plan
+from jaxreg._adaptive.base.plan import MIN_SAMPLES, Plan
+from jaxreg._adaptive.base.state import Fit, Goal, State
+from jaxreg._adaptive.box.ladder import supported_terms
 from jaxreg._adaptive.samples.source import Source, along, ranges
 from jaxreg._core.convert import namespace
 from jaxreg._core.ragged import count, indices, owner, pick, running_sum, select, sum_by

@@ -1,1 +1,1 @@
-"""Plumbing that decides nothing: static sizes, blocks of boxes, and the host or a trace."""
+"""Plumbing that decides nothing: blocks of boxes, and the two ways to run the steps."""

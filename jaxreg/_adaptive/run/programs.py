@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.base.plan import Plan
 from jaxreg._core.sharding import quickly_compiled
 
 # Empirical. Up to this many values times terms, a box takes a few milliseconds in any case, and

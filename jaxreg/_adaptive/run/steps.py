@@ -16,9 +16,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive.method.state import State
+from jaxreg._adaptive.base.plan import Plan, steps_per_pass
+from jaxreg._adaptive.base.state import State
 from jaxreg._adaptive.run import blocks
-from jaxreg._adaptive.run.plan import Plan, steps_per_pass
 from jaxreg._adaptive.run.programs import Programs
 from jaxreg._adaptive.samples.source import Source, tile_shape, tile_size
 from jaxreg._core.chunks import side_by_side

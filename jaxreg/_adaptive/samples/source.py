@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.base.plan import Plan
 from jaxreg._core.chunks import chunk_rows, largest
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import next_above, take

@@ -1,1 +1,1 @@
-"""Least squares in one box, and the coefficients of a finished tree with their derivatives."""
+"""Least squares in one box, on scattered samples or on a grid."""

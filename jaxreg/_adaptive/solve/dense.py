@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg._adaptive.run.plan import Plan
+from jaxreg._adaptive.base.plan import Plan
 from jaxreg._adaptive.samples.source import (
     Selection,
     Source,
@@ -24,10 +24,10 @@ from jaxreg._core.chunks import largest
 from jaxreg._core.lapack import cholesky
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import indices
-from jaxreg._solve.condition import inverse_norms, probes
-from jaxreg._solve.design import Dense
-from jaxreg._solve.factor import Triangular
-from jaxreg._solve.fold import Sequential
+from jaxreg._least_squares.condition import inverse_norms, probes
+from jaxreg._least_squares.design import Dense
+from jaxreg._least_squares.factor import Triangular
+from jaxreg._least_squares.fold import Sequential
 from jaxreg._space.domain import to_reference
 
 _PROBES = 8

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._adaptive.run.plan import Plan, grid_terms
+from jaxreg._adaptive.base.plan import Plan, grid_terms
 from jaxreg._adaptive.samples.source import Selection, Source, along, is_own, tile_shape
 from jaxreg._adaptive.solve.problem import BoxProblem, Tile
 from jaxreg._basis.evaluate import contract_axes, from_dense, to_dense
@@ -20,9 +20,9 @@ from jaxreg._core.chunks import largest
 from jaxreg._core.lapack import invert_triangular, qr_triangle
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import indices
-from jaxreg._solve.condition import inverse_norms
-from jaxreg._solve.factor import Inverted, Kronecker, kronecker_conditions
-from jaxreg._solve.fold import Sequential
+from jaxreg._least_squares.condition import inverse_norms
+from jaxreg._least_squares.factor import Inverted, Kronecker, kronecker_conditions
+from jaxreg._least_squares.fold import Sequential
 from jaxreg._space.domain import to_reference
 
 # With factors from QR, a refinement step shrinks the error by eps * condition times this margin.

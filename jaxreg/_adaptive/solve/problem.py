@@ -10,9 +10,9 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg._solve.factor import Factor, Leading
-from jaxreg._solve.fold import Chunk, Sequential
-from jaxreg._solve.refine import Refined, refine_until
+from jaxreg._least_squares.factor import Factor, Leading
+from jaxreg._least_squares.fold import Chunk, Sequential
+from jaxreg._least_squares.refine import Refined, refine_until
 
 # Terms are stable in a box if refinement converges on them at least this fast.
 STABLE_RATE = 0.1

@@ -12,13 +12,13 @@ from jaxreg._basis.calculus import derivative_matrices
 from jaxreg._basis.minimise import sample_points
 from jaxreg._bayes.basis import design, factors_of
 from jaxreg._bayes.columns import Columns
+from jaxreg._constraints.active_set import half_spaces, take_in, unconstrained
+from jaxreg._constraints.impose import enforce
+from jaxreg._constraints.inequalities import reference_values
 from jaxreg._core.linalg import to_columns
 from jaxreg._input.constraint import LOWER, PIN, UPPER
 from jaxreg._input.task import Task
-from jaxreg._solve.active_set import half_spaces, take_in, unconstrained
-from jaxreg._solve.constraints import enforce
-from jaxreg._solve.factor import Triangular
-from jaxreg._solve.inequalities import reference_values
+from jaxreg._least_squares.factor import Triangular
 
 _POINTS = 2048  # that stand for the whole domain
 # The worst violations come first. A few terms, whose bounds may contradict, need no more steps.

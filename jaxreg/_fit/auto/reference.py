@@ -15,9 +15,15 @@ from jaxreg._bayes.search import Model, search
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._fit.auto.constrained import Constrainer
 from jaxreg._fit.auto.probes import draw_probes
-from jaxreg._solve import nested, qr
-from jaxreg._solve.condition import rank_cutoff
-from jaxreg._solve.factor import Triangular
+from jaxreg._least_squares import nested
+from jaxreg._least_squares.condition import rank_cutoff
+from jaxreg._least_squares.factor import Triangular
+from jaxreg._least_squares.triangle import (
+    Triangle,
+    add_ridge,
+    as_rows,
+    triangularise,
+)
 
 _ROUNDING_DRAWS = 2
 
@@ -94,7 +100,7 @@ class PointReference:
         self._output = output
         self._ridge = ridge
         self._known: dict[bytes, int] = {}  # the column of each term in the largest factor
-        self._largest = qr.as_rows(np.empty((0, 0)), np.empty((0, 1)))
+        self._largest = as_rows(np.empty((0, 0)), np.empty((0, 1)))
         self.count = output.count
         self.caps = output.distinct - 1
         self.caps[self._dependent_columns()] = 0
@@ -122,7 +128,7 @@ class PointReference:
         linear = np.pad(np.eye(len(self.caps), dtype=np.int32)[varying], [(1, 0), (0, 0)])
         return varying[self._repeats(self._triangle(linear))[1:]]
 
-    def _triangle(self, exponents: np.ndarray) -> qr.Triangle:
+    def _triangle(self, exponents: np.ndarray) -> Triangle:
         """The triangle of these Chebyshev terms.
 
         Where the largest triangle so far has all the terms, it stands in for the samples.
@@ -130,14 +136,14 @@ class PointReference:
         place = [self._known.get(bytes(row), -1) for row in exponents]
         if min(place) >= 0:
             rows = self._largest._replace(matrix=self._largest.matrix[:, place])
-            return qr.triangularise(rows, weighted=False)  # Its heavy rows are on top already.
+            return triangularise(rows, weighted=False)  # Its heavy rows are on top already.
         triangle = self._output.triangle(None, exponents)
         if len(exponents) > len(self._known) and not self._repeats(triangle).any():
             self._known = {bytes(row): column for column, row in enumerate(exponents)}
             self._largest = triangle
         return triangle
 
-    def _repeats(self, triangle: qr.Triangle) -> np.ndarray:
+    def _repeats(self, triangle: Triangle) -> np.ndarray:
         """Pivots that vanish all at once; high degrees lose theirs little by little."""
         cutoff = 1 / max_condition(self._output.data.eps)
         vanishing = np.asarray(triangle.factor.repeats(cutoff))
@@ -145,11 +151,11 @@ class PointReference:
         least_so_far = np.minimum.accumulate(np.where(vanishing, 1, pivots))
         return vanishing & (least_so_far**2 > cutoff)
 
-    def _with_ridge(self, triangle: qr.Triangle) -> qr.Triangle:
+    def _with_ridge(self, triangle: Triangle) -> Triangle:
         # The ridge shrinks the user's constant, which is 0 where that of `Data` is this.
         summary = self._output.summary.output(0)
         centre = -summary.offset / summary.unit * np.eye(len(triangle.rhs), 1)
-        return qr.add_ridge(triangle, np.asarray(self._ridge), centre)
+        return add_ridge(triangle, np.asarray(self._ridge), centre)
 
     def judge(self, exponents: np.ndarray, sizes: np.ndarray) -> Verdict:
         """Compare the fits on the first ``sizes`` terms with the reference, at the probes."""

@@ -28,7 +28,7 @@ from jaxreg._fit.auto.reference import (
     significant_terms,
 )
 from jaxreg._input.task import Task
-from jaxreg._solve.factor import Kronecker, Triangular, kronecker_conditions
+from jaxreg._least_squares.factor import Kronecker, Triangular, kronecker_conditions
 
 _FIRST_DEGREE = 32
 _FIRST_TERMS = 2**14

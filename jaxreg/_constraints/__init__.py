@@ -1,0 +1,1 @@
+"""Least squares subject to pins and bounds. Start at `solve_within` in `impose.py`."""

@@ -1,0 +1,191 @@
+"""Factors: a Gram matrix as ``L L^T``, whether L came from Cholesky or from QR.
+
+The columns of ``R L^-T`` are orthonormal on the weighted samples. A fit c has the *orthonormal
+coefficients* ``z = L^T c`` in them, and for the least-squares fit ``z = L^-1 R^T W y``.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg._core.chunks import count_lanes
+from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._core.lapack import invert_triangular, one_at_a_time, solve_triangular
+from jaxreg._core.linalg import matmul, running_max
+from jaxreg._core.ragged import pick
+from jaxreg._least_squares.condition import Bounds, estimate_condition, inverse_norms, rank_cutoff
+
+# Rounding leaves the pivot of a repeated term at up to this many times the cutoff for the rank.
+_REPEAT_MARGIN = 8
+
+
+class Factor(Protocol):
+    """All that refinement, nested fits and leverages need to know of L."""
+
+    def forward(self, values: Array) -> Array:
+        """``L^-1 values``."""
+
+    def backward(self, values: Array) -> Array:
+        """``L^-T values``."""
+
+
+def solve_gram(factor: Factor, rhs: Array) -> Array:
+    """``G^-1 rhs``, without derivatives; `implicit.inverse_of` adds those."""
+
+    def solve(factor: Factor, rhs: Array) -> Array:
+        return factor.backward(factor.forward(rhs))
+
+    # Under vmap, both calls of LAPACK then share one loop over the batch.
+    by_lapack = isinstance(factor, Triangular) and isinstance(rhs, Array)
+    return (one_at_a_time(solve) if by_lapack else solve)(factor, rhs)
+
+
+class Triangular(NamedTuple):
+    """L itself, solved by substitution."""
+
+    lower: AnyArray
+
+    def forward(self, values: AnyArray) -> Array:
+        return _substitute(self.lower, values, transpose=False)
+
+    def backward(self, values: AnyArray) -> Array:
+        return _substitute(self.lower, values, transpose=True)
+
+    def inverted(self) -> "Inverted":
+        return Inverted(invert_triangular(self.lower, lower=True))
+
+    def condition(self) -> Array:
+        """The condition number, from below; infinite where L is singular."""
+        return estimate_condition(jnp.asarray(self.lower))
+
+    def leading_conditions(self) -> Bounds:
+        """The condition number of each leading block, taking its longest row for its norm.
+
+        It is infinite from the first negligible pivot on. Those rows are swapped for the
+        identity's before inverting: a solver may work on whole blocks, where one overflow spoils
+        every entry.
+        """
+        xp = namespace(self.lower)
+        lower = self.lower
+        norms = running_max(xp.linalg.norm(xp.tril(lower), axis=1))
+        negligible = ~(xp.abs(xp.diagonal(lower)) > rank_cutoff(lower.dtype) * norms)
+        lost = running_max(negligible.astype(np.int32)) > 0
+        regular = xp.where(lost[:, None], xp.eye(len(lower), dtype=lower.dtype), lower)
+        with np.errstate(over="ignore", invalid="ignore"):
+            # Back substitution finds each row of the inverse by itself, so no row spoils another.
+            inverse = invert_triangular(regular.T, lower=False).T
+            bounds = [norms * b for b in inverse_norms(xp.square(xp.tril(inverse)).sum(axis=1))]
+        return Bounds(*(xp.where(lost | xp.isnan(bound), np.inf, bound) for bound in bounds))
+
+    def repeats(self, cutoff: float) -> Array:
+        """Which terms repeat earlier ones: their pivots are within rounding of 0."""
+        xp = namespace(self.lower)
+        pivots = xp.abs(xp.diagonal(self.lower))
+        return pivots <= _REPEAT_MARGIN * cutoff * pivots[0]
+
+
+def _substitute(lower: AnyArray, rhs: AnyArray, *, transpose: bool) -> Array:
+    """Solve with L or its transpose, without gathering columns that are sharded over devices.
+
+    The compiler splits a triangular solve only along batch axes, so lanes of columns become one.
+    """
+    lanes = count_lanes(rhs, axis=1) if isinstance(rhs, Array) else 1
+    if lanes == 1:
+        return solve_triangular(lower, rhs, lower=True, transpose=transpose)
+    copies = jnp.broadcast_to(lower, (lanes, *lower.shape))
+    blocks = rhs.reshape(len(rhs), lanes, -1).swapaxes(0, 1)
+    solved = solve_triangular(copies, blocks, lower=True, transpose=transpose)
+    return solved.swapaxes(0, 1).reshape(rhs.shape)
+
+
+class EachTriangular(NamedTuple):
+    """The `Triangular` factors of B problems, for vectors ``(K, M, B)``."""
+
+    lower: Array  # (K, K, B)
+
+    def forward(self, values: Array) -> Array:
+        return jax.vmap(Triangular.forward, -1, -1)(Triangular(self.lower), values)
+
+    def backward(self, values: Array) -> Array:
+        return jax.vmap(Triangular.backward, -1, -1)(Triangular(self.lower), values)
+
+
+class Inverted(NamedTuple):
+    """``L^-1`` written out. A product compiles faster than a substitution, and is less accurate."""
+
+    inverse: AnyArray
+
+    def forward(self, values: AnyArray) -> Array:
+        return matmul(self.inverse, values)
+
+    def backward(self, values: AnyArray) -> Array:
+        return matmul(self.inverse.T, values)
+
+
+class Scaled(NamedTuple):
+    """The factor of G, from that of ``D G D`` for a diagonal D."""
+
+    inner: Factor
+    diagonal: Array  # shaped to multiply the vectors
+
+    def forward(self, values: Array) -> Array:
+        return self.inner.forward(self.diagonal * values)
+
+    def backward(self, values: Array) -> Array:
+        return self.diagonal * self.inner.backward(values)
+
+
+class Leading(NamedTuple):
+    """The factor of a leading block of another's terms. It gives 0 for the rest."""
+
+    whole: Factor
+    members: Array  # (K,)
+
+    def forward(self, values: Array) -> Array:
+        return jnp.where(self.members[:, None], self.whole.forward(values), 0)
+
+    def backward(self, values: Array) -> Array:
+        own = jnp.where(self.members[:, None], values, 0)
+        return jnp.where(self.members[:, None], self.whole.backward(own), 0)
+
+
+class Kronecker(NamedTuple):
+    """The factor of a grid: the Kronecker product of one small factor for each axis.
+
+    Its vectors are dense boxes of terms, ``(n0, n1, ..., M)``. As each axis is triangular, every
+    downward-closed set of terms is a leading block.
+    """
+
+    axes: Sequence[Factor]
+
+    def forward(self, values: AnyArray) -> Array:
+        return _along_axes([axis.forward for axis in self.axes], values)
+
+    def backward(self, values: AnyArray) -> Array:
+        return _along_axes([axis.backward for axis in self.axes], values)
+
+
+def _along_axes(solves: Sequence[Callable[[Array], Array]], box: Any) -> Array:
+    xp = namespace(box)
+    for axis, solve in enumerate(solves):
+        # Outputs come first among the columns, which keeps a sharding of them contiguous.
+        moved = xp.moveaxis(box, (axis, -1), (0, 1))
+        solved = solve(moved.reshape(len(moved), -1))
+        box = xp.moveaxis(solved.reshape(moved.shape), (0, 1), (axis, -1))
+    return box
+
+
+def kronecker_conditions(axes: Sequence[AnyArray], exponents: Sequence[AnyArray]) -> Array:
+    """For each term, the condition number of the box of terms up to it.
+
+    That is the product of the leading conditions of the ``axes``, each at the term's exponent on
+    that axis. The arrays of ``exponents`` broadcast against each other.
+    """
+    parts: list[Any] = list(map(pick, axes, exponents))
+    return reduce(operator.mul, parts)

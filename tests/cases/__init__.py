@@ -1,0 +1,1 @@
+"""Functions, data and switches that the tests share with the benchmarks."""

@@ -1,0 +1,1 @@
+"""Accelerators, their compilers, and several devices and hosts."""

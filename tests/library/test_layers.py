@@ -1,0 +1,41 @@
+"""Each folder of the package imports only from those before it, so no two import each other."""
+
+import ast
+
+import pytest
+
+from tests.truth import ROOT
+
+PACKAGE = ROOT / "jaxreg"
+# A folder comes after its subfolders. The last is the package itself.
+LAYERS = ["_core", "_space", "_basis", "_least_squares", "_model", "_input", "_solve"]
+LAYERS += ["_constraints", "_bayes", "_fit/auto", "_fit"]
+LAYERS += [f"_adaptive/{name}" for name in ("base", "samples", "run", "solve", "box", "method")]
+LAYERS += ["_adaptive", "_approximate", "_diagnostics", "_storage", "."]
+
+
+def folder_of(name):
+    """The folder that holds a module, or a name within a module."""
+    path = ROOT.joinpath(*name.split("."))
+    return next(folder for folder in (path, *path.parents) if folder.is_dir())
+
+
+def imports(path):
+    """The dotted names that a file imports from the package, also inside its functions."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = (prefix + alias.name for alias in node.names)
+            yield from (name for name in names if name.split(".")[0] == "jaxreg")
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent for path in PACKAGE.rglob("*.py")} == {PACKAGE / name for name in LAYERS}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_from_those_before_it(layer):
+    allowed = {PACKAGE / name for name in LAYERS[: LAYERS.index(layer) + 1]}
+    for path in (PACKAGE / layer).glob("*.py"):
+        assert [name for name in imports(path) if folder_of(name) not in allowed] == [], path
