@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 
 def on_host(request: Request, plan: Plan, on_round: Callable[[int, int], None]) -> Outcome:
     """A search or a refit, step by step."""
-    with Programs(plan, request.samples.y.size) as programs:
+    with Programs(plan) as programs:
         run = Host(plan, programs, on_round)
         if plan.refit:
             found = refit.solve(run, request)

@@ -62,10 +62,8 @@ def compiled(
     return decorate
 
 
-# XLA's options for a CPU. Each of the first two saves a third of the compilation. The others save
-# half of what is left, and make small kernels about half as fast.
+# XLA's options for a CPU. Each saves a third of the compilation.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 @functools.cache
@@ -78,18 +76,19 @@ def _is_known(option: str, value: bool | int) -> bool:
     return True
 
 
+def quick_options() -> dict[str, bool | int]:
+    """Those of the options above that this version of XLA has."""
+    return {name: value for name, value in _QUICK.items() if _is_known(name, value)}
+
+
 @functools.cache
-def _jit_quickly(
-    f: Callable[..., R], static: tuple[str, ...], on_cpu: bool, optimise: bool
-) -> Callable[..., R]:
-    wanted = _QUICK if optimise else _QUICK | _UNOPTIMISED
-    options = {name: value for name, value in wanted.items() if on_cpu and _is_known(name, value)}
-    return jax.jit(f, static_argnames=static, compiler_options=options or None)
+def _jit_quickly(f: Callable[..., R], static: tuple[str, ...], on_cpu: bool) -> Callable[..., R]:
+    return jax.jit(f, static_argnames=static, compiler_options=quick_options() if on_cpu else None)
 
 
-def quickly_compiled(f: Callable[..., Any], *static: str, optimise: bool = True) -> Any:
+def quickly_compiled(f: Callable[..., Any], *static: str) -> Any:
     """``jax.jit`` for concrete arrays only, where compiling takes longer than running."""
-    return _jit_quickly(f, static, default_device().platform == "cpu", optimise)
+    return _jit_quickly(f, static, default_device().platform == "cpu")
 
 
 def on_this_host(*trees: Any) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxreg._core.platform import emulating_accelerator
-from jaxreg._core.sharding import quickly_compiled
+from tests.compiling import quick_jit
 
 
 def counting(f):
@@ -41,7 +41,7 @@ def counting(f):
         return result, [counts["steps"], counts["ifs"]]
 
     jax.clear_caches()
-    compiled = quickly_compiled(f, optimise=False)  # Nothing is timed here.
+    compiled = quick_jit(f)  # Nothing is timed here.
     return call
 
 

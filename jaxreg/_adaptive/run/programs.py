@@ -9,18 +9,13 @@ import jax
 from jaxreg._adaptive.base.plan import Plan
 from jaxreg._core.sharding import quickly_compiled
 
-# Empirical. Up to this many values times terms, a box takes a few milliseconds in any case, and
-# optimised code would need some tens of fits to repay its compilation.
-_LITTLE_WORK = 2**15
-
 
 class Programs(ThreadPoolExecutor):
     """A context in which steps are compiled side by side, while the next are traced or run."""
 
-    def __init__(self, plan: Plan, values: int) -> None:
+    def __init__(self, plan: Plan) -> None:
         super().__init__(thread_name_prefix="jaxreg")
         self._plan = plan
-        self._optimise = values * plan.terms > _LITTLE_WORK
         self._started: dict[Hashable, Future[Any]] = {}
 
     def start(self, step: Callable[..., Any], *args: Any, **options: Hashable) -> None:
@@ -38,7 +33,7 @@ class Programs(ThreadPoolExecutor):
         return self._jit(step, options)(*args, plan=self._plan, **options)
 
     def _jit(self, step: Callable[..., Any], options: dict[str, Hashable]) -> Any:
-        return quickly_compiled(step, "plan", *options, optimise=self._optimise)
+        return quickly_compiled(step, "plan", *options)
 
     @staticmethod
     def _key(step: Callable[..., Any], args: tuple[Any, ...], options: Any) -> Hashable:
