@@ -163,7 +163,8 @@ def left_out(points, dim, degree):
     def by_hand(x, y, ridge):
         matrix = terms(x, degree)
         lower = jnp.linalg.cholesky(matrix.T @ matrix + ridge * jnp.eye(matrix.shape[1]))
-        basis = solve_triangular(lower, matrix.T, lower=True)
+        # The gradient of a solve with the matrix itself has two LAPACK calls that can deadlock.
+        basis = solve_triangular(lower, jnp.eye(len(lower)), lower=True) @ matrix.T
         return (y - (basis @ y) @ basis) / (1 - jnp.square(basis).sum(axis=0))
 
     return Job(training_step(ours), training_step(by_hand), tasks(64, points, dim))

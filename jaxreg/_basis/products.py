@@ -8,18 +8,22 @@ Samples lie along the last axis throughout, where vector units want them.
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxreg._core.linalg import matmul, take
+from jaxreg._core.platform import settings
 from jaxreg._space import exponents as sets
 from jaxreg._space.index_set import IndexSet
 
 # Forming one entry of a factor takes about as long as this many multiply-adds in a product.
 ENTRY_COST = 20
+_SHORT_SUM = 32  # Written out, a sum of 100 terms is ten times slower than a reduction.
 
 
 def products(table: Array, exponents: np.ndarray, first_axis: int = 0) -> Array:
@@ -106,7 +110,9 @@ class Split:
         source[self.in_right, self.in_left] = np.arange(len(coefficients))
         dense = take(jnp.pad(coefficients, [(0, 1), (0, 0)]), source).transpose(2, 0, 1)
         partial = matmul(dense.reshape(columns * len(right), len(left)), left)
-        return (partial.reshape(columns, *right.shape) * right[None]).sum(axis=1).T
+        short = len(right) <= _SHORT_SUM and not settings().accelerator
+        contract = _written_out if short else _reduced
+        return contract(partial.reshape(columns, *right.shape), right).T
 
     def adjoint(self, factors: tuple[Array, Array], values: Array) -> Array:
         """``R^T v`` for values ``(N, M)``: coefficients ``(K, M)``."""
@@ -117,6 +123,33 @@ class Split:
         scaled = (right[:, None] * values.T[None]).reshape(len(right) * columns, len(values))
         dense = matmul(left, scaled.T).reshape(len(left) * len(right), columns)
         return take(dense, (self.in_left * len(right) + self.in_right).astype(np.int32))
+
+
+def _reduced(partial: Array, right: Array) -> Array:
+    """``sum_r partial[m, r, n] * right[r, n]``."""
+    return (partial * right[None]).sum(axis=1)
+
+
+@jax.custom_jvp
+def _written_out(partial: Array, right: Array) -> Array:
+    """`_reduced` as one loop of a CPU.
+
+    XLA hands a reduction to a library, along with the operations after it, and that is up to ten
+    times slower where an axis has length 1. Derivatives keep the reduction, which compiles sooner.
+    """
+    pairs = zip(jnp.unstack(partial, axis=1), jnp.unstack(right[:, None]), strict=True)
+    return reduce(jnp.add, (a * b for a, b in pairs))
+
+
+def _written_out_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    pairs = (tangents[0], primals[1]), (primals[0], tangents[1])
+    moving = [pair for pair in pairs if not any(isinstance(a, SymbolicZero) for a in pair)]
+    return _written_out(*primals), reduce(jnp.add, (_reduced(*pair) for pair in moving))
+
+
+_written_out.defjvp(_written_out_jvp, symbolic_zeros=True)
 
 
 @lru_cache(maxsize=64)
