@@ -1,7 +1,7 @@
 """Adaptive regression: the public function, and the refit of its models."""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -133,11 +133,11 @@ def fit_adaptive(
     options = {"separable": separable, "isotropic": isotropic, "literal": literal}
     plan = plans.plan_search(padded.shape, samples.dim, p, degree, depth, **options)
     request = Request(padded, box, tolerance, np.bool_(validated), smoothness, fixed=None)
-    outcome = _run(plan, request, robust, progress)
+    outcome, fetched = _run(plan, request, robust, progress)
 
     tree = outcome.tree
     pool = outcome.pool
-    if isinstance(pool, np.ndarray):
+    if fetched:
         report.check_finite(samples, outcome)
         report.warn_if_short(plan, samples, outcome, float(tolerance))
         report.warn_if_too_shallow(plan, outcome)
@@ -160,7 +160,7 @@ def fit_adaptive(
         names=names,
         robust=robust,
     )
-    return _model(layout, tree, pool, tolerance, samples)
+    return _model(layout, tree, pool, tolerance, samples, fetched=fetched)
 
 
 def refit(
@@ -185,12 +185,12 @@ def refit(
     tree, tol = in_precision((model._tree, model._tol), samples.dtype)
     smoothing = np.ones((), samples.dtype)  # What it chose is in the tree.
     request = Request(padded, None, tol, np.bool_(layout.validated), smoothing, fixed=tree)
-    outcome = _run(plan, request, layout.robust)
-    if isinstance(outcome.pool, np.ndarray):
+    outcome, fetched = _run(plan, request, layout.robust)
+    if fetched:
         report.check_finite(samples, outcome)
         report.warn_if_starved(tree, outcome)
     layout = dataclasses.replace(layout, samples=samples.count)
-    return _model(layout, outcome.tree, outcome.pool, tol, samples)
+    return _model(layout, outcome.tree, outcome.pool, tol, samples, fetched=fetched)
 
 
 def _is_separable(samples: Samples) -> bool:
@@ -216,22 +216,33 @@ def _read_smoothing(smoothing: ArrayLike, dtype: np.dtype) -> AnyArray:
     return np.array(np.clip(float(value), 1 / limits.MAX_INT32, limits.MAX_INT32), dtype)
 
 
-def _run(plan: plans.Plan, request: Request, robust: bool, progress: bool = False) -> Outcome:
-    """The one choice between the host and a trace. Values that are at hand come as NumPy's."""
-    loss: Any = huber if robust else squares
+class _Result(NamedTuple):
+    outcome: Outcome
+    fetched: bool  # whether the outcome is in NumPy, where it can be checked and trimmed
+
+
+def _run(plan: plans.Plan, request: Request, robust: bool, progress: bool = False) -> _Result:
+    """The one choice between the host and a trace.
+
+    Sharded samples take the traced program even outside ``jit``. Its outcome is fetched too,
+    unless other processes hold a part of it.
+    """
     if padding.is_plain(request):
+        on_host = huber.on_host if robust else squares.on_host
         with report.progress_bar(plan, progress) as on_round:
-            return jax.device_get(loss.on_host(request, plan, on_round))
-    outcome = loss.traced(request, plan=plan)
-    at_hand = not is_traced(outcome) and on_this_host(request, outcome)
-    return jax.device_get(outcome) if at_hand else outcome
+            return _Result(jax.device_get(on_host(request, plan, on_round)), fetched=True)
+    traced = huber.traced if robust else squares.traced
+    outcome = traced(request, plan=plan)
+    if is_traced(outcome) or not on_this_host(request, outcome):
+        return _Result(outcome, fetched=False)
+    return _Result(jax.device_get(outcome), fetched=True)
 
 
 def _model(
-    layout: Layout, tree: Tree, columns: AnyArray, tol: AnyArray, samples: Samples
+    layout: Layout, tree: Tree, columns: AnyArray, tol: AnyArray, samples: Samples, *, fetched: bool
 ) -> PiecewisePolynomial:
     """Wrap a tree and its pool of real columns as a model with the outputs of ``samples``."""
-    if isinstance(columns, np.ndarray):
+    if fetched:
         pool = (
             np.ascontiguousarray(columns).view(samples.y.dtype).reshape(-1, *samples.output_shape)
         )
