@@ -27,6 +27,14 @@ _MAX_GROUP = 4
 _SMALL_TABLE = 2**13
 
 
+def product_degrees(terms: AnyArray) -> list[tuple[AnyArray, AnyArray]]:
+    """For each axis, ``a + b`` and ``|a - b|`` of all pairs of ``(K, dim)`` terms, as ``(K, K)``.
+
+    The product of two terms is the mean of the terms that take one of these two on each axis.
+    """
+    return [(a[:, None] + a[None], abs(a[:, None] - a[None])) for a in terms.T]
+
+
 @dataclass(frozen=True, eq=False)
 class _Group:
     """The moments that one group of axes needs, and which of them each pair of terms averages."""
@@ -44,8 +52,8 @@ def _group(terms: np.ndarray) -> _Group | None:
     exponents = sets.sum_set(terms, terms)
     find = sets.Lookup(exponents)
     pairs = [
-        find(np.abs(terms[:, None] + np.array(signs) * terms[None]).reshape(-1, width))
-        for signs in itertools.product((1, -1), repeat=width)
+        find(np.stack(degrees, axis=-1).reshape(-1, width))
+        for degrees in itertools.product(*product_degrees(terms))
     ]
     return _Group(exponents, np.reshape(pairs, (-1, count, count)).astype(np.int32))
 

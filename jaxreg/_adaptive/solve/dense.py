@@ -28,6 +28,7 @@ from jaxreg._least_squares.condition import inverse_norms, probes
 from jaxreg._least_squares.design import Dense
 from jaxreg._least_squares.factor import Triangular
 from jaxreg._least_squares.fold import Sequential
+from jaxreg._least_squares.gram import product_degrees
 from jaxreg._space.domain import to_reference
 
 _PROBES = 8
@@ -80,7 +81,8 @@ def gram_matrix(
 ) -> Array:
     """``R^T W R``; in few dimensions from moments, as ``2 T_a T_b = T_{a+b} + T_{|a-b|}``.
 
-    Unlike in `jaxreg._solve.gram`, the terms are traced, so the moments are those of a whole cube.
+    A `gram.MomentPlan` must know its terms in advance and these are traced, so the moments are
+    those of a whole cube: for 500 terms in two dimensions, a tenth of the time of the products.
     """
     size = len(exponents)
     side = 2 * plan.top + 1
@@ -95,8 +97,8 @@ def gram_matrix(
     if plan.dim > 4 or 2 * side**plan.dim > size**2:
         return fold(add_products, jnp.zeros((size, size), window.dtype))
     moments = fold(add_moments, jnp.zeros(side**plan.dim, window.dtype)) / 2**plan.dim
-    pairs = [(a[:, None] + a[None], jnp.abs(a[:, None] - a[None])) for a in exponents.T]
-    places = (reduce(lambda i, a: i * side + a, each) for each in itertools.product(*pairs))
+    choices = itertools.product(*product_degrees(exponents))
+    places = (reduce(lambda i, a: i * side + a, degrees) for degrees in choices)
     return reduce(jnp.add, (take(moments, place) for place in places))
 
 

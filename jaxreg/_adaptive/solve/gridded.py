@@ -1,6 +1,8 @@
 """The gridded route: a window's design matrix is a Kronecker product of one small matrix per axis.
 
-So is its factor, in which every downward-closed set of terms can be fitted alone.
+So is its factor, in which every downward-closed set of terms can be fitted alone. It is the
+`Kronecker` of `separable.py` too, but that file keeps the Q of each axis, which needs a number of
+lines that is known in advance; a window's is traced, so here tiles are reduced to a triangle.
 """
 
 from collections.abc import Callable

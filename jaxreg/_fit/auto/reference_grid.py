@@ -109,7 +109,10 @@ def _table(basis: str, degree: int, line: AnyArray) -> AnyArray:
 def _reduce(
     data: Data, *, shape: tuple[int, ...], degrees: tuple[int, ...]
 ) -> tuple[Sequence[AnyArray], AnyArray, AnyArray]:
-    """The triangle of each axis, the values rotated to match, and the squares that are left."""
+    """The triangle of each axis, the values rotated to match, and the squares that are left.
+
+    Unlike `separable.factor_grid` it drops no column, as the prior decides those that are unstable.
+    """
     xp = namespace(data)
 
     def orthonormal(line: AnyArray, degree: int) -> AnyArray:
