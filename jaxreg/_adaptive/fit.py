@@ -1,10 +1,11 @@
 """Adaptive regression: the public function, and the refit of its models."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxreg._adaptive import huber, report
@@ -136,7 +137,7 @@ def fit_adaptive(
     outcome, fetched = _run(plan, request, robust, progress)
 
     tree = outcome.tree
-    pool = outcome.pool
+    pool: AnyArray = outcome.pool
     if fetched:
         report.check_finite(samples, outcome)
         report.warn_if_short(plan, samples, outcome, float(tolerance))
@@ -247,5 +248,5 @@ def _model(
             np.ascontiguousarray(columns).view(samples.y.dtype).reshape(-1, *samples.output_shape)
         )
     else:
-        pool = from_columns(columns, samples.y, len(samples.shape))
+        pool = from_columns(cast(Array, columns), samples.y, len(samples.shape))
     return PiecewisePolynomial.tree_unflatten(layout, jax.device_put((tree, pool, tol)))

@@ -1,6 +1,6 @@
 """Derivatives of the leaves' coefficients in the samples, with the tree held fixed.
 
-Each leaf satisfies ``R^T W (y - R c) - penalties * c = 0``, which `jaxreg._solve.implicit`
+Each leaf satisfies ``R^T W (y - R c) - penalties * c = 0``, which `jaxreg._least_squares.implicit`
 differentiates.
 """
 

@@ -13,7 +13,7 @@ from jaxreg._model.tree import open_ended
 # adds far more volume, it falls as 1 / dim^2. It is at most half the width of the box.
 _SPACINGS = 2.5
 _MAX_OVERLAP = 0.5
-# Allowances for rounding. In widths of a box, what a bare one keeps for samples just off a face.
+# Margins for rounding. In widths of a box, what a bare one keeps for samples just off a face.
 _BARE_OVERLAP = 1e-5
 # In grid spacings: how near a face counts as on it, and how far a window reaches past its last
 # line, so that the line stays inside when a refit moves it a little.

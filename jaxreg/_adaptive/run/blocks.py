@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._core.chunks import chunk_rows, side_by_side
+from jaxreg._core.convert import AnyArray, PyTree
 from jaxreg._core.platform import settings
 from jaxreg._core.ragged import indices, owner, pick, put, running_sum
 
 T = TypeVar("T")
+Items = TypeVar("Items")  # a pytree with a row for each box, or some of its rows
+Input = TypeVar("Input")
 
 _LARGEST_BLOCK = 256
 # Siblings, or a batch of searches, get the working space of at most this many blocks.
@@ -52,7 +55,7 @@ def most_per_block(floats_per_box: int, boxes: int) -> int:
     return min(chunk_rows(floats_per_box, minimum=1), boxes, _LARGEST_BLOCK)
 
 
-def _store(results: T, boxes: Array, new: Any, searches: Array | None = None) -> T:
+def _store(results: T, boxes: AnyArray, new: PyTree, searches: Array | None = None) -> T:
     """Write the ``new`` results of some boxes. In a batch, each box is of one of the searches."""
 
     def one(array: Array, entry: Array | Slotted) -> Array:
@@ -65,12 +68,12 @@ def _store(results: T, boxes: Array, new: Any, searches: Array | None = None) ->
 
 
 def from_host(
-    on_block: Callable[[Any], Any], size: int, results: T, chosen: Array, items: Any
+    on_block: Callable[[Items], PyTree], size: int, results: T, chosen: Array, items: Items
 ) -> T:
     """`in_blocks` in NumPy. Many calls of a compiled ``on_block`` start before it waits for one."""
     queue = np.flatnonzero(chosen).astype(np.int32)
     for start in range(0, len(queue), _LARGEST_BLOCK):
-        boxes: Any = queue[start : start + _LARGEST_BLOCK]
+        boxes = queue[start : start + _LARGEST_BLOCK]
         blocks = np.pad(boxes, (0, -len(boxes) % size), "edge").reshape(-1, size)
         started = [on_block(jax.tree.map(itemgetter(block), items)) for block in blocks]
         new = jax.tree.map(lambda *parts: np.concatenate(parts), *started)
@@ -79,12 +82,12 @@ def from_host(
 
 
 def in_blocks(
-    work: Callable[..., Any],
+    work: Callable[..., PyTree],
     size: int,
     results: T,
     chosen: Array,
-    items: Any,
-    *shared: Any,
+    items: PyTree,
+    *shared: PyTree,
     same_boxes: bool = False,
 ) -> T:
     """The ``results`` after the work on the ``chosen`` boxes, in a traced program.
@@ -104,14 +107,14 @@ def _traced_once(f: Callable[..., T]) -> Callable[..., T]:
     return jax.jit(f, inline=True)
 
 
-def _batch_size(size: int, searches: int, shared: Any) -> int:
+def _batch_size(size: int, searches: int, shared: PyTree) -> int:
     """The block of several searches, in which each box has its own copy of the shared arrays."""
     copied = sum(array.size for array in jax.tree.leaves(shared)) // searches
     return min(searches, _MOST_SHARES) * min(size, chunk_rows(copied, minimum=1))
 
 
 def _in_one_queue(
-    work: Callable[..., Any], size: int, chosen: Array, results: T, items: Any, shared: Any
+    work: Callable[..., PyTree], size: int, chosen: Array, results: T, items: PyTree, shared: PyTree
 ) -> T:
     """`in_blocks` for a batch of searches, which are the first axis of every array."""
     searches, boxes = chosen.shape
@@ -122,7 +125,7 @@ def _in_one_queue(
     else:
         size = _batch_size(size, searches, shared)
 
-    def on_box(place: tuple[Array, Array]) -> Any:
+    def on_box(place: tuple[Array, Array]) -> PyTree:
         own = shared if searches == 1 else pick(shared, place[0])
         return work(pick(items, place), *own)
 
@@ -143,7 +146,7 @@ def _joining_queues(run: Callable[..., T]) -> Callable[..., T]:
     joining = jax.custom_batching.custom_vmap(lambda *arrays: run(*arrays))
 
     @joining.def_vmap
-    def _(size: int, batched: list[Any], *arrays: Any) -> tuple[T, Any]:
+    def _(size: int, batched: list[PyTree], *arrays: PyTree) -> tuple[T, PyTree]:
         def joined(array: Array, is_batched: bool) -> Array:
             return lax.collapse(array if is_batched else lax.broadcast(array, (size,)), 0, 2)
 
@@ -157,7 +160,7 @@ def _joining_queues(run: Callable[..., T]) -> Callable[..., T]:
     return joining
 
 
-def for_batches(search: Callable[[Any], T]) -> Callable[[Any], T]:
+def for_batches(search: Callable[[Input], T]) -> Callable[[Input], T]:
     """``search``, for use under ``vmap``: in turn on a CPU, and side by side on an accelerator.
 
     Either way all its results are batched, since their shapes must not depend on the platform.
@@ -168,7 +171,7 @@ def for_batches(search: Callable[[Any], T]) -> Callable[[Any], T]:
     together = jax.custom_batching.custom_vmap(lambda request: search(request))
 
     @together.def_vmap
-    def _(size: int, batched: list[Any], request: Any) -> tuple[T, Any]:
+    def _(size: int, batched: list[PyTree], request: Input) -> tuple[T, PyTree]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
         found = for_batches(jax.vmap(search, axes))(request)
         return found, jax.tree.map(lambda _: True, found)

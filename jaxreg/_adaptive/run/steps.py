@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -19,9 +19,11 @@ from jax import Array, lax
 from jaxreg._adaptive.base.plan import Plan, steps_per_pass
 from jaxreg._adaptive.base.state import State
 from jaxreg._adaptive.run import blocks
+from jaxreg._adaptive.run.blocks import Items
 from jaxreg._adaptive.run.programs import Programs
 from jaxreg._adaptive.samples.source import Source, tile_shape, tile_size
 from jaxreg._core.chunks import side_by_side
+from jaxreg._core.convert import PyTree
 from jaxreg._core.platform import settings, tracing_for
 from jaxreg._core.ragged import pick
 
@@ -48,11 +50,11 @@ class Runner(abc.ABC):
     plan: Plan
 
     @abc.abstractmethod
-    def keep_books(self, step: Callable[..., T], *args: Any) -> T:
+    def keep_books(self, step: Callable[..., T], *args: PyTree) -> T:
         """The light ``step(*args, plan=plan)``."""
 
     @abc.abstractmethod
-    def call(self, step: Callable[..., T], *args: Any, **options: Hashable) -> T:
+    def call(self, step: Callable[..., T], *args: PyTree, **options: Hashable) -> T:
         """The heavy ``step(*args, plan=plan, **options)``."""
 
     @abc.abstractmethod
@@ -77,7 +79,7 @@ class Runner(abc.ABC):
 
     @abc.abstractmethod
     def for_each(
-        self, step: Callable[[Any], Any], results: T, chosen: Array, items: Any, floats: int
+        self, step: Callable[[Items], PyTree], results: T, chosen: Array, items: Items, floats: int
     ) -> T:
         """Write the light ``step(item)`` of each ``chosen`` box, which takes so many ``floats``."""
 
@@ -91,12 +93,12 @@ class Runner(abc.ABC):
 
     def by_class(
         self,
-        step: Callable[..., Any],
+        step: Callable[..., PyTree],
         results: T,
-        items: Any,
+        items: PyTree,
         numbers: Array,
         classes: Sequence[tuple[Hashable, int]],
-        *shared: Any,
+        *shared: PyTree,
         rows: int = 0,
     ) -> T:
         """Write the heavy ``step(item, *shared, plan=plan, kind=kind, rows=rows)`` of some boxes.
@@ -118,15 +120,15 @@ class Runner(abc.ABC):
 class _Job(NamedTuple):
     """A heavy step on the boxes of one class."""
 
-    step: Callable[..., Any]
+    step: Callable[..., PyTree]
     options: dict[str, Hashable]
     size: int  # of a block
     chosen: Array
-    items: Any
-    shared: tuple[Any, ...]
+    items: PyTree
+    shared: tuple[PyTree, ...]
 
 
-def _on_block(items: Any, *args: Any, f: Callable[..., T], **options: Hashable) -> T:
+def _on_block(items: PyTree, *args: PyTree, f: Callable[..., T], **options: Hashable) -> T:
     with tracing_for(settings()):  # A plain call knows its platform, so kernels need no wrapping.
         return side_by_side(lambda item: f(item, *args, **options), items)
 
@@ -137,10 +139,10 @@ class Traced(Runner):
 
     same_boxes: bool  # as in `blocks.in_blocks`
 
-    def keep_books(self, step: Callable[..., T], *args: Any) -> T:
+    def keep_books(self, step: Callable[..., T], *args: PyTree) -> T:
         return step(*args, plan=self.plan)
 
-    def call(self, step: Callable[..., T], *args: Any, **options: Hashable) -> T:
+    def call(self, step: Callable[..., T], *args: PyTree, **options: Hashable) -> T:
         return step(*args, plan=self.plan, **options)
 
     def on_device(self, arrays: T) -> T:
@@ -159,7 +161,7 @@ class Traced(Runner):
         return state
 
     def for_each(
-        self, step: Callable[[Any], Any], results: T, chosen: Array, items: Any, floats: int
+        self, step: Callable[[Items], PyTree], results: T, chosen: Array, items: Items, floats: int
     ) -> T:
         size = blocks.most_per_block(floats, self.plan.extent.leaves)
         return blocks.in_blocks(step, size, results, chosen, items)
@@ -182,11 +184,11 @@ class Host(Runner):
     programs: Programs
     on_round: Callable[[int, int], None]  # hears the depth and the number of boxes of each round
 
-    def keep_books(self, step: Callable[..., T], *args: Any) -> T:
+    def keep_books(self, step: Callable[..., T], *args: PyTree) -> T:
         with np.errstate(all="ignore"):  # Unused rows hold anything.
             return step(*jax.tree.map(np.asarray, args), plan=self.plan)
 
-    def call(self, step: Callable[..., T], *args: Any, **options: Hashable) -> T:
+    def call(self, step: Callable[..., T], *args: PyTree, **options: Hashable) -> T:
         return self.programs.call(step, *args, **options)
 
     def on_device(self, arrays: T) -> T:
@@ -218,7 +220,7 @@ class Host(Runner):
         return state._replace(boxes=boxes, fits=fits, pending=pending)
 
     def for_each(
-        self, step: Callable[[Any], Any], results: T, chosen: Array, items: Any, floats: int
+        self, step: Callable[[Items], PyTree], results: T, chosen: Array, items: Items, floats: int
     ) -> T:
         return blocks.from_host(partial(side_by_side, step), 1, results, chosen, items)
 
@@ -239,7 +241,7 @@ class Host(Runner):
             block = pick(job.items, np.zeros(job.size, np.int32))
             self.programs.start(_on_block, block, *job.shared, f=job.step, **job.options)
 
-    def _on_block(self, job: _Job, block: Any) -> Any:
+    def _on_block(self, job: _Job, block: PyTree) -> PyTree:
         return self.call(_on_block, block, *job.shared, f=job.step, **job.options)
 
 

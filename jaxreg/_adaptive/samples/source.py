@@ -6,7 +6,7 @@ and cut into cells, and a window reads only the cells whose bounding boxes it me
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypedDict, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +42,15 @@ class Source(NamedTuple):
     order: Array  # a grid's (dim, L) shares of a row number, or (cells, _CELL) rows; -1 is none
     cells: Array | None  # (cells, 2, dim): their bounding boxes
     hull: Array | None
+
+
+class SampleIndex(TypedDict):
+    """The fields of a `Source` that find the samples in a window."""
+
+    axes: Array
+    distinct: Array
+    order: Array
+    cells: Array | None
 
 
 class Selection(NamedTuple):
@@ -100,7 +109,7 @@ def _sort_axes(axes: Array) -> tuple[Array, Array, Array]:
     return axes, xp.cumsum(is_new, axis=1, dtype=np.int32), places
 
 
-def index_grid(grid: Grid, lengths: Array | None) -> dict[str, Any]:
+def index_grid(grid: Grid, lengths: Array | None) -> SampleIndex:
     """The index of a `Source`, for a grid with that many real lines on each axis."""
     xp = namespace(grid)
     longest = max(grid.shape)
@@ -133,7 +142,7 @@ def in_use(x: Array, w: Array, domain: Array) -> Array:
     return inside(x, *reach(domain)) & (w > 0).any(axis=1)
 
 
-def index_points(x: Array, used: Array) -> dict[str, Any]:
+def index_points(x: Array, used: Array) -> SampleIndex:
     """The index of a `Source`, for the ``used`` ones of some scattered samples."""
     xp = namespace(x, used)
     size, dim = x.shape

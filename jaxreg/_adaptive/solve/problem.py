@@ -1,4 +1,4 @@
-"""One box's least-squares problem, in the terms of the core in `jaxreg._solve`.
+"""One box's least-squares problem, in the terms of `jaxreg._least_squares`.
 
 `dense.py` and `gridded.py` each supply a design, a fold over the samples of a window, and a factor.
 """
