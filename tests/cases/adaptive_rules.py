@@ -86,6 +86,9 @@ class Switchboard(contextlib.ExitStack):
         self._fits.clear()
 
     def __enter__(self):
+        """Begin with all rules on, and with any data."""
+        self.off = ""
+        self.forget()
         for number, (name, (module, stand_in)) in enumerate(RULES.items()):
             rule = self._switchable(number, getattr(module, name), stand_in)
             self.enter_context(mock.patch.object(module, name, rule))
