@@ -162,7 +162,7 @@ WITNESSES = {
     "is_rough": KINKS_ON_FACES,
     # Few samples beside a jump leave residuals that look white.
     "can_tell_noise": witness(draw(families.jump, "uniform", 1, 500), 1e-6, {"coefficients": 20}),
-    "leaf_price": witness(
+    "complexity_penalty": witness(
         draw(families.kinks_on_faces, "uniform", 1, 500, noise=0.3),
         None,
         {"leaves": 4, "error": 0.12},
@@ -172,7 +172,7 @@ WITNESSES = {
         series_without_its_ends(), None, {"error beyond the domain too": 2.4}, 100
     ),
     "ends_in_long_tail": witness(long_tail(), None, {"error beyond the domain too": 150}, 100),
-    "busy_degrees": witness(
+    "effective_degrees": witness(
         draw(families.corner_peak, "uniform", 2, 1000, noise=0.1),
         None,
         {"coefficients": 130, "error": 0.03},

@@ -57,11 +57,11 @@ RULES = {
     "forecast": (choose, degrees_reached),
     "is_rough": (choose, never),
     "can_tell_noise": (choose, always),
-    "leaf_price": (choose, zero),
+    "complexity_penalty": (choose, zero),
     "widest_degrees": (shrink, argument(2)),
     "past_the_ends": (shrink, argument(3)),
     "ends_in_long_tail": (shrink, never),
-    "busy_degrees": (shrink, argument(2)),
+    "effective_degrees": (shrink, argument(2)),
     "runs_wild": (shrink, never),
 }
 

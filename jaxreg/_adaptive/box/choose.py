@@ -26,8 +26,8 @@ from jaxreg._core.ragged import count, indices, pick, select
 
 Climb = Callable[[Source, Selection, WindowStats, Box], Ladder]
 
-# Empirical. In noise variances, the price of a leaf: the best of very many partitions is picked.
-_LEAF_PRICE = 6
+# Empirical. In noise variances, the penalty on a leaf: the best of many partitions is picked.
+_COMPLEXITY_PENALTY = 6
 # Derived. A constant and the lookahead that checks it take three samples, and leave no residual.
 FEWEST_TO_JUDGE = LOOKAHEAD + 2
 # Empirical. A fit with fewer samples per term may have made its residuals look like noise.
@@ -41,9 +41,9 @@ class _Guess(NamedTuple):
     variance: Array
 
 
-def leaf_price(noise: Array) -> Array:
+def complexity_penalty(noise: Array) -> Array:
     """What each leaf adds to the loss, so that a split must gain more than chance would."""
-    return _LEAF_PRICE * noise
+    return _COMPLEXITY_PENALTY * noise
 
 
 def terms_with_lookahead(exponents: Array) -> Array:
@@ -51,7 +51,7 @@ def terms_with_lookahead(exponents: Array) -> Array:
     return 1 + LOOKAHEAD * count(exponents == 0, axis=1)
 
 
-def independent_readings(plan: Plan, samples: Array, goal: Goal) -> Array:
+def effective_sample_size(plan: Plan, samples: Array, goal: Goal) -> Array:
     """With smoothing s, samples count as 1 / s as many, each with s times the noise.
 
     Two for each term of a plane are always left, since fewer could not tell a slope from noise.
@@ -61,7 +61,7 @@ def independent_readings(plan: Plan, samples: Array, goal: Goal) -> Array:
 
 def _cross_validated(plan: Plan, ladder: Ladder, seen: WindowStats, goal: Goal) -> _Guess:
     """The step of least generalised cross-validation, ``squares / (1 - K / N)^2``."""
-    readings = jnp.minimum(independent_readings(plan, seen.samples, goal), seen.samples)
+    readings = jnp.minimum(effective_sample_size(plan, seen.samples, goal), seen.samples)
     curve = sum_groups(ladder.squares * inflation(ladder.size, readings))
     usable = indices(len(curve)) <= jnp.maximum(max_groups(ladder.stable), 0)
     usable &= 4 * ladder.size < 3 * max_groups(readings).astype(jnp.int32)
@@ -180,7 +180,7 @@ def _describe(
     terms = take(ladder.size, best.step)
     held = (ladder.entry <= best.step) & ladder.problem.present
     needed = forecast(ladder, seen, goal, guess.step)
-    loss = best.risk + best.overshoot + leaf_price(guess.variance / ladder.balance**2)
+    loss = best.risk + best.overshoot + complexity_penalty(guess.variance / ladder.balance**2)
     signal = max_groups((seen.span * ladder.balance).max() / 4) ** 2  # of the clearest output
     rounding = jnp.finfo(loss.dtype).eps ** 2
     return Fit(

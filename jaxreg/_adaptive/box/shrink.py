@@ -56,8 +56,8 @@ _DAMPING = 0.2
 # Derived: exp(60) is far beyond 1 / eps, and finite in float32.
 _LOG_RANGE = 60.0
 _LEAST_RATE = 0.01
-# Empirical. The data decide less than this share of a term that is dropped.
-_IDLE = 0.01
+# Empirical. A term with fewer effective degrees of freedom than this is dropped.
+_LEAST_DOF = 0.01
 # Shrinking makes higher degrees useful than least squares bears. These shares of them are tried.
 _GROWTH = np.array([0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1], np.float32)
 
@@ -68,7 +68,7 @@ class _Ridge(NamedTuple):
     series: Array  # (K, M)
     inverse: Array  # L^-1, for L L^T = R^T W R + penalties
     noise: Array  # (M,): the likeliest variance
-    decided: Array  # (K,): the share of each term that the data decide, rather than the prior
+    dof: Array  # (K,): effective degrees of freedom, the share of each term that the data decide
 
 
 def _decay(prior: Array, exponents: Array) -> Array:
@@ -148,7 +148,7 @@ def ends_in_long_tail(plan: Plan, source: Source, bounds: Array) -> Array:
 def _first_prior(plan: Plan, seen: WindowStats, goal: Goal, fit: Fit) -> Array:
     """A prior that falls from the size of the values to the noise at the least-squares degrees."""
     samples = max_groups(seen.samples)
-    smoothing = ratio(samples, choose.independent_readings(plan, samples, goal))
+    smoothing = ratio(samples, choose.effective_sample_size(plan, samples, goal))
     strength = jnp.minimum(smoothing * fit.variance, 0.5)
     # A term is half silenced where its penalty reaches the samples' weight.
     fall = jnp.log(jnp.maximum(max_groups(seen.weight), 1) / strength)
@@ -169,12 +169,12 @@ def _ridge(
     start = jnp.where(present[:, None], series, 0)
     fit = improve(Inverted(inverse), samples, start, penalty=penalty)
     noise = fit.squares / readings
-    decided = 1 - (penalty + shift) * jnp.square(inverse).sum(axis=0)
+    dof = 1 - (penalty + shift) * jnp.square(inverse).sum(axis=0)
     return _Ridge(
         series=fit.coefficients,
         inverse=inverse,
         noise=jnp.maximum(noise, jnp.finfo(gram.dtype).eps ** 2),
-        decided=jnp.where(present, jnp.clip(decided, 0, 1), 0),
+        dof=jnp.where(present, jnp.clip(dof, 0, 1), 0),
     )
 
 
@@ -190,7 +190,7 @@ def _likelier_prior(
 ) -> Array:
     """A Newton step on the log likelihood, with the average information as its curvature.
 
-    In log penalty(a), the slope is ``(decided(a) - penalty(a) * c(a)^2 / noise) / 2``: what the
+    In log penalty(a), the slope is ``(dof(a) - penalty(a) * c(a)^2 / noise) / 2``: what the
     prior expects of a term, less what the fit uses. Both are kept here without the 1/2.
     """
     varies = (seen.span > 0).astype(prior.dtype)  # A constant output says nothing.
@@ -198,7 +198,7 @@ def _likelier_prior(
     penalty = penalties(prior, exponents)
     scaled = fit.series * (varies / jnp.sqrt(fit.noise))[None]
     used = penalty[:, None] * scaled**2
-    expected = jnp.where(exponents.any(axis=1), fit.decided, 0) * varies.sum()
+    expected = jnp.where(exponents.any(axis=1), fit.dof, 0) * varies.sum()
 
     # The curvature at fixed coefficients and noise, less what those two absorb by moving.
     weights = used.sum(axis=1) + _DAMPING * ratio(expected, expected.sum())
@@ -222,10 +222,10 @@ def _likelier_prior(
     return jnp.r_[strength, jnp.clip(rates, _LEAST_RATE, _LOG_RANGE)]
 
 
-def busy_degrees(plan: Plan, exponents: Array, degrees: Array, fit: _Ridge) -> Array:
+def effective_degrees(plan: Plan, exponents: Array, degrees: Array, fit: _Ridge) -> Array:
     """The degrees without those that the prior has silenced."""
-    busy = jnp.where(max_groups(fit.decided)[:, None] > _IDLE, exponents, 0).max(axis=0)
-    return jnp.minimum((busy.max() if plan.isotropic else busy) + 1, degrees)
+    highest = jnp.where(max_groups(fit.dof)[:, None] > _LEAST_DOF, exponents, 0).max(axis=0)
+    return jnp.minimum((highest.max() if plan.isotropic else highest) + 1, degrees)
 
 
 def runs_wild(plan: Plan, box: Box, exponents: Array, fit: _Ridge, seen: WindowStats) -> Array:
@@ -278,7 +278,7 @@ def shrink_box(plan: Plan, size: int, source: Source, goal: Goal, box: Box, fit:
     def group(source: Source) -> Fit:
         seen = window_stats(plan, source, selection, box.bounds)
         # The samples that tell the noise. The constant has no prior, and takes one.
-        readings = jnp.maximum(choose.independent_readings(plan, seen.samples - 1, goal), 1)
+        readings = jnp.maximum(choose.effective_sample_size(plan, seen.samples - 1, goal), 1)
         gram = dense.gram_matrix(plan, source, selection, box.window, exponents)
         samples = dense.tiles(plan, source, selection, (box.bounds, box.window), exponents)
 
@@ -288,7 +288,7 @@ def shrink_box(plan: Plan, size: int, source: Source, goal: Goal, box: Box, fit:
             ridge = _ridge(samples, gram, kept, penalties(prior, exponents), last.series, readings)
             likelier = _likelier_prior(prior, exponents, ridge, seen, readings)
             wild = runs_wild(plan, box, exponents, ridge, seen)
-            useful = jnp.where(wild, 0, busy_degrees(plan, exponents, degrees, ridge))
+            useful = jnp.where(wild, 0, effective_degrees(plan, exponents, degrees, ridge))
             prior = jnp.where(turn < turns - 2, likelier, prior)
             degrees = jnp.where(turn == turns - 2, useful, degrees)
             return prior, degrees, ridge
@@ -298,7 +298,7 @@ def shrink_box(plan: Plan, size: int, source: Source, goal: Goal, box: Box, fit:
         prior = fit.prior if plan.refit else _first_prior(plan, seen, goal, fit)
         prior, degrees, ridge = lax.fori_loop(0, turns, update, (prior, widest, unfitted))
         worst, risk = _left_out(samples, ridge)
-        loss = risk + choose.leaf_price(ridge.noise)
+        loss = risk + choose.complexity_penalty(ridge.noise)
         return fit._replace(
             degrees=degrees,
             size=count(present & listed.in_ball(plan.shares, degrees, exponents)),
