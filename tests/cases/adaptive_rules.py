@@ -57,11 +57,11 @@ RULES = {
     "forecast": (choose, degrees_reached),
     "is_rough": (choose, never),
     "can_tell_noise": (choose, always),
-    "leaf_price": (choose, zero),
+    "complexity_penalty": (choose, zero),
     "widest_degrees": (shrink, argument(2)),
     "past_the_ends": (shrink, argument(3)),
     "ends_in_long_tail": (shrink, never),
-    "busy_degrees": (shrink, argument(2)),
+    "effective_degrees": (shrink, argument(2)),
     "runs_wild": (shrink, never),
 }
 
@@ -86,6 +86,9 @@ class Switchboard(contextlib.ExitStack):
         self._fits.clear()
 
     def __enter__(self):
+        """Begin with all rules on, and with any data."""
+        self.off = ""
+        self.forget()
         for number, (name, (module, stand_in)) in enumerate(RULES.items()):
             rule = self._switchable(number, getattr(module, name), stand_in)
             self.enter_context(mock.patch.object(module, name, rule))
