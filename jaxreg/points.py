@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxreg._core import limits
 from jaxreg._core.convert import static_integer, static_integers
 from jaxreg._core.transfers import entry_point
-from jaxreg._space.domain import Bounds, as_box
+from jaxreg._space.domain import BoxLike, as_box
 from jaxreg._space.grid import Grid
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 __all__ = ["equispaced", "halton", "legendre", "random", "sobol"]
 
 
-def _grid(shape: ArrayLike, domain: Bounds | None, unit_axis: Callable[[int], np.ndarray]) -> Grid:
+def _grid(shape: ArrayLike, domain: BoxLike | None, unit_axis: Callable[[int], np.ndarray]) -> Grid:
     sizes = np.atleast_1d(static_integers(shape, "shape"))
     if sizes.ndim != 1 or not sizes.size or not sizes.all():
         raise ValueError(
@@ -32,7 +32,7 @@ def _grid(shape: ArrayLike, domain: Bounds | None, unit_axis: Callable[[int], np
 
 
 def _scattered(
-    count: int, dim: int, domain: Bounds | None, unit_points: Callable[[int, int], np.ndarray]
+    count: int, dim: int, domain: BoxLike | None, unit_points: Callable[[int, int], np.ndarray]
 ) -> np.ndarray:
     count = static_integer(count, "count", minimum=1)
     dim = static_integer(dim, "dim", minimum=1)
@@ -44,7 +44,7 @@ def _scattered(
 
 
 @entry_point
-def equispaced(shape: ArrayLike, *, domain: Bounds | None = None) -> Grid:
+def equispaced(shape: ArrayLike, *, domain: BoxLike | None = None) -> Grid:
     """An evenly spaced grid that includes the boundary.
 
     Args:
@@ -65,7 +65,7 @@ def equispaced(shape: ArrayLike, *, domain: Bounds | None = None) -> Grid:
 
 
 @entry_point
-def legendre(shape: ArrayLike, *, domain: Bounds | None = None) -> Grid:
+def legendre(shape: ArrayLike, *, domain: BoxLike | None = None) -> Grid:
     """A grid of Gauss-Legendre nodes.
 
     Args:
@@ -85,7 +85,7 @@ def legendre(shape: ArrayLike, *, domain: Bounds | None = None) -> Grid:
 
 
 @entry_point
-def random(count: int, dim: int, *, domain: Bounds | None = None, seed: int = 0) -> np.ndarray:
+def random(count: int, dim: int, *, domain: BoxLike | None = None, seed: int = 0) -> np.ndarray:
     """Independent uniform points.
 
     Args:
@@ -109,7 +109,7 @@ def random(count: int, dim: int, *, domain: Bounds | None = None, seed: int = 0)
 
 @entry_point
 def sobol(
-    count: int, dim: int, *, domain: Bounds | None = None, seed: int | None = None
+    count: int, dim: int, *, domain: BoxLike | None = None, seed: int | None = None
 ) -> np.ndarray:
     """The first points of the Sobol sequence. They are most even when ``count`` is a power of 2.
 
@@ -136,7 +136,7 @@ def sobol(
 
 @entry_point
 def halton(
-    count: int, dim: int, *, domain: Bounds | None = None, seed: int | None = None
+    count: int, dim: int, *, domain: BoxLike | None = None, seed: int | None = None
 ) -> np.ndarray:
     """The first points of the Halton sequence.
 

@@ -18,7 +18,7 @@ from jaxreg._input.constraint import Constraint
 from jaxreg._input.copies import spell_out_counts
 from jaxreg._input.samples import read_samples
 from jaxreg._model.outside import Outside, check_outside
-from jaxreg._space.domain import Bounds, to_reference
+from jaxreg._space.domain import BoxLike, to_reference
 from jaxreg._space.index_set import IndexSet
 
 import_extra("sklearn", "sklearn")
@@ -143,7 +143,7 @@ class PolynomialRegressor(_Regressor):
         *,
         p: float = 2,
         ridge: float = 0.0,
-        domain: Bounds | None = None,
+        domain: BoxLike | None = None,
         solver: str = "auto",
         outside: Outside = "extend",
         constraints: Sequence[Constraint] | None = None,
@@ -223,7 +223,7 @@ class BayesianPolynomialRegressor(_Regressor):
         degree: ArrayLike | IndexSet | None = None,
         *,
         p: float = 1,
-        domain: Bounds | None = None,
+        domain: BoxLike | None = None,
         outside: Outside = "extend",
     ) -> None:
         self.degree = degree

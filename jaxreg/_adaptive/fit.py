@@ -21,7 +21,7 @@ from jaxreg._input import faults
 from jaxreg._input.samples import Samples, read_samples
 from jaxreg._model.piecewise import Layout, PiecewisePolynomial, in_precision
 from jaxreg._model.tree import Tree, trim
-from jaxreg._space.domain import Bounds, as_box
+from jaxreg._space.domain import BoxLike, as_box
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import check_p
 from jaxreg._space.names import variable_names
@@ -35,7 +35,7 @@ def fit_adaptive(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
     max_depth: int = 12,
     max_degree: int | None = None,
     split: str = "auto",

@@ -27,7 +27,7 @@ from jaxreg._core.warn import warn
 from jaxreg._input.function import Function, check_function
 from jaxreg._model.piecewise import Layout, PiecewisePolynomial
 from jaxreg._model.tree import Extent, Tree, least_error, trim
-from jaxreg._space.domain import Bounds, as_box
+from jaxreg._space.domain import BoxLike, as_box
 
 _DEFAULT_DEGREE = 32
 
@@ -38,7 +38,7 @@ def approximate(
     dim: int,
     tol: float,
     *,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
     rtol: float = 0,
     max_degree: int | None = None,
     max_samples: int = 1_000_000,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreg._bayes.data import Summary
-from jaxreg._bayes.evidence import Rows, condition, deviations, unresolved_variance
+from jaxreg._bayes.evidence import Rows, deviations, posterior_given, unresolved_variance
 from jaxreg._core.control import while_loop
 from jaxreg._core.convert import AnyArray, namespace
 
@@ -41,7 +41,7 @@ def bound_amplitudes(
 
     def step(last: _Round) -> _Round:
         spreads = deviations(last.log_variances)
-        belief = condition(rows, spreads)
+        belief = posterior_given(rows, spreads)
         variance_of_y = 1 + summary.variance / belief.noise_variance
         wild = last.wild | (unresolved_variance(spreads, belief) > variance_of_y)
         log_bound = xp.log(_MAX_AMPLITUDE * variance_of_y / (rows.freedom + 1))

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxreg._bayes.basis import design, factors_of
 from jaxreg._bayes.data import Summary
-from jaxreg._bayes.evidence import Rows, condition
+from jaxreg._bayes.evidence import Rows, posterior_given
 from jaxreg._bayes.learning import TermPrior
 from jaxreg._bayes.levels import hidden_terms, hidden_values
 from jaxreg._core.control import stop_gradient
@@ -29,7 +29,7 @@ class Covariance(NamedTuple):
     deviations: AnyArray  # (K,), of the prior
     upper: AnyArray  # (K, M) and
     lower: AnyArray  # (M, M): the two blocks of Q in a `RidgeFactor`
-    sway: AnyArray  # (K, P): how the doubt in the prior's parameters pulls on the mean
+    sway: AnyArray  # (K, P): how the uncertainty of the prior's parameters moves the mean
     constant_variance: AnyArray
     unit: AnyArray  # the noise of a new sample of typical weight, in the user's units
     noise: AnyArray  # the estimated noise at weight 1
@@ -39,8 +39,8 @@ class Covariance(NamedTuple):
         """The standard deviation at points ``(N, dim)`` of the reference box.
 
         For scaled terms z the variance is ``z^T (I - upper upper^T) z``. That difference would
-        cancel; as Q has orthonormal columns, it is also a sum of squares. The doubt in the
-        prior adds to it, to first order.
+        cancel; as Q has orthonormal columns, it is also a sum of squares. The uncertainty of
+        the prior adds to it, to first order.
         """
         xp = namespace(self, t)
         terms = design(self.basis, self.factors, t) - self.term_means[:, None]
@@ -65,8 +65,10 @@ class Covariance(NamedTuple):
         the series have that spread about 0: in units of ``unit``, and but for the hidden terms.
         """
         xp = namespace(self, normals)
-        level, free, seen, doubt = xp.split(normals, np.cumsum([1, *self.upper.shape]).tolist())
-        unseen = free + matmul(self.sway, doubt)
+        level, free, seen, parameters = xp.split(
+            normals, np.cumsum([1, *self.upper.shape]).tolist()
+        )
+        unseen = free + matmul(self.sway, parameters)
         z = unseen + matmul(self.upper, matmul(self.lower.T, seen) - matmul(self.upper.T, unseen))
         coefficients = self.deviations[:, None] * z
         mean = xp.sqrt(self.constant_variance) * level[0]
@@ -96,7 +98,7 @@ def unresolved_share(rows: Rows, effective_terms: AnyArray) -> AnyArray:
     """The share of the noise variance that may in truth be a part of the function.
 
     A few samples of a wavy function look like noise, and the likelihood cannot tell the two apart.
-    The doubt fades with the degrees of freedom that the fit leaves to the residuals.
+    The share falls with the degrees of freedom that the fit leaves to the residuals.
     """
     left = namespace(rows).maximum(rows.freedom - effective_terms, 0)
     return 1 / (1 + (left / _FREEDOM_TO_TELL_NOISE) ** 2)
@@ -112,7 +114,7 @@ def estimate(
 ) -> Estimate:
     """The posterior, for the terms with these exponents and the constant."""
     xp = namespace(rows)
-    belief = condition(rows, prior.deviations)
+    belief = posterior_given(rows, prior.deviations)
     coefficients = prior.deviations * belief.mean
     constant = rows.value_mean - (rows.term_means * coefficients).sum()
     # One sample says nothing of the noise.
@@ -125,7 +127,7 @@ def estimate(
         prior.deviations,
         belief.factor.basis,
         belief.factor.inverse,
-        prior.doubt * (belief.mean / xp.sqrt(belief.noise_variance))[:, None],
+        prior.uncertainty * (belief.mean / xp.sqrt(belief.noise_variance))[:, None],
         1 / summary.total_weight + unresolved_share(rows, prior.effective_terms),
         noise * student_factor(rows.freedom),
         noise * xp.sqrt(summary.typical_weight),

@@ -87,7 +87,7 @@ F = TypeVar("F", bound=Projector, covariant=True)
 class Belief(NamedTuple, Generic[F]):
     """A posterior. Each coefficient is measured in its prior standard deviation at unit noise."""
 
-    surprise: AnyArray  # minus the log marginal likelihood, up to a constant
+    neg_log_evidence: AnyArray  # minus the log marginal likelihood, up to a constant
     noise_variance: AnyArray
     mean: AnyArray  # (K,)
     resolved: AnyArray  # (K,): the share of each prior variance that the samples remove
@@ -112,7 +112,9 @@ def deviations(log_variances: AnyArray) -> AnyArray:
     return xp.exp(xp.clip(log_variances / 2, -2 * limit, limit))
 
 
-def condition(rows: Rows, prior_deviations: AnyArray, faint: float = _FAINT) -> Belief[RidgeFactor]:
+def posterior_given(
+    rows: Rows, prior_deviations: AnyArray, faint: float = _FAINT
+) -> Belief[RidgeFactor]:
     """The posterior, for independent coefficients of these standard deviations.
 
     Several outputs share the factor, and lead the fields that depend on their values. The host,
@@ -174,7 +176,7 @@ class Likelihood(NamedTuple):
     def loss(self, parameters: AnyArray, belief: Belief) -> AnyArray:
         """Minus the log posterior of the parameters, which led to that belief."""
         centre, spread, _ = self.hyperprior
-        return belief.surprise + (((parameters - centre) / spread) ** 2).sum() / 2
+        return belief.neg_log_evidence + (((parameters - centre) / spread) ** 2).sum() / 2
 
     def best_of(self, guesses: np.ndarray) -> np.ndarray:
         """The likeliest guess for each of G outputs, ``(G, P)``. They share each factorisation."""

@@ -22,7 +22,7 @@ from jaxreg._input import faults
 from jaxreg._input.samples import Samples
 from jaxreg._input.task import Task, read_task
 from jaxreg._model.polynomial import Form, Polynomial, as_fitted, assemble
-from jaxreg._space.domain import Bounds
+from jaxreg._space.domain import BoxLike
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set, check_p
 from jaxreg._space.names import variable_names
@@ -40,7 +40,7 @@ def fit_bayesian(
     *,
     p: float = ...,
     weights: ArrayLike | None = ...,
-    domain: Bounds | None = ...,
+    domain: BoxLike | None = ...,
     full: Literal[False] = ...,
 ) -> Polynomial: ...
 
@@ -53,7 +53,7 @@ def fit_bayesian(
     *,
     p: float = ...,
     weights: ArrayLike | None = ...,
-    domain: Bounds | None = ...,
+    domain: BoxLike | None = ...,
     full: Literal[True],
 ) -> tuple[Polynomial, Posterior]: ...
 
@@ -66,7 +66,7 @@ def fit_bayesian(
     *,
     p: float = 1,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
     full: bool = False,
 ) -> Polynomial | tuple[Polynomial, Posterior]:
     """Fit a polynomial whose terms and noise level are learnt from the samples.

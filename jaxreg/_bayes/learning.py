@@ -11,9 +11,9 @@ from jaxreg._bayes.evidence import (
     FAINT_WHILE_LEARNING,
     Likelihood,
     Rows,
-    condition,
     deviations,
     learn,
+    posterior_given,
 )
 from jaxreg._bayes.sparse import sparsify
 from jaxreg._core.convert import AnyArray, namespace
@@ -31,7 +31,7 @@ class TermPrior(NamedTuple):
     """The prior of each of K terms other than the constant."""
 
     deviations: AnyArray  # (K,): standard deviations, in units of the noise
-    doubt: AnyArray  # (K, P): a square root of the covariance of the log variances
+    uncertainty: AnyArray  # (K, P): a square root of the covariance of the log variances
     effective_terms: AnyArray  # how many of them the samples resolve
 
 
@@ -42,7 +42,9 @@ def _like(rows: Rows, table: np.ndarray) -> AnyArray:
 def likelihood_of(rows: Rows, exponents: np.ndarray) -> Likelihood:
     """The likelihood of the smooth prior's parameters."""
     return Likelihood(
-        lambda log_variances: condition(rows, deviations(log_variances), FAINT_WHILE_LEARNING),
+        lambda log_variances: posterior_given(
+            rows, deviations(log_variances), FAINT_WHILE_LEARNING
+        ),
         rows.freedom,
         _like(rows, prior.features(exponents)),
         _like(rows, prior.hyperprior(exponents.shape[1])),

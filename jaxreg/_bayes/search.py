@@ -14,8 +14,8 @@ from jaxreg._bayes.evidence import (
     FAINT_WHILE_LEARNING,
     Belief,
     Rows,
-    condition,
     deviations,
+    posterior_given,
     unresolved_variance,
 )
 from jaxreg._bayes.learning import SmoothPrior, learn_smooth_prior, likelihood_of
@@ -59,7 +59,7 @@ class Model(NamedTuple):
         return prior.features(self.exponents) @ self.parameters
 
     def posterior(self) -> Belief:
-        return condition(self.rows, deviations(self.log_variances), FAINT_WHILE_LEARNING)
+        return posterior_given(self.rows, deviations(self.log_variances), FAINT_WHILE_LEARNING)
 
 
 def learn_priors(outputs: Outputs, exponents: np.ndarray, guesses: np.ndarray) -> Iterator[Model]:

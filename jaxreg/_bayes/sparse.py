@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreg._bayes.evidence import Belief, Rows, condition, deviations
+from jaxreg._bayes.evidence import Belief, Rows, deviations, posterior_given
 from jaxreg._core.control import while_loop
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
@@ -91,7 +91,7 @@ def sparsify(rows: Rows, log_variances: AnyArray) -> tuple[AnyArray, AnyArray]:
     prior = 2 * xp.log(deviations(log_variances))
 
     def step(last: _Round) -> _Round:
-        belief = condition(rows, deviations(last.log_variances))
+        belief = posterior_given(rows, deviations(last.log_variances))
         effective_terms = belief.resolved.sum()
         shares = belief.resolved / xp.maximum(effective_terms, 1)
         way = _matched(belief, last.log_variances, prior) - last.log_variances

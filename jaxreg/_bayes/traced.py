@@ -77,7 +77,7 @@ def _half_of(prior: TermPrior) -> TermPrior:
     A change of log v moves the mean in proportion to the precision. `estimate` sees only its own
     half move, so it must be told of twice the change.
     """
-    return prior._replace(deviations=2**0.5 * prior.deviations, doubt=2 * prior.doubt)
+    return prior._replace(deviations=2**0.5 * prior.deviations, uncertainty=2 * prior.uncertainty)
 
 
 def _penalty(prior: TermPrior, eps: float) -> Triangle:

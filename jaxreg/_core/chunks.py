@@ -1,8 +1,8 @@
 """Loops over the rows of large arrays, a chunk at a time.
 
-Rows are first dealt into equal, contiguous *lanes*, one for each device, and the loop advances
-in all lanes together. Data sharded by rows therefore never moves: each device owns whole lanes,
-and only the lanes' results meet.
+Rows are first dealt into equal, contiguous *shards*, one for each device, and the loop advances
+in all shards together. Data sharded by rows therefore never moves: each device holds whole shards,
+and only their results meet.
 """
 
 import math
@@ -44,8 +44,8 @@ def chunk_rows(floats_per_row: float, minimum: int = 256) -> int:
     return max(minimum, int(settings().scratch // max(floats_per_row, 1)))
 
 
-def count_lanes(array: Array, axis: int = 0) -> int:
-    """The number of lanes along an axis of ``array``: a multiple of its shards there."""
+def count_shards(array: Array, axis: int = 0) -> int:
+    """How many equal shards to cut an axis into, so that none lies on more than one device."""
     return math.gcd(array.shape[axis] or 1, settings(array).devices)
 
 
@@ -56,7 +56,7 @@ def with_tangent_of(value: Array, twin: Array) -> Array:
 
 
 class _Chunks:
-    """Equal chunks of each lane. The last is moved back to fit, so it repeats some rows.
+    """Equal chunks of each shard. The last is moved back to fit, so it repeats some rows.
 
     Chunks are sliced from the data where it lies. Reverse mode would turn each such slice into a
     pass over all rows, so derivatives travel through a stacked twin, which is otherwise dead code.
@@ -64,13 +64,15 @@ class _Chunks:
 
     def __init__(self, arrays: Any, size: int) -> None:
         first = jax.tree.leaves(arrays)[0]
-        self.lanes = count_lanes(first)
-        self.rows = len(first) // self.lanes
+        self.shards = count_shards(first)
+        self.rows = len(first) // self.shards
         self.steps = max(1, -(-self.rows // size))
         self.size = -(-self.rows // self.steps)
         self.steps = -(-self.rows // self.size) if self.rows else 1
         self.repeated = self.steps * self.size - self.rows
-        self.arrays = jax.tree.map(lambda a: a.reshape(self.lanes, self.rows, *a.shape[1:]), arrays)
+        self.arrays = jax.tree.map(
+            lambda a: a.reshape(self.shards, self.rows, *a.shape[1:]), arrays
+        )
 
     def items(self) -> tuple[Array, Any]:
         """What to scan over."""
@@ -79,12 +81,14 @@ class _Chunks:
             if self.repeated:
                 parts = array[:, : (self.steps - 1) * self.size], array[:, -self.size :]
                 array = jnp.concatenate(parts, axis=1)
-            return array.reshape(self.lanes, self.steps, self.size, *array.shape[2:]).swapaxes(0, 1)
+            return array.reshape(self.shards, self.steps, self.size, *array.shape[2:]).swapaxes(
+                0, 1
+            )
 
         return jnp.arange(self.steps) * self.size, jax.tree.map(stack, self.arrays)
 
     def read(self, start: Array, twins: Any) -> Any:
-        """One chunk of every lane: ``(lanes, size, ...)``."""
+        """One chunk of every shard: ``(shards, size, ...)``."""
 
         def one(array: Array, twin: Array) -> Array:
             value = lax.dynamic_slice_in_dim(lax.stop_gradient(array), start, self.size, axis=1)
@@ -93,14 +97,14 @@ class _Chunks:
         return jax.tree.map(one, self.arrays, twins)
 
     def join(self, results: Array) -> Array:
-        """From the results of the chunks, ``(steps, lanes * size, ...)``, to ``(N, ...)``."""
+        """From the results of the chunks, ``(steps, shards * size, ...)``, to ``(N, ...)``."""
         tail = results.shape[2:]
         whole = (self.steps - 1) * self.size
-        results = results.reshape(self.steps, self.lanes, self.size, *tail).swapaxes(0, 1)
-        results = results.reshape(self.lanes, self.steps * self.size, *tail)
+        results = results.reshape(self.steps, self.shards, self.size, *tail).swapaxes(0, 1)
+        results = results.reshape(self.shards, self.steps * self.size, *tail)
         if self.repeated:
             results = jnp.concatenate([results[:, :whole], results[:, whole + self.repeated :]], 1)
-        return results.reshape(self.lanes * self.rows, *tail)
+        return results.reshape(self.shards * self.rows, *tail)
 
 
 def fold_rows(
@@ -110,7 +114,7 @@ def fold_rows(
     size: int,
     initial: float = 0,
 ) -> Any:
-    """Merge ``f(chunk, real)`` over all chunks, from arrays of ``initial``; one result per lane.
+    """Merge ``f(chunk, real)`` over all chunks, from arrays of ``initial``; one result per shard.
 
     ``real`` is false on rows that an earlier chunk held, or ``None`` when there are none.
     """
@@ -135,8 +139,8 @@ def fold_rows(
 
 def sum_rows(f: Callable[[Any, Array | None], Any], arrays: Any, size: int) -> Any:
     """Sum ``f(chunk, real)`` over all chunks. Gradients recompute each chunk."""
-    lanes = fold_rows(f, lambda a, b: jax.tree.map(jnp.add, a, b), arrays, size)
-    return jax.tree.map(lambda a: a.sum(axis=0, dtype=a.dtype), lanes)
+    shards = fold_rows(f, lambda a, b: jax.tree.map(jnp.add, a, b), arrays, size)
+    return jax.tree.map(lambda a: a.sum(axis=0, dtype=a.dtype), shards)
 
 
 def map_rows(f: Callable[[Any], Any], arrays: Any, size: int) -> Any:

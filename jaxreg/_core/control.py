@@ -22,11 +22,11 @@ def stop_gradient(value: State) -> State:
     return value if namespace(value) is np else lax.stop_gradient(value)
 
 
-def either(condition: AnyArray, chosen: State, other: State) -> State:
-    """``chosen if condition else other``, for pytrees. Only on the host may their shapes differ."""
-    if namespace(condition) is np:
-        return chosen if condition else other
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+def either(predicate: AnyArray, chosen: State, other: State) -> State:
+    """``chosen if predicate else other``, for pytrees. Only on the host may their shapes differ."""
+    if namespace(predicate) is np:
+        return chosen if predicate else other
+    return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), chosen, other)
 
 
 def while_loop(

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.chunks import count_lanes
+from jaxreg._core.chunks import count_shards
 from jaxreg._core.convert import namespace
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import Like, matmul
@@ -55,7 +55,7 @@ def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
             return wrapped(*jax.tree.unflatten(structure, merged))
 
         items = [a for a, m in zip(leaves, mapped, strict=True) if m]
-        one_cpu = not settings().accelerator and count_lanes(items[0]) == 1
+        one_cpu = not settings().accelerator and count_shards(items[0]) == 1
         if one_cpu and size > 1 and any(jax.tree.leaves(batched[0])):
             result = lax.map(one, items)
         else:

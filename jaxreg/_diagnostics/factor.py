@@ -15,7 +15,7 @@ from jaxreg._least_squares.triangle import (
 )
 from jaxreg._solve.problem import Chunked, Problem
 from jaxreg._solve.qr import reduce_rows
-from jaxreg._space.domain import Bounds
+from jaxreg._space.domain import BoxLike
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 
@@ -26,7 +26,7 @@ def read(
     degree: ArrayLike | IndexSet,
     p: float,
     weights: ArrayLike | None,
-    domain: Bounds | None,
+    domain: BoxLike | None,
     ridge: ArrayLike,
     *,
     dense: bool,

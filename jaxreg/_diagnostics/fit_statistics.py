@@ -29,7 +29,7 @@ from jaxreg._model.batch import over_batch
 from jaxreg._model.export import check_variances
 from jaxreg._model.polynomial import Polynomial, as_fitted
 from jaxreg._model.query import evaluate_at
-from jaxreg._space.domain import Bounds
+from jaxreg._space.domain import BoxLike
 from jaxreg._space.grid import Grid, as_rows, shape_of
 from jaxreg._space.index_set import IndexSet
 from jaxreg._space.names import variable_names
@@ -171,7 +171,7 @@ def statistics(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
     ridge: ArrayLike = 0.0,
     noise_variance: ArrayLike | None = None,
 ) -> FitStatistics:

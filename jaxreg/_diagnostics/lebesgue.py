@@ -16,7 +16,7 @@ from jaxreg._core.kernel import per_platform
 from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_point
 from jaxreg._model.query import evaluate_at
-from jaxreg._space.domain import Bounds, as_box
+from jaxreg._space.domain import BoxLike, as_box
 from jaxreg._space.grid import Grid, as_rows, shape_of
 from jaxreg._space.index_set import IndexSet, require_index_set
 from jaxreg._space.nodes import GeneratingNodes, Nodes, as_nodes, generating_nodes
@@ -42,7 +42,7 @@ def lebesgue_function(
     x: ArrayLike | Grid,
     A: IndexSet,
     *,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
     generating_nodes: GeneratingNodes = None,
 ) -> Array:
     """The sum of the absolute values of the Lagrange polynomials of ``A``, at each point.
@@ -76,7 +76,7 @@ def lebesgue_function(
 
 @entry_point
 def lebesgue_constant(
-    A: IndexSet, *, domain: Bounds | None = None, generating_nodes: GeneratingNodes = None
+    A: IndexSet, *, domain: BoxLike | None = None, generating_nodes: GeneratingNodes = None
 ) -> Array:
     """The maximum of `lebesgue_function` over the domain.
 

@@ -22,7 +22,7 @@ from jaxreg._least_squares.fold import Chunk
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._solve.groups import over_groups
 from jaxreg._solve.problem import Problem
-from jaxreg._space.domain import Bounds
+from jaxreg._space.domain import BoxLike
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 
@@ -84,7 +84,7 @@ def condition_number(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
 ) -> Array:
     """The 2-norm condition number of the Lagrange regression matrix; differentiable in ``x``.
 
@@ -113,7 +113,7 @@ def approximation_factor(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
 ) -> Array:
     """The Lebesgue constant times the infinity norm of the regression matrix's pseudoinverse.
 
@@ -146,7 +146,7 @@ def error_bound(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
 ) -> Array:
     """The paper's bound on the maximum error of the fit over the domain, for each output.
 

@@ -22,7 +22,7 @@ from jaxreg._input.samples import NO_VALUES
 from jaxreg._input.task import Task, check_ridge, read_task
 from jaxreg._least_squares import nested, separable
 from jaxreg._model.polynomial import Polynomial
-from jaxreg._space.domain import Bounds
+from jaxreg._space.domain import BoxLike
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set
 
@@ -50,7 +50,7 @@ def leverages(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
     ridge: ArrayLike = 0.0,
 ) -> Array:
     """How much each sample's own value moves the fit there, from 0 to 1: the hat matrix's diagonal.
@@ -95,7 +95,7 @@ def leave_one_out(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
     ridge: ArrayLike = 0.0,
 ) -> Array:
     """Each sample's value minus its prediction from all other samples. It takes one fit, not N.
@@ -134,7 +134,7 @@ def degree_curve(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
     ridge: ArrayLike = 0.0,
 ) -> Array:
     """The leave-one-out error of the fit of every degree, from one factorisation.
@@ -180,7 +180,7 @@ def covariance(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
     ridge: ArrayLike = 0.0,
     noise_variance: ArrayLike | None = None,
 ) -> Array:
@@ -220,7 +220,7 @@ def standard_error(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
     ridge: ArrayLike = 0.0,
     noise_variance: ArrayLike | None = None,
 ) -> Array:

@@ -16,7 +16,7 @@ from jaxreg._input.constraint import Constraint
 from jaxreg._input.extras import with_extras
 from jaxreg._input.task import check_ridge, read_task
 from jaxreg._model.polynomial import Polynomial, as_fitted
-from jaxreg._space.domain import Bounds
+from jaxreg._space.domain import BoxLike
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 from jaxreg._space.names import variable_names
@@ -32,7 +32,7 @@ def fit(
     *,
     p: float = ...,
     weights: ArrayLike | None = ...,
-    domain: Bounds | None = ...,
+    domain: BoxLike | None = ...,
     ridge: ArrayLike = ...,
     solver: str = ...,
     through: tuple[ArrayLike, ArrayLike] | None = ...,
@@ -52,7 +52,7 @@ def fit(
     *,
     p: float = ...,
     weights: ArrayLike | None = ...,
-    domain: Bounds | None = ...,
+    domain: BoxLike | None = ...,
     ridge: ArrayLike = ...,
     solver: str = ...,
     through: tuple[ArrayLike, ArrayLike] | None = ...,
@@ -72,7 +72,7 @@ def fit(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
     ridge: ArrayLike = 0.0,
     solver: str = "auto",
     through: tuple[ArrayLike, ArrayLike] | None = None,

@@ -16,7 +16,7 @@ from jaxreg._input import faults
 from jaxreg._input.function import Function, check_function, values_of
 from jaxreg._input.samples import NO_VALUES, read_samples
 from jaxreg._model.polynomial import Polynomial
-from jaxreg._space.domain import Bounds, as_box, from_reference
+from jaxreg._space.domain import BoxLike, as_box, from_reference
 from jaxreg._space.grid import Grid, as_query, as_rows, shape_of
 from jaxreg._space.index_set import IndexSet, as_index_set, require_index_set
 from jaxreg._space.nodes import GeneratingNodes, Nodes, as_nodes, reference_nodes
@@ -29,7 +29,7 @@ def interpolate(
     degree: ArrayLike | IndexSet,
     *,
     p: float = 2,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
     generating_nodes: GeneratingNodes = None,
 ) -> Polynomial:
     """The polynomial that equals ``f`` at the unisolvent nodes. It needs no K x K matrix.
@@ -75,7 +75,7 @@ def design_matrix(
     x: ArrayLike | Grid,
     A: IndexSet,
     basis: str = "lagrange",
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
     *,
     generating_nodes: GeneratingNodes = None,
 ) -> Array:

@@ -58,7 +58,7 @@ def fit_task(
             raise faults.unsolved_error(samples.dtype, condition)
         raise faults.contradiction_error(samples.dtype, listed=task.listed > 0, condition=condition)
     if not _all_ok(info.ok, samples):
-        _warn_of_doubt(task, indices, info, run, names)
+        _warn_if_unreliable(task, indices, info, run, names)
     return poly, info
 
 
@@ -114,7 +114,7 @@ def _has_far_points(task: Task) -> bool:
     return bool(((points < lower) | (points > upper)).any())
 
 
-def _warn_of_doubt(
+def _warn_if_unreliable(
     task: Task, indices: IndexSet, info: FitInfo, run: Callable[[Task], Fitted], names: Names
 ) -> None:
     """Say why a finite fit is not ``ok``."""

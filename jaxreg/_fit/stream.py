@@ -36,7 +36,7 @@ from jaxreg._least_squares.triangle import (
 from jaxreg._model.batch import pickled
 from jaxreg._model.polynomial import Form, Polynomial
 from jaxreg._solve.problem import Problem
-from jaxreg._space.domain import Bounds, as_box
+from jaxreg._space.domain import BoxLike, as_box
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set, check_p
 from jaxreg._space.names import variable_names
@@ -84,7 +84,7 @@ class Accumulator:
         dim: int,
         degree: ArrayLike | IndexSet,
         *,
-        domain: Bounds,
+        domain: BoxLike,
         p: float = 2,
         output_shape: tuple[int, ...] = (),
         dtype: DTypeLike | None = None,

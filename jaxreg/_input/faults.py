@@ -181,16 +181,16 @@ def contradiction_error(dtype: np.dtype, *, listed: bool, condition: float = 1) 
             "No polynomial of this degree passes through the points in through: they contradict "
             f"each other, or lie too close together for {dtype}. Remove some, or raise the degree."
         )
-    doubt = ""
+    caveat = ""
     if not condition * np.finfo(dtype).eps ** 0.5 < 1:
         wider = "" if dtype == np.float64 else f", or {x64_advice()}"
-        doubt = (
+        caveat = (
             f" Or else the samples determine the fit too poorly for {dtype} (condition number "
             f"{condition:.0e}): then narrow the domain, lower the degree, set ridge > 0{wider}."
         )
     return ValueError(
         "No polynomial of this degree satisfies the constraints: they contradict each other. "
-        f"Loosen or remove some, or raise the degree.{doubt}"
+        f"Loosen or remove some, or raise the degree.{caveat}"
     )
 
 

@@ -15,7 +15,7 @@ from jaxreg._core.linalg import nan_unless
 from jaxreg._input import faults
 from jaxreg._input.constraint import Bound
 from jaxreg._input.samples import Samples, read_samples
-from jaxreg._space.domain import Bounds, as_box, bounding_box
+from jaxreg._space.domain import BoxLike, as_box, bounding_box
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set
 from jaxreg._space.names import variable_names
@@ -130,7 +130,7 @@ def read_task(
     x: ArrayLike | Grid,
     y: object,
     weights: ArrayLike | None,
-    domain: Bounds | None,
+    domain: BoxLike | None,
     ridge: ArrayLike,
 ) -> Task:
     """Read the arguments that all global fits share."""

@@ -63,18 +63,18 @@ def condition_from_inverse(gram: Array, inverse: Array) -> Array:
     return as_condition(jnp.sqrt(largest * squares / trace))
 
 
-class Bounds(NamedTuple):
+class Interval(NamedTuple):
     """A number for each leading block, from below and from above."""
 
     low: Array
     high: Array
 
 
-def inverse_norms(row_squares: AnyArray) -> Bounds:
+def inverse_norms(row_squares: AnyArray) -> Interval:
     """The 2-norm of each leading block of ``L^-1``, from the squared norms of its rows.
 
     The leading block of the inverse is the inverse of the leading block. Its norm is at least that
     of its longest row, and at most its Frobenius norm.
     """
     xp = namespace(row_squares)
-    return Bounds(xp.sqrt(running_max(row_squares)), xp.sqrt(xp.cumsum(row_squares, axis=0)))
+    return Interval(xp.sqrt(running_max(row_squares)), xp.sqrt(xp.cumsum(row_squares, axis=0)))

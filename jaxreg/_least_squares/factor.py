@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg._core.chunks import count_lanes
+from jaxreg._core.chunks import count_shards
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.lapack import invert_triangular, one_at_a_time, solve_triangular
 from jaxreg._core.linalg import matmul, running_max
 from jaxreg._core.ragged import pick
-from jaxreg._least_squares.condition import Bounds, estimate_condition, inverse_norms, rank_cutoff
+from jaxreg._least_squares.condition import Interval, estimate_condition, inverse_norms, rank_cutoff
 
 # Rounding leaves the pivot of a repeated term at up to this many times the cutoff for the rank.
 _REPEAT_MARGIN = 8
@@ -64,7 +64,7 @@ class Triangular(NamedTuple):
         """The condition number, from below; infinite where L is singular."""
         return estimate_condition(jnp.asarray(self.lower))
 
-    def leading_conditions(self) -> Bounds:
+    def leading_conditions(self) -> Interval:
         """The condition number of each leading block, taking its longest row for its norm.
 
         It is infinite from the first negligible pivot on. Those rows are swapped for the
@@ -81,7 +81,7 @@ class Triangular(NamedTuple):
             # Back substitution finds each row of the inverse by itself, so no row spoils another.
             inverse = invert_triangular(regular.T, lower=False).T
             bounds = [norms * b for b in inverse_norms(xp.square(xp.tril(inverse)).sum(axis=1))]
-        return Bounds(*(xp.where(lost | xp.isnan(bound), np.inf, bound) for bound in bounds))
+        return Interval(*(xp.where(lost | xp.isnan(bound), np.inf, bound) for bound in bounds))
 
     def repeats(self, cutoff: float) -> Array:
         """Which terms repeat earlier ones: their pivots are within rounding of 0."""
@@ -93,13 +93,13 @@ class Triangular(NamedTuple):
 def _substitute(lower: AnyArray, rhs: AnyArray, *, transpose: bool) -> Array:
     """Solve with L or its transpose, without gathering columns that are sharded over devices.
 
-    The compiler splits a triangular solve only along batch axes, so lanes of columns become one.
+    The compiler splits a triangular solve only along batch axes, so the shards are stacked on one.
     """
-    lanes = count_lanes(rhs, axis=1) if isinstance(rhs, Array) else 1
-    if lanes == 1:
+    shards = count_shards(rhs, axis=1) if isinstance(rhs, Array) else 1
+    if shards == 1:
         return solve_triangular(lower, rhs, lower=True, transpose=transpose)
-    copies = jnp.broadcast_to(lower, (lanes, *lower.shape))
-    blocks = rhs.reshape(len(rhs), lanes, -1).swapaxes(0, 1)
+    copies = jnp.broadcast_to(lower, (shards, *lower.shape))
+    blocks = rhs.reshape(len(rhs), shards, -1).swapaxes(0, 1)
     solved = solve_triangular(copies, blocks, lower=True, transpose=transpose)
     return solved.swapaxes(0, 1).reshape(rhs.shape)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg._core.chunks import count_lanes, largest
+from jaxreg._core.chunks import count_shards, largest
 from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.kernel import per_platform
@@ -55,7 +55,7 @@ def _heaviest_first(rows: Triangle) -> Triangle:
     count, size = rows.matrix.shape
     sizes = xp.abs(stop_gradient(rows.matrix)).max(axis=1)
     sizes = (sizes / magnitude(sizes, 0)).astype(np.float32)
-    if xp is np or settings(sizes).devices > 1:  # top_k is far faster, but would gather the lanes.
+    if xp is np or settings(sizes).devices > 1:  # top_k is far faster, but would gather the shards.
         return Triangle(*pick(rows[:2], xp.argsort(-sizes, stable=True)), rows.rest)
     top = lax.top_k(sizes, min(count, size))[1]
     moved = jnp.zeros(count, bool).at[top].set(True)[:, None]
@@ -78,7 +78,7 @@ def _triangularise(rows: Triangle, *, weighted: bool) -> Triangle:
     # The QR of `orthogonal.py` picks its own pivots, and takes as long again to form Q.
     by_lapack = xp is np or not settings().accelerator
     matrix, rhs, rest = _heaviest_first(rows) if weighted and by_lapack else rows
-    maybe_sharded = xp is jnp and count_lanes(rhs, axis=1) > 1
+    maybe_sharded = xp is jnp and count_shards(rhs, axis=1) > 1
     if rhs.shape[1] > (size / 4 if by_lapack else size) or maybe_sharded:
         q, upper = qr(matrix)
         projected = matmul(q.T, rhs)

@@ -28,7 +28,7 @@ from jaxreg._model.pieces import Pieces, integrate
 from jaxreg._model.polynomial import Form, Polynomial, assemble
 from jaxreg._model.query import evaluate_at
 from jaxreg._model.tree import Extent, Orders, Tree
-from jaxreg._space.domain import Bounds, as_region, from_reference, widened
+from jaxreg._space.domain import BoxLike, as_region, from_reference, widened
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set
 from jaxreg._space.nodes import reference_nodes
@@ -412,7 +412,7 @@ class PiecewisePolynomial(Immutable):
         return model
 
     @over_batch
-    def integrate(self, box: Bounds | None = None) -> Array:
+    def integrate(self, box: BoxLike | None = None) -> Array:
         """The integral over the domain, or over a box.
 
         For a `smooth` model it is right to within the error of the pieces.

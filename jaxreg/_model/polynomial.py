@@ -29,7 +29,7 @@ from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
 from jaxreg._model.outside import Outside, check_outside
 from jaxreg._model.query import evaluate_at
 from jaxreg._space import index_set as sets
-from jaxreg._space.domain import Bounds, as_box, as_region, from_reference
+from jaxreg._space.domain import BoxLike, as_box, as_region, from_reference
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 from jaxreg._space.nodes import GeneratingNodes, Nodes, as_nodes, reference_nodes
@@ -91,7 +91,7 @@ class Polynomial(Immutable):
         index_set: IndexSet,
         basis: str,
         *,
-        domain: Bounds | None = None,
+        domain: BoxLike | None = None,
         generating_nodes: GeneratingNodes = None,
     ) -> None:
         indices = sets.require_index_set(index_set)
@@ -448,7 +448,7 @@ class Polynomial(Immutable):
         return point[..., 0] if self._form.elementwise else point, value
 
     @over_batch
-    def integrate(self, box: Bounds | None = None) -> Array:
+    def integrate(self, box: BoxLike | None = None) -> Array:
         """The integral over the domain, or over a box.
 
         Args:

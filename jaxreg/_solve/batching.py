@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxreg._core.chunks import chunk_rows, count_lanes, largest, map_rows, side_by_side
+from jaxreg._core.chunks import chunk_rows, count_shards, largest, map_rows, side_by_side
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import take
 from jaxreg._core.platform import settings
@@ -99,7 +99,7 @@ def _solve_stack(
     # On a mesh, small problems are dealt out whole, so that devices need not agree on routes.
     first = next(iter(own.values()))
     mesh = jax.typeof(stack.y).sharding.mesh
-    on_mesh = not mesh.empty and count_lanes(first) == mesh.size > 1
+    on_mesh = not mesh.empty and count_shards(first) == mesh.size > 1
     if on_mesh and stack.x.shape[1] <= _SMALL_PROBLEM:
         spread = PartitionSpec(mesh.axis_names)
         whole = PartitionSpec()
@@ -158,12 +158,12 @@ def solve_again(needed: Array, solver: Callable[[P], S], problem: P, old: S) -> 
 
 
 def _in_rounds(needed: Array, solver: Callable[[P], S], batch: P, old: S) -> S:
-    """Solve the ``needed`` problems of a batch, a few from each device's lane in every round."""
-    lanes = count_lanes(needed)
-    count = len(needed) // lanes
+    """Solve the ``needed`` problems of a batch, a few from each shard in every round."""
+    shards = count_shards(needed)
+    count = len(needed) // shards
     width = -(-count // _ROUNDS) if settings().accelerator else 1
     needed, batch, old = jax.tree.map(
-        lambda a: a.reshape(lanes, count, *a.shape[1:]), (needed, batch, old)
+        lambda a: a.reshape(shards, count, *a.shape[1:]), (needed, batch, old)
     )
 
     def write(array: Array, places: Array, values: Array) -> Array:
@@ -175,7 +175,7 @@ def _in_rounds(needed: Array, solver: Callable[[P], S], batch: P, old: S) -> S:
         picks = first * width + jnp.arange(width, dtype=jnp.int32)[None]
         chosen = jax.tree.map(lambda a: lax.collapse(jax.vmap(take)(a, picks), 0, 2), batch)
         found = side_by_side(lambda pair: solver(pair[1]), (picks.ravel(), chosen))
-        found = jax.tree.map(lambda a: a.reshape(lanes, width, *a.shape[1:]), found)
+        found = jax.tree.map(lambda a: a.reshape(shards, width, *a.shape[1:]), found)
         places = jnp.where(waiting.any(axis=1), picks, count)
         solutions = jax.tree.map(lambda a, b: jax.vmap(write)(a, places, b), solutions, found)
         later = jnp.arange(waiting.shape[1], dtype=jnp.int32)[None, :, None] > first[:, None]
@@ -185,6 +185,6 @@ def _in_rounds(needed: Array, solver: Callable[[P], S], batch: P, old: S) -> S:
         return largest(state[0].any().astype(jnp.int32)) > 0
 
     # Problems queue in ``width`` columns, and a round serves the first of each. That needs no sort.
-    queues = jnp.pad(needed, [(0, 0), (0, -count % width)]).reshape(lanes, -1, width)
+    queues = jnp.pad(needed, [(0, 0), (0, -count % width)]).reshape(shards, -1, width)
     solutions = lax.while_loop(any_waiting, one_round, (queues, old))[1]
     return jax.tree.map(lambda a: lax.collapse(a, 0, 2), solutions)

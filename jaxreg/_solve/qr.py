@@ -104,8 +104,8 @@ def solve_triangle(triangle: Triangle) -> Solution:
     condition = triangle.factor.condition()
     coefficients = triangle.factor.backward(rhs)
     regular = Solution(coefficients, matrix, condition, jnp.int32(len(matrix)), jnp.int32(QR))
-    doubtful = jnp.isfinite(matrix).all() & _near_singular(condition)
-    return solve_again(doubtful, _solve_by_svd, triangle, regular)
+    needs_svd = jnp.isfinite(matrix).all() & _near_singular(condition)
+    return solve_again(needs_svd, _solve_by_svd, triangle, regular)
 
 
 def solve_ridged(

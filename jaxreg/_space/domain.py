@@ -24,7 +24,7 @@ from jaxreg._core.padding import keep_concrete
 from jaxreg._space.names import match_names
 
 # ``(lower, upper)``, each one number or one per axis.
-Bounds: TypeAlias = tuple[ArrayLike, ArrayLike] | Sequence[ArrayLike] | AnyArray
+BoxLike: TypeAlias = tuple[ArrayLike, ArrayLike] | Sequence[ArrayLike] | AnyArray
 
 
 def _usage(dim: int) -> str:
@@ -32,7 +32,7 @@ def _usage(dim: int) -> str:
     return usage + (", and not one pair per axis." if dim > 1 else ".")
 
 
-def _read_corners(bounds: Bounds, dim: int, dtype: np.dtype, name: str, names: Names) -> AnyArray:
+def _read_corners(bounds: BoxLike, dim: int, dtype: np.dtype, name: str, names: Names) -> AnyArray:
     """Two corners ``(2, dim)``: traced in ``dtype``, or on the host in float64."""
     try:
         first, second = keep_concrete(bounds) if isinstance(bounds, Array) else bounds
@@ -57,7 +57,7 @@ def _check_axes(box: AnyArray, good: AnyArray | np.bool_, name: str, needs: str)
         )
 
 
-def as_box(bounds: Bounds | None, dim: int, dtype: np.dtype, names: Names = None) -> AnyArray:
+def as_box(bounds: BoxLike | None, dim: int, dtype: np.dtype, names: Names = None) -> AnyArray:
     """Read a domain, or ``None`` for [-1, 1]. Traced bounds out of order become NaN."""
     box = _read_corners((-1.0, 1.0) if bounds is None else bounds, dim, dtype, "domain", names)
     if is_traced(box):
@@ -69,7 +69,7 @@ def as_box(bounds: Bounds | None, dim: int, dtype: np.dtype, names: Names = None
 
 
 def as_region(
-    bounds: Bounds, dim: int, dtype: np.dtype, names: Names = None
+    bounds: BoxLike, dim: int, dtype: np.dtype, names: Names = None
 ) -> tuple[AnyArray, AnyArray]:
     """Read the limits of an integral: the box between them, and -1 for each axis run backwards."""
     limits = cast(_read_corners(bounds, dim, dtype, "box", names), dtype, "box")

@@ -55,7 +55,10 @@ def test_the_likelihood_and_its_gradient_against_a_dense_gaussian(count, rng):
     features = prior.features(exponents)
     centre, spread, _ = hyperprior = prior.hyperprior(2)
     likelihood = evidence.Likelihood(
-        lambda logs: evidence.condition(rows, np.exp(logs / 2)), rows.freedom, features, hyperprior
+        lambda logs: evidence.posterior_given(rows, np.exp(logs / 2)),
+        rows.freedom,
+        features,
+        hyperprior,
     )
     design = basis.design(matrices, basis.factors_of(exponents), t)
     contrasts = np.linalg.svd(np.ones((1, count)))[2][1:]
@@ -97,13 +100,13 @@ def test_skipping_faint_rows_moves_a_posterior_by_the_root_of_their_share(faint,
     scaled = spreads[:, None] * matrix
     y = rng.normal(size=len(matrix)) @ scaled + rng.normal(size=80)
     rows = evidence.Rows(matrix, y, np.float64(0), np.float64(80), 0 * spreads, np.float64(0))
-    belief = evidence.condition(rows.on_principal_axes(spreads), spreads, faint)
+    belief = evidence.posterior_given(rows.on_principal_axes(spreads), spreads, faint)
     assert len(belief.whitened) < 40
 
     covariance = scaled.T @ scaled + np.eye(80)
     weights = np.linalg.solve(covariance, y)
-    surprise = (np.linalg.slogdet(covariance)[1] + 80 * np.log(y @ weights)) / 2
-    assert abs(belief.surprise - surprise) < 3 * faint**0.5
+    neg_log_evidence = (np.linalg.slogdet(covariance)[1] + 80 * np.log(y @ weights)) / 2
+    assert abs(belief.neg_log_evidence - neg_log_evidence) < 3 * faint**0.5
     error = belief.mean - scaled @ weights
     assert error @ (scaled @ scaled.T + np.eye(len(matrix))) @ error < 9 * faint
 

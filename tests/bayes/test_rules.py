@@ -128,5 +128,5 @@ def test_a_curved_decay_suits_an_entire_function():
 def test_every_rule_has_its_test():
     above = ["sparsify", "resolvable_degrees", "trusted_degrees", "proven_terms", "curved decay"]
     above.append("secant_damping")
-    for_error_bars = ["doubt", "student_factor", "unresolved_share"]
+    for_error_bars = ["uncertainty", "student_factor", "unresolved_share"]
     assert sorted(RULES) == sorted([*WITNESSES, *above, *FOR_EVEN_WAVES, *for_error_bars])

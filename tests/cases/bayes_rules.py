@@ -44,10 +44,10 @@ RULES = {
     "curved decay": (prior, "features", without_features(lambda dim: slice(3, 5))),
     "joint features": (prior, "features", without_features(lambda dim: prior.JOINT_FEATURES)),
     "parity": (prior, "features", without_features(lambda dim: slice(-dim, None))),
-    "doubt": (
+    "uncertainty": (
         learning,
         "TermPrior",
-        lambda term_prior, *_: term_prior._replace(doubt=0 * term_prior.doubt),
+        lambda term_prior, *_: term_prior._replace(uncertainty=0 * term_prior.uncertainty),
     ),
     "student_factor": (covariance, "student_factor", lambda factor, _: 1 + 0 * factor),
     "unresolved_share": (covariance, "unresolved_share", zero),

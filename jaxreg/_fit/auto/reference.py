@@ -9,7 +9,7 @@ from jaxreg._bayes.amplitude import bound_amplitudes
 from jaxreg._bayes.backend import fetch, in_place
 from jaxreg._bayes.basis import evaluate
 from jaxreg._bayes.data import Data
-from jaxreg._bayes.evidence import Belief, condition, deviations
+from jaxreg._bayes.evidence import Belief, deviations, posterior_given
 from jaxreg._bayes.outputs import Outputs
 from jaxreg._bayes.search import Model, search
 from jaxreg._core.convert import AnyArray, namespace
@@ -87,7 +87,7 @@ def _likeliest_reading(output: Outputs) -> tuple[Outputs, Model]:
         return output, model
     even = Outputs.of(replace(data, weights=data.originals.astype(data.y.dtype)))
     (other,) = search(even)
-    if other.posterior().surprise < model.posterior().surprise - log_weights / 2:
+    if other.posterior().neg_log_evidence < model.posterior().neg_log_evidence - log_weights / 2:
         return even, other
     return output, model
 
@@ -113,7 +113,7 @@ class PointReference:
         summary = reading.summary.output(0)
         log_variances = bound_amplitudes(summary, model.rows, model.exponents, model.log_variances)
         spreads = deviations(log_variances)
-        belief = condition(model.rows, spreads)
+        belief = posterior_given(model.rows, spreads)
         coefficients = np.asarray(spreads * belief.mean)
         values = evaluate(model.basis, model.exponents, coefficients, self._probes)
         self._values = values + model.rows.value_mean - coefficients @ model.rows.term_means

@@ -63,7 +63,7 @@ class _Projector(NamedTuple):
 def _posterior(
     triangles: Sequence[np.ndarray], values: np.ndarray, rest: float, count: int, logs: AnyArray
 ) -> Belief[_Projector]:
-    """The posterior of `evidence.condition`, where A is the Kronecker product of ``triangles``.
+    """`evidence.posterior_given`, where A is the Kronecker product of ``triangles``.
 
     The SVD of ``A V^1/2`` is the product of those of the axes, and makes C diagonal: ``S^2 + I``.
     """
