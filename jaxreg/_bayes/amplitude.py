@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxreg._bayes.data import Summary
 from jaxreg._bayes.evidence import Rows, deviations, posterior_given, unresolved_variance
+from jaxreg._bayes.mode import Mode
 from jaxreg._core.control import while_loop
 from jaxreg._core.convert import AnyArray, namespace
 
@@ -28,7 +29,7 @@ class _Round(NamedTuple):
 
 
 def bound_amplitudes(
-    summary: Summary, rows: Rows, exponents: np.ndarray, log_variances: AnyArray
+    summary: Summary, rows: Rows, exponents: np.ndarray, log_variances: AnyArray, mode: Mode
 ) -> AnyArray:
     """The log variances v or, if their posterior is wild, ``1 / (1 / v + 1 / bound)``.
 
@@ -41,7 +42,7 @@ def bound_amplitudes(
 
     def step(last: _Round) -> _Round:
         spreads = deviations(last.log_variances)
-        belief = posterior_given(rows, spreads)
+        belief = posterior_given(rows, spreads, mode)
         variance_of_y = 1 + summary.variance / belief.noise_variance
         wild = last.wild | (unresolved_variance(spreads, belief) > variance_of_y)
         log_bound = xp.log(_MAX_AMPLITUDE * variance_of_y / (rows.freedom + 1))

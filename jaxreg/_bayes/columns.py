@@ -33,6 +33,7 @@ class Columns(NamedTuple):
     weights: AnyArray  # (C, N)
     box: np.ndarray  # in the dtype of the samples
     unbounded: bool  # whether no domain was given
+    on_host: bool  # whether the samples are NumPy's, or stay on an accelerator
 
     @property
     def weighted(self) -> Sequence[int]:
@@ -54,8 +55,10 @@ class Columns(NamedTuple):
             chosen = np.array(columns[start : start + _LONGEST_RUN], np.int32)
             y, weights, changes = _merged(self.t, self.y, self.weights, chosen, tied=tied)
             for run in np.split(np.arange(len(chosen)), np.flatnonzero(fetch(changes)) + 1):
-                data = _standard(self.t, y, weights, run, eps=eps, unbounded=self.unbounded)
-                yield Outputs.of(data)
+                data = _standard(
+                    self.t, y, weights, run, eps=eps, unbounded=self.unbounded, trim=self.on_host
+                )
+                yield Outputs.of(data, on_host=self.on_host)
 
 
 @in_place()
@@ -81,15 +84,22 @@ def _merged(
     return y, weights, (weights[1:] != weights[:-1]).any(axis=1)
 
 
-@in_place("eps", "unbounded")
+@in_place("eps", "unbounded", "trim")
 def _standard(
-    t: AnyArray, y: AnyArray, weights: AnyArray, run: AnyArray, *, eps: float, unbounded: bool
+    t: AnyArray,
+    y: AnyArray,
+    weights: AnyArray,
+    run: AnyArray,
+    *,
+    eps: float,
+    unbounded: bool,
+    trim: bool,
 ) -> Data:
-    """The data of a run, with its originals first. Only the host can drop the other rows."""
+    """The data of a run, with its originals first. Only the host can ``trim`` the other rows."""
     xp = namespace(t)
     data = standardise(t, y[run].T, weights[run[0]], eps, unbounded, merged=True)
     order = xp.argsort(~data.originals, stable=True)
-    return data.subset(order[: data.originals.sum()] if xp is np else order)
+    return data.subset(order[: data.originals.sum()] if trim else order)
 
 
 @in_place()
@@ -106,10 +116,11 @@ def _listed(samples: Samples, pins: AnyArray) -> tuple[AnyArray, AnyArray, AnyAr
 
 def read_columns(task: Task) -> Columns:
     """The columns of a task whose values have been checked."""
+    on_host = not padding.stays_on_device(task.samples)
     samples = padding.nearby(task.samples)
-    if namespace(samples) is not np and not isinstance(samples.x, Grid):
+    if not on_host and not isinstance(samples.x, Grid):
         samples = samples.padded()
     pins = np.concatenate([np.zeros((0, samples.dim)), *task.bound_points])
     x, y, weights, around = _listed(samples, np.asarray(pins, samples.dtype))
     box = np.asarray(around if task.domain is None else task.domain, samples.dtype)
-    return Columns(_to_reference(x, box), y, weights, box, task.domain is None)
+    return Columns(_to_reference(x, box), y, weights, box, task.domain is None, on_host)

@@ -9,6 +9,7 @@ from jaxreg._bayes.data import Summary
 from jaxreg._bayes.evidence import Rows, posterior_given
 from jaxreg._bayes.learning import TermPrior
 from jaxreg._bayes.levels import hidden_terms, hidden_values
+from jaxreg._bayes.mode import Mode
 from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
@@ -111,10 +112,11 @@ def estimate(
     exponents: np.ndarray,
     levels: AnyArray,
     prior: TermPrior,
+    mode: Mode,
 ) -> Estimate:
     """The posterior, for the terms with these exponents and the constant."""
     xp = namespace(rows)
-    belief = posterior_given(rows, prior.deviations)
+    belief = posterior_given(rows, prior.deviations, mode)
     coefficients = prior.deviations * belief.mean
     constant = rows.value_mean - (rows.term_means * coefficients).sum()
     # One sample says nothing of the noise.

@@ -11,10 +11,11 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import jax
 import numpy as np
 
+from jaxreg._bayes.mode import Mode
 from jaxreg._core.control import either, while_loop
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
-from jaxreg._least_squares.ridge import RidgeFactor, factor_ridge, ridge_inverse
+from jaxreg._least_squares.ridge import RidgeFactor
 
 # All of these are empirical.
 _MAX_STEPS = 46
@@ -113,7 +114,7 @@ def deviations(log_variances: AnyArray) -> AnyArray:
 
 
 def posterior_given(
-    rows: Rows, prior_deviations: AnyArray, faint: float = _FAINT
+    rows: Rows, prior_deviations: AnyArray, mode: Mode, faint: float = _FAINT
 ) -> Belief[RidgeFactor]:
     """The posterior, for independent coefficients of these standard deviations.
 
@@ -121,9 +122,9 @@ def posterior_given(
     where shapes may change, skips the ``faint`` rows.
     """
     xp = namespace(rows, prior_deviations)
-    if xp is np:
+    if not mode.fixed_shapes:
         rows = rows.without_faint(np.asarray(prior_deviations), faint)
-    factor = factor_ridge(prior_deviations[:, None] * rows.terms)
+    factor = mode.factor_ridge(prior_deviations[:, None] * rows.terms)
     whitened = matmul(rows.values, factor.inverse)
     misfit = xp.square(whitened).sum(axis=-1) + rows.rest
     return Belief(
@@ -172,6 +173,7 @@ class Likelihood(NamedTuple):
     freedom: AnyArray
     features: AnyArray  # (K, P)
     hyperprior: AnyArray  # (3, P)
+    mode: Mode
 
     def loss(self, parameters: AnyArray, belief: Belief) -> AnyArray:
         """Minus the log posterior of the parameters, which led to that belief."""
@@ -208,7 +210,7 @@ class Likelihood(NamedTuple):
         shares = point.resolved / xp.maximum(point.resolved.sum(), 1)
         penalty = xp.sqrt(damping * shares / 2)[:, None] * self.features
         free = xp.where((point.parameters >= most) & (point.gradient < 0), 0, spread)
-        inverse = ridge_inverse(xp.concatenate([point.jacobian, penalty]) * free[None])
+        inverse = self.mode.ridge_inverse(xp.concatenate([point.jacobian, penalty]) * free[None])
         half = matmul(free * point.gradient, inverse)
         step = -free * matmul(inverse, half)
         step = limit_rise(step, self.features, point.resolved)
@@ -239,11 +241,11 @@ def learn(likelihood: Likelihood, guesses: AnyArray) -> tuple[AnyArray, AnyArray
 
     zeros = xp.zeros_like(guesses[0])
     nowhere = _Point(zeros, zeros[0] + xp.inf, zeros, zeros, zeros)
-    if xp is not np:  # A compiled loop needs the true shapes from the start.
+    if likelihood.mode.fixed_shapes:  # A compiled loop needs the true shapes from the start.
         shapes = jax.eval_shape(likelihood.at, zeros)
         nowhere = jax.tree.map(xp.zeros_like, shapes)._replace(loss=nowhere.loss)
     start = _Search(nowhere, zeros[0] + _FIRST_DAMPING, zeros, zeros[0], xp.zeros((), np.int32))
     point = while_loop(going, improve, start).point
     spread = likelihood.hyperprior[1]
-    root = spread[:, None] * ridge_inverse(point.jacobian * spread[None])
+    root = spread[:, None] * likelihood.mode.ridge_inverse(point.jacobian * spread[None])
     return point.parameters, root

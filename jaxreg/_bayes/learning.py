@@ -15,6 +15,7 @@ from jaxreg._bayes.evidence import (
     learn,
     posterior_given,
 )
+from jaxreg._bayes.mode import Mode
 from jaxreg._bayes.sparse import sparsify
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
@@ -39,28 +40,29 @@ def _like(rows: Rows, table: np.ndarray) -> AnyArray:
     return namespace(rows).asarray(table, rows.values.dtype)
 
 
-def likelihood_of(rows: Rows, exponents: np.ndarray) -> Likelihood:
+def likelihood_of(rows: Rows, exponents: np.ndarray, mode: Mode) -> Likelihood:
     """The likelihood of the smooth prior's parameters."""
     return Likelihood(
-        lambda log_variances: posterior_given(
-            rows, deviations(log_variances), FAINT_WHILE_LEARNING
-        ),
+        lambda logs: posterior_given(rows, deviations(logs), mode, FAINT_WHILE_LEARNING),
         rows.freedom,
         _like(rows, prior.features(exponents)),
         _like(rows, prior.hyperprior(exponents.shape[1])),
+        mode,
     )
 
 
-def learn_smooth_prior(rows: Rows, exponents: np.ndarray, guesses: np.ndarray) -> SmoothPrior:
+def learn_smooth_prior(
+    rows: Rows, exponents: np.ndarray, guesses: np.ndarray, mode: Mode
+) -> SmoothPrior:
     """The likeliest parameters near the best of the ``guesses``."""
-    return SmoothPrior(*learn(likelihood_of(rows, exponents), _like(rows, guesses)))
+    return SmoothPrior(*learn(likelihood_of(rows, exponents, mode), _like(rows, guesses)))
 
 
 def learn_term_prior(
-    summary: Summary, rows: Rows, exponents: np.ndarray, smooth: SmoothPrior
+    summary: Summary, rows: Rows, exponents: np.ndarray, smooth: SmoothPrior, mode: Mode
 ) -> TermPrior:
     """Let single terms depart from the smooth prior, and then bound them if they run wild."""
     features = _like(rows, prior.features(exponents))
-    sparse, effective_terms = sparsify(rows, matmul(features, smooth.parameters))
-    log_variances = bound_amplitudes(summary, rows, exponents, sparse)
+    sparse, effective_terms = sparsify(rows, matmul(features, smooth.parameters), mode)
+    log_variances = bound_amplitudes(summary, rows, exponents, sparse, mode)
     return TermPrior(deviations(log_variances), matmul(features, smooth.root), effective_terms)

@@ -16,7 +16,7 @@ from jaxreg._core.linalg import matmul
 from jaxreg._core.ragged import indices
 from jaxreg._input.copies import hash_rows
 from jaxreg._least_squares.condition import probes
-from jaxreg._least_squares.reduction import reduce_samples
+from jaxreg._least_squares.reduction import reduce_samples, reduce_samples_on_host
 from jaxreg._least_squares.triangle import Triangle
 
 
@@ -25,6 +25,7 @@ class Outputs:
     """Real outputs that share their points and weights, and so most of the work on those."""
 
     data: Data  # on the host or on an accelerator; the rest is on the host
+    on_host: bool  # whether the data is
     summary: Summary
     support: np.ndarray
     levels: np.ndarray  # from `find_levels`
@@ -32,9 +33,13 @@ class Outputs:
     _bases: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def of(cls, data: Data) -> "Outputs":
+    def of(cls, data: Data, *, on_host: bool) -> "Outputs":
         """Survey data whose originals come first."""
-        return cls(data, *fetch(_survey(data)))
+        return cls(data, on_host, *fetch(_survey(data)))
+
+    def with_data(self, data: Data) -> "Outputs":
+        """Survey other data that lies where this does."""
+        return Outputs.of(data, on_host=self.on_host)
 
     def __len__(self) -> int:
         return self.data.y.shape[1]
@@ -56,7 +61,7 @@ class Outputs:
 
         It keeps the support of the whole. Its own would be wider, and hold fewer stable degrees.
         """
-        part = Outputs.of(_shuffled(self.data, count=count))
+        part = self.with_data(_shuffled(self.data, count=count))
         return dataclasses.replace(part, support=self.support)
 
     def basis(self, degree: int) -> np.ndarray:
@@ -69,13 +74,14 @@ class Outputs:
         """The weighted samples reduced to a triangle, for terms in a basis or in Chebyshev's."""
         factors = factors_of(exponents)
         degree = int(exponents.max())
-        if namespace(self.data) is not np:  # A few sizes, so that compiled code is reused.
+        if not self.on_host:  # A few sizes, so that compiled code is reused.
             factors = np.pad(factors, [(0, 0), (0, 0), (0, _room(len(exponents)))])
             room = _room(degree + 1)
             degree += room
             if basis is not None:
                 basis = np.pad(basis, [(0, 0), (0, room), (0, room)]).astype(self.data.t.dtype)
-        matrix, rhs, rest = fetch(_reduce(self.data, basis, factors, degree=degree))
+        reduced = _reduce(self.data, basis, factors, degree=degree, on_host=self.on_host)
+        matrix, rhs, rest = fetch(reduced)
         # Terms that were added at the end leave the leading block as it is.
         rows = min(len(exponents), self.count)
         rest = np.hypot(rest, np.linalg.norm(rhs[rows:], axis=0))
@@ -104,7 +110,10 @@ def _shuffled(data: Data, *, count: int) -> Data:
     return data.subset(ranked[xp.lexsort([keys, ~data.originals[ranked]])[:count]])
 
 
-@in_place("degree")
-def _reduce(data: Data, basis: AnyArray | None, factors: AnyArray, *, degree: int) -> Triangle:
+@in_place("degree", "on_host")
+def _reduce(
+    data: Data, basis: AnyArray | None, factors: AnyArray, *, degree: int, on_host: bool
+) -> Triangle:
     terms_at = partial(design, basis, factors, degree=degree)
-    return reduce_samples(terms_at, factors.shape[-1], (data.t, data.y, data.weights))
+    reduce = reduce_samples_on_host if on_host else reduce_samples
+    return reduce(terms_at, factors.shape[-1], (data.t, data.y, data.weights))

@@ -11,6 +11,7 @@ from jaxreg._bayes import prior
 from jaxreg._bayes.columns import Columns
 from jaxreg._bayes.covariance import Covariance, Estimate, estimate
 from jaxreg._bayes.learning import learn_term_prior
+from jaxreg._bayes.mode import ON_HOST
 from jaxreg._bayes.outputs import Outputs
 from jaxreg._bayes.search import Model, learn_priors, search
 from jaxreg._bayes.terms import downward_closure
@@ -39,9 +40,9 @@ def _estimates(outputs: Outputs, given: IndexSet | None) -> Iterator[tuple[Model
         models = learn_priors(outputs, given.exponents[1:], prior.first_guesses(given.exponents))
     for number, model in enumerate(models):
         summary = outputs.summary.output(number)
-        learnt = learn_term_prior(summary, model.rows, model.exponents, model.smooth)
+        learnt = learn_term_prior(summary, model.rows, model.exponents, model.smooth, ON_HOST)
         terms = model.basis, model.exponents, outputs.levels
-        yield model, estimate(summary, model.rows, *terms, learnt)
+        yield model, estimate(summary, model.rows, *terms, learnt, ON_HOST)
 
 
 def _series(model: Model, found: Estimate, given: IndexSet | None) -> tuple[np.ndarray, np.ndarray]:

@@ -19,6 +19,7 @@ from jaxreg._bayes.evidence import (
     unresolved_variance,
 )
 from jaxreg._bayes.learning import SmoothPrior, learn_smooth_prior, likelihood_of
+from jaxreg._bayes.mode import ON_HOST
 from jaxreg._bayes.outputs import Outputs
 from jaxreg._bayes.rows import in_echelon_form, rows_of
 from jaxreg._bayes.terms import degree_caps, downward_closure, likeliest_terms
@@ -59,7 +60,8 @@ class Model(NamedTuple):
         return prior.features(self.exponents) @ self.parameters
 
     def posterior(self) -> Belief:
-        return posterior_given(self.rows, deviations(self.log_variances), FAINT_WHILE_LEARNING)
+        spreads = deviations(self.log_variances)
+        return posterior_given(self.rows, spreads, ON_HOST, FAINT_WHILE_LEARNING)
 
 
 def learn_priors(outputs: Outputs, exponents: np.ndarray, guesses: np.ndarray) -> Iterator[Model]:
@@ -74,13 +76,14 @@ def learn_priors(outputs: Outputs, exponents: np.ndarray, guesses: np.ndarray) -
     shared = rows_of(in_echelon_form(outputs.triangle(basis, with_constant)), outputs.summary)
     starts = np.broadcast_to(guesses[0], (len(outputs), guesses.shape[1]))
     if len(guesses) > 1:
-        starts = likelihood_of(shared, by_variance).best_of(guesses)
+        starts = likelihood_of(shared, by_variance, ON_HOST).best_of(guesses)
     elif len(by_variance) > outputs.count:
         # Terms repeat each other on the samples, so their order does not show which rows are faint.
         shared = shared.on_principal_axes(deviations(prior.features(by_variance) @ guesses[0]))
     for number, start in enumerate(starts):
         rows = shared.output(number)
-        yield Model(by_variance, basis, rows, learn_smooth_prior(rows, by_variance, start[None]))
+        smooth = learn_smooth_prior(rows, by_variance, start[None], ON_HOST)
+        yield Model(by_variance, basis, rows, smooth)
 
 
 def resolvable_degrees(caps: np.ndarray, outputs: Outputs) -> np.ndarray:

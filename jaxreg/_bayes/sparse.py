@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreg._bayes.evidence import Belief, Rows, deviations, posterior_given
+from jaxreg._bayes.mode import Mode
 from jaxreg._core.control import while_loop
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
@@ -85,13 +86,13 @@ def secant_damping(damping: AnyArray, last_move: AnyArray, move: AnyArray) -> An
     return xp.where(overshot, damping * share, damping)
 
 
-def sparsify(rows: Rows, log_variances: AnyArray) -> tuple[AnyArray, AnyArray]:
+def sparsify(rows: Rows, log_variances: AnyArray, mode: Mode) -> tuple[AnyArray, AnyArray]:
     """Log variances term by term, from the smooth prior's, and the effective number of terms."""
     xp = namespace(rows)
     prior = 2 * xp.log(deviations(log_variances))
 
     def step(last: _Round) -> _Round:
-        belief = posterior_given(rows, deviations(last.log_variances))
+        belief = posterior_given(rows, deviations(last.log_variances), mode)
         effective_terms = belief.resolved.sum()
         shares = belief.resolved / xp.maximum(effective_terms, 1)
         way = _matched(belief, last.log_variances, prior) - last.log_variances

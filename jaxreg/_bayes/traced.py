@@ -19,6 +19,7 @@ from jaxreg._bayes.data import Data, standardise, summarise
 from jaxreg._bayes.evidence import Rows
 from jaxreg._bayes.learning import TermPrior, learn_smooth_prior, learn_term_prior
 from jaxreg._bayes.levels import find_levels
+from jaxreg._bayes.mode import TRACED
 from jaxreg._bayes.prior import first_guesses
 from jaxreg._bayes.reach import support
 from jaxreg._bayes.rows import centred_rows, rows_of
@@ -67,8 +68,8 @@ def _learn(data: Data, indices: IndexSet, *, weighted: bool) -> tuple[AnyArray, 
     basis = orthonormal_basis(support(data), max(indices.degrees), data.eps)
     rows = _rows(data, basis, indices, None, weighted)
     exponents = indices.exponents[1:]
-    smooth = learn_smooth_prior(rows, exponents, first_guesses(indices.exponents))
-    return basis, learn_term_prior(summarise(data).output(0), rows, exponents, smooth)
+    smooth = learn_smooth_prior(rows, exponents, first_guesses(indices.exponents), TRACED)
+    return basis, learn_term_prior(summarise(data).output(0), rows, exponents, smooth, TRACED)
 
 
 def _half_of(prior: TermPrior) -> TermPrior:
@@ -96,7 +97,7 @@ def _solve(
         start = _penalty(prior, data.eps)
     rows = _rows(data, basis, indices, start, weighted)
     terms = basis, indices.exponents[1:], find_levels(lax.stop_gradient(data))
-    found = estimate(summarise(data).output(0), rows, *terms, prior)
+    found = estimate(summarise(data).output(0), rows, *terms, prior, TRACED)
     series = jnp.concatenate([found.constant[None], found.coefficients])
     return along_axes(indices, basis, series[:, None])[:, 0], found.covariance
 

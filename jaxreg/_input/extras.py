@@ -18,6 +18,7 @@ from jaxreg._core.convert import (
     cast,
     check_option,
     is_traced,
+    namespace,
 )
 from jaxreg._core.warn import warn
 from jaxreg._input.constraint import (
@@ -101,7 +102,7 @@ def _read_through(through: tuple[ArrayLike, ArrayLike], samples: Samples, names:
     x = cast(x, samples.dtype, "through").reshape(count, dim)
     if not is_traced(x, y) and not (np.isfinite(x).all() and np.isfinite(y).all()):
         raise ValueError("through holds NaN, inf or masked entries. Leave those points out.")
-    values = (np if isinstance(y, np.ndarray) else jnp).broadcast_to(y, (count, *out))
+    values = namespace(y).broadcast_to(y, (count, *out))
     return Bound(values, x, (0,) * dim, PIN, None)
 
 
@@ -154,7 +155,7 @@ def _slope_weights(samples: Samples, weights: ArrayLike | None, mask: Mask) -> A
         )
     if not is_traced(given) and not _are_weights(padding.nearby(given)):
         raise ValueError("gradient_weights must be finite and at least 0; 0 leaves a slope out.")
-    xp = np if isinstance(given, np.ndarray) else jnp
+    xp = namespace(given)
     given = xp.broadcast_to(given, full if given.shape == full else shared)
     if mask is None:
         return given

@@ -95,7 +95,7 @@ class Samples:
         """The same samples, with weights shaped like y."""
         shared = np.ones(self.shape, self.dtype) if self.weights is None else self.weights
         aligned = shared.reshape(shared.shape + (1,) * (self.y.ndim - shared.ndim))
-        xp = np if isinstance(aligned, np.ndarray) else jnp
+        xp = namespace(aligned)
         return dataclasses.replace(self, weights=xp.broadcast_to(aligned, self.y.shape))
 
     def bounding_box(self) -> Array:
@@ -255,7 +255,7 @@ def _broadcast_weights(
             f"weights has shape {array.shape} and y has shape {full}. Give one weight per sample, "
             f"shape {shape}, or weights shaped like y; an axis of length 1 is broadcast."
         )
-    xp = np if isinstance(array, np.ndarray) else jnp
+    xp = namespace(array)
     if math.prod(array.shape[len(shape) :]) == 1:
         return xp.broadcast_to(array.reshape(array.shape[: len(shape)]), shape)
     return xp.broadcast_to(array, full)
@@ -272,7 +272,7 @@ def _apply_masks(
         given = np.ones(shape, bool) if given is None else given
         rank = max(mask.ndim, given.ndim)
         hidden, given = (a.reshape(a.shape + (1,) * (rank - a.ndim)) for a in (mask, given))
-        given = (np if isinstance(given, np.ndarray) else jnp).where(hidden, 0, given)
+        given = namespace(given).where(hidden, 0, given)
     return given
 
 

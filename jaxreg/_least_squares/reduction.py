@@ -1,14 +1,14 @@
-"""Reduce samples to a triangle, for terms that a function gives: in NumPy, compiled or traced.
+"""Reduce samples to a triangle, for terms that a function gives.
 
 This serves searches, whose terms change at every stage and so cannot be a static `IndexSet`.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxreg._core.chunks import chunk_rows
@@ -17,16 +17,18 @@ from jaxreg._core.linalg import safe_sqrt
 from jaxreg._least_squares.design import Dense
 from jaxreg._least_squares.fold import Chunk, Sequential
 from jaxreg._least_squares.on_host import triangle_by_cholesky
-from jaxreg._least_squares.triangle import Triangle, as_rows, merge, weighted_rows
+from jaxreg._least_squares.triangle import Triangle, as_rows, merge, merge_on_host, weighted_rows
 
 # Points (N, dim), values (N, M) and weights (N,).
 Arrays: TypeAlias = tuple[AnyArray, AnyArray, AnyArray]
+# From points (n, dim) to the terms (size, n).
+Terms: TypeAlias = Callable[[AnyArray], AnyArray]
 
 _HOST_CHUNK_ENTRIES = 2**21
 
 
 def reduce_samples(
-    terms_at: Callable[[AnyArray], AnyArray],
+    terms_at: Terms,
     size: int,
     samples: Arrays,
     start: Triangle | None = None,
@@ -35,44 +37,54 @@ def reduce_samples(
 ) -> Triangle:
     """The triangle of the samples, in bounded memory. It has at most one row for each of them.
 
-    ``terms_at`` gives the terms ``(size, n)`` at points ``(n, dim)``. Samples that are not
-    ``weighted`` have weights of like size. QR has no derivative where rank is lost, so for one the
-    samples must join a ``start`` of full rank, whose ``rest`` is positive too.
+    Samples that are not ``weighted`` have weights of like size. QR has no derivative where rank is
+    lost, so for one the samples must join a ``start`` of full rank, whose ``rest`` is positive too.
+    That is why each chunk joins the triangle so far, while `_solve.qr.reduce_rows` factors
+    short blocks by themselves, which reveals lost rank and leaves shards on their devices.
     """
-    xp = namespace(samples)
-    t, y, _ = samples
 
-    def read(part: Arrays) -> Chunk:
-        # With the weights inside, the Gram matrix is a symmetric product, at half the cost.
-        root = safe_sqrt(part[2])
-        return Chunk(Dense(terms_at(part[0]) * root[None]), part[1] * root[:, None], None)
+    def absorb(done: Triangle, part: Arrays) -> Triangle:
+        rows = weighted_rows(_read(terms_at, part))
+        return merge(done if start is None else _with_rest_as_row(done), rows, weighted=weighted)
 
-    def absorb(done: Triangle, chunk: Chunk) -> Triangle:
-        done = done if start is None else _with_rest_as_row(done)
-        return merge(done, weighted_rows(chunk), weighted=weighted)
-
-    def blank(rows: int) -> Triangle:
-        return as_rows(xp.zeros((rows, size), y.dtype), xp.zeros((rows, y.shape[1]), y.dtype))
-
-    if xp is np:
-        length = _HOST_CHUNK_ENTRIES // max(size, 16 * t.shape[1])
-        if start is None and len(y) > 2 * size:
-            triangle = triangle_by_cholesky(_sliced(read, samples, max(length, 256)))
-            if triangle is not None:
-                return triangle
-        return _sliced(read, samples, max(length, 4 * size)).scan(absorb, start or blank(0))
     length = chunk_rows(size, minimum=max(4 * size, 1024))
-    if len(y) <= length:
-        return absorb(start or blank(0), read(samples))
-    step = jax.checkpoint(lambda done, part: (absorb(done, read(part)), None))
-    return lax.scan(step, start or blank(size), _stacked(samples, length))[0]
+    if len(samples[0]) <= length:
+        return absorb(start or _blank(0, size, samples), samples)
+    step = jax.checkpoint(lambda done, part: (absorb(done, part), None))
+    return lax.scan(step, start or _blank(size, size, samples), _stacked(samples, length))[0]
+
+
+def reduce_samples_on_host(terms_at: Terms, size: int, samples: Arrays) -> Triangle:
+    """`reduce_samples` in NumPy. It tries Cholesky first, which is about four times as fast."""
+    t, y, _ = samples
+    read = partial(_read, terms_at)
+    length = _HOST_CHUNK_ENTRIES // max(size, 16 * t.shape[1])
+    if len(y) > 2 * size:
+        triangle = triangle_by_cholesky(_sliced(read, samples, max(length, 256)))
+        if triangle is not None:
+            return triangle
+    fold = _sliced(read, samples, max(length, 4 * size))
+    blank = _blank(0, size, samples)
+    return fold.scan(lambda done, chunk: merge_on_host(done, weighted_rows(chunk)), blank)
+
+
+def _read(terms_at: Terms, part: Arrays) -> Chunk:
+    # With the weights inside, the Gram matrix is a symmetric product, at half the cost.
+    t, y, w = part
+    root = safe_sqrt(w)
+    return Chunk(Dense(terms_at(t) * root[None]), y * root[:, None], None)
+
+
+def _blank(rows: int, size: int, samples: Arrays) -> Triangle:
+    """That many rows of zeros."""
+    xp, y = namespace(samples), samples[1]
+    return as_rows(xp.zeros((rows, size), y.dtype), xp.zeros((rows, y.shape[1]), y.dtype))
 
 
 def _with_rest_as_row(triangle: Triangle) -> Triangle:
     """The same problem. QR takes the values as further columns, and this keeps up their rank."""
-    xp = namespace(triangle)
     matrix, rhs, rest = triangle
-    return as_rows(xp.pad(matrix, [(0, 1), (0, 0)]), xp.concatenate([rhs, rest[None]]))
+    return as_rows(jnp.pad(matrix, [(0, 1), (0, 0)]), jnp.concatenate([rhs, rest[None]]))
 
 
 def _sliced(read: Callable[[Arrays], Chunk], samples: Arrays, length: int) -> Sequential[Chunk]:

@@ -26,34 +26,32 @@ class RidgeFactor(NamedTuple):
 
 
 def factor_ridge(matrix: AnyArray) -> RidgeFactor:
-    """Factor ``matrix`` above the identity. Its entries may be as large as 1 / eps.
+    """Factor ``matrix`` above the identity, by QR. Its entries may be as large as 1 / eps."""
+    xp = namespace(matrix)
+    count, size = matrix.shape
+    q, upper = qr(xp.concatenate([matrix, xp.eye(size, dtype=matrix.dtype)]))
+    return RidgeFactor(q[:count], q[count:], xp.log(xp.abs(xp.diagonal(upper))).sum())
 
-    On the host it takes less work where the matrix is lower triangular.
-    """
-    if not isinstance(matrix, np.ndarray):
-        return _by_qr(matrix)
-    return _by_cholesky(matrix) or _by_qr(matrix)
+
+def factor_ridge_on_host(matrix: AnyArray) -> RidgeFactor:
+    """`factor_ridge` by Cholesky where that is safe. A lower triangular matrix takes less work."""
+    return _by_cholesky(np.asarray(matrix)) or factor_ridge(matrix)
 
 
 def ridge_inverse(matrix: AnyArray) -> AnyArray:
     """The `inverse` alone, of a matrix with few columns."""
-    if isinstance(matrix, np.ndarray):
-        factors = try_cholesky(np.eye(matrix.shape[1]) + matrix.T @ matrix)
-        if factors is not None:
-            return factors[1].inverse.T
-    return _by_qr(matrix).inverse
+    return factor_ridge(matrix).inverse
+
+
+def ridge_inverse_on_host(matrix: AnyArray) -> AnyArray:
+    """`ridge_inverse` by Cholesky where that is safe."""
+    factors = try_cholesky(np.eye(matrix.shape[1]) + matrix.T @ matrix)
+    return ridge_inverse(matrix) if factors is None else factors[1].inverse.T
 
 
 def _width(matrix: np.ndarray) -> int:
     """The number of columns up to the last that is not zero."""
     return int(np.flatnonzero(matrix.any(axis=0)).max(initial=-1)) + 1
-
-
-def _by_qr(matrix: AnyArray) -> RidgeFactor:
-    xp = namespace(matrix)
-    count, size = matrix.shape
-    q, upper = qr(xp.concatenate([matrix, xp.eye(size, dtype=matrix.dtype)]))
-    return RidgeFactor(q[:count], q[count:], xp.log(xp.abs(xp.diagonal(upper))).sum())
 
 
 def _by_cholesky(matrix: np.ndarray) -> RidgeFactor | None:

@@ -1,4 +1,7 @@
-"""Rows of a least-squares problem, and their reduction to a triangle by Householder QR."""
+"""Rows of a least-squares problem, and their reduction to a triangle by Householder QR.
+
+The functions that end in ``_on_host`` take NumPy arrays, and compile nothing.
+"""
 
 from typing import NamedTuple
 
@@ -16,6 +19,9 @@ from jaxreg._core.platform import settings
 from jaxreg._core.ragged import pick
 from jaxreg._least_squares.factor import Triangular
 from jaxreg._least_squares.fold import Chunk
+
+# Up to this many columns of values for each term cost LAPACK less than forming Q does.
+_FEW_COLUMNS = 0.25
 
 
 class Triangle(NamedTuple):
@@ -46,44 +52,61 @@ def weighted_rows(chunk: Chunk) -> Triangle:
     return as_rows(root * chunk.design.terms.T, root * chunk.y)
 
 
-def _heaviest_first(rows: Triangle) -> Triangle:
-    """The same problem with its largest rows on top, where the pivots are.
+def _row_sizes(rows: Triangle) -> Array:
+    """The keys that bring the largest rows to the top, where the pivots are.
 
     Householder QR would otherwise spread the rounding errors of a heavy row over the light ones.
     """
-    xp = namespace(rows)
+    sizes = namespace(rows).abs(stop_gradient(rows.matrix)).max(axis=1)
+    return (sizes / magnitude(sizes, 0)).astype(np.float32)
+
+
+def _sorted_by(sizes: Array, rows: Triangle) -> Triangle:
+    """The same problem with its rows in order of falling size."""
+    return Triangle(*pick(rows[:2], namespace(rows).argsort(-sizes, stable=True)), rows.rest)
+
+
+def _heaviest_first(rows: Triangle) -> Triangle:
+    """The same problem with its largest rows on top, at least one for each term."""
     count, size = rows.matrix.shape
-    sizes = xp.abs(stop_gradient(rows.matrix)).max(axis=1)
-    sizes = (sizes / magnitude(sizes, 0)).astype(np.float32)
-    if xp is np or settings(sizes).devices > 1:  # top_k is far faster, but would gather the shards.
-        return Triangle(*pick(rows[:2], xp.argsort(-sizes, stable=True)), rows.rest)
+    sizes = _row_sizes(rows)
+    if settings(sizes).devices > 1:  # top_k is far faster, but would gather the shards.
+        return _sorted_by(sizes, rows)
     top = lax.top_k(sizes, min(count, size))[1]
     moved = jnp.zeros(count, bool).at[top].set(True)[:, None]
     matrix, rhs = (jnp.concatenate([take(a, top), jnp.where(moved, 0, a)]) for a in rows[:2])
     return Triangle(matrix, rhs, rows.rest)
 
 
+@per_platform
 def triangularise(rows: Triangle, *, weighted: bool = True) -> Triangle:
     """An equivalent problem with an upper triangular matrix, of at most one row for each term.
 
     Rows that are not ``weighted`` are of like size, and need no sorting.
     """
-    reduce = _triangularise if namespace(rows) is np else per_platform(_triangularise)
-    return reduce(rows, weighted=weighted)
-
-
-def _triangularise(rows: Triangle, *, weighted: bool) -> Triangle:
-    xp = namespace(rows)
-    count, size = rows.matrix.shape
     # The QR of `orthogonal.py` picks its own pivots, and takes as long again to form Q.
-    by_lapack = xp is np or not settings().accelerator
-    matrix, rhs, rest = _heaviest_first(rows) if weighted and by_lapack else rows
-    maybe_sharded = xp is jnp and count_shards(rhs, axis=1) > 1
-    if rhs.shape[1] > (size / 4 if by_lapack else size) or maybe_sharded:
+    by_lapack = not settings().accelerator
+    rows = _heaviest_first(rows) if weighted and by_lapack else rows
+    many_columns = rows.rhs.shape[1] > rows.matrix.shape[1] * (_FEW_COLUMNS if by_lapack else 1)
+    return _householder(rows, form_q=many_columns or count_shards(rows.rhs, axis=1) > 1)
+
+
+def triangularise_on_host(rows: Triangle, *, weighted: bool = True) -> Triangle:
+    """`triangularise` in NumPy."""
+    rows = _sorted_by(_row_sizes(rows), rows) if weighted else rows
+    return _householder(rows, form_q=rows.rhs.shape[1] > rows.matrix.shape[1] * _FEW_COLUMNS)
+
+
+def _householder(rows: Triangle, *, form_q: bool) -> Triangle:
+    """QR of the rows as they stand. The values are multiplied by Q, or taken as further columns."""
+    xp = namespace(rows)
+    matrix, rhs, rest = rows
+    count, size = matrix.shape
+    if form_q:
         q, upper = qr(matrix)
         projected = matmul(q.T, rhs)
         unexplained = rhs - matmul(q, projected)
-    else:  # A few more columns cost less than forming Q. A NaN in one would reach the later ones.
+    else:  # A NaN in one column would reach the later ones.
         finite = xp.isfinite(rhs).all(axis=0, keepdims=True)
         both = qr_triangle(xp.concatenate([matrix, xp.where(finite, rhs, 0)], axis=1))
         upper = both[:size, :size]
@@ -92,12 +115,20 @@ def _triangularise(rows: Triangle, *, weighted: bool) -> Triangle:
     return Triangle(upper[:count], projected[:count], rest)
 
 
-def merge(*parts: Triangle, weighted: bool = True) -> Triangle:
-    """The triangle of all the rows of some problems."""
+def _joined(parts: tuple[Triangle, ...]) -> Triangle:
     xp = namespace(parts)
     matrices, sides, rests = zip(*parts, strict=True)
-    rows = Triangle(xp.concatenate(matrices), xp.concatenate(sides), norm(xp.stack(rests), 0))
-    return triangularise(rows, weighted=weighted)
+    return Triangle(xp.concatenate(matrices), xp.concatenate(sides), norm(xp.stack(rests), 0))
+
+
+def merge(*parts: Triangle, weighted: bool = True) -> Triangle:
+    """The triangle of all the rows of some problems."""
+    return triangularise(_joined(parts), weighted=weighted)
+
+
+def merge_on_host(*parts: Triangle) -> Triangle:
+    """`merge` in NumPy."""
+    return triangularise_on_host(_joined(parts))
 
 
 def merge_stack(stack: Triangle, *, weighted: bool = True) -> Triangle:
@@ -107,13 +138,18 @@ def merge_stack(stack: Triangle, *, weighted: bool = True) -> Triangle:
     return rows if len(stack.matrix) == 1 else triangularise(rows, weighted=weighted)
 
 
-def add_ridge(triangle: Triangle, ridge: AnyArray, centre: AnyArray | None = None) -> Triangle:
-    """The triangle with the rows of the penalty ``ridge * |c - centre|^2``; by default about 0."""
-    xp = namespace(triangle, ridge)
+def add_ridge(triangle: Triangle, ridge: Array) -> Triangle:
+    """The triangle with the rows of the penalty ``ridge * |c|^2``."""
     root = safe_sqrt(ridge)
-    rhs = xp.zeros_like(triangle.rhs) if centre is None else root * centre
-    penalty = as_rows(root * xp.eye(len(rhs), dtype=ridge.dtype), rhs)
-    if xp is np:
-        return merge(triangle, penalty) if ridge > 0 else triangle
+    rhs = jnp.zeros_like(triangle.rhs)
+    penalty = as_rows(root * jnp.eye(len(rhs), dtype=ridge.dtype), rhs)
     needed = largest((ridge > 0).any().astype(jnp.int32)) > 0
     return lax.cond(needed, merge, lambda rows, _: rows, triangle, penalty)
+
+
+def add_ridge_on_host(triangle: Triangle, ridge: float, centre: AnyArray) -> Triangle:
+    """The triangle with the rows of the penalty ``ridge * |c - centre|^2``, in NumPy."""
+    if ridge <= 0:
+        return triangle
+    root = np.sqrt(ridge)
+    return merge_on_host(triangle, as_rows(root * np.eye(len(centre)), root * centre))

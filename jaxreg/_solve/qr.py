@@ -62,7 +62,10 @@ def _in_blocks(chunk: Chunk) -> Triangle:
 def reduce_rows(
     indices: IndexSet, problem: Problem, order: np.ndarray | slice = slice(None)
 ) -> Triangle:
-    """The triangle of the weighted samples, without the ridge, with its columns in ``order``."""
+    """The triangle of the weighted samples, without the ridge, with its columns in ``order``.
+
+    It has no derivative where rank is lost; `reduction.reduce_samples` has, from a given start.
+    """
     size = chunk_rows(len(indices), minimum=max(8 * len(indices), 4096))
     return merge_stack(dense_fold(indices, problem, size, order).merge(_in_blocks, merge))
 

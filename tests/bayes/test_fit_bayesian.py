@@ -9,11 +9,12 @@ import pytest
 import jaxreg
 from jaxreg import fit_bayesian
 from jaxreg._bayes import basis, data, evidence, prior, terms
+from jaxreg._bayes.mode import ON_HOST
 from jaxreg._bayes.outputs import Outputs
 from jaxreg._bayes.rows import rows_of
-from jaxreg._least_squares.reduction import reduce_samples
-from jaxreg._least_squares.ridge import factor_ridge
-from jaxreg._least_squares.triangle import Triangle
+from jaxreg._least_squares.reduction import reduce_samples, reduce_samples_on_host
+from jaxreg._least_squares.ridge import factor_ridge_on_host
+from jaxreg._least_squares.triangle import Triangle, merge_on_host
 from tests.truth import close
 
 
@@ -49,16 +50,17 @@ def noisy(rng):
 def test_the_likelihood_and_its_gradient_against_a_dense_gaussian(count, rng):
     t, y, w = rng.uniform(-1, 1, (count, 2)), rng.normal(size=count), rng.uniform(1, 3, count)
     samples = data.standardise(t, y[:, None], w, 1e-16, True)
-    outputs, with_constant = Outputs.of(samples), jaxreg.index_set(2, 3, 1).exponents
+    outputs, with_constant = Outputs.of(samples, on_host=True), jaxreg.index_set(2, 3, 1).exponents
     matrices, exponents = outputs.basis(3), with_constant[1:]
     rows = rows_of(outputs.triangle(matrices, with_constant), outputs.summary).output(0)
     features = prior.features(exponents)
     centre, spread, _ = hyperprior = prior.hyperprior(2)
     likelihood = evidence.Likelihood(
-        lambda logs: evidence.posterior_given(rows, np.exp(logs / 2)),
+        lambda logs: evidence.posterior_given(rows, np.exp(logs / 2), ON_HOST),
         rows.freedom,
         features,
         hyperprior,
+        ON_HOST,
     )
     design = basis.design(matrices, basis.factors_of(exponents), t)
     contrasts = np.linalg.svd(np.ones((1, count)))[2][1:]
@@ -78,7 +80,7 @@ def test_the_likelihood_and_its_gradient_against_a_dense_gaussian(count, rng):
 
 @pytest.mark.parametrize("size", [1, 1e14])
 def test_the_ridge_factor_is_orthonormal_at_any_scale(size, rng):
-    factor = factor_ridge(size * rng.normal(size=(30, 3)) @ rng.normal(size=(3, 8)))
+    factor = factor_ridge_on_host(size * rng.normal(size=(30, 3)) @ rng.normal(size=(3, 8)))
     close(factor.basis.T @ factor.basis + factor.inverse.T @ factor.inverse, np.eye(8), 1e-12)
 
 
@@ -86,7 +88,7 @@ def test_the_ridge_factor_is_orthonormal_at_any_scale(size, rng):
 def test_the_ridge_factor_of_a_triangle_whose_rows_fade(shape, decay, rng):
     matrix = np.tril(rng.normal(size=shape)) * 10 * np.exp(-decay * np.arange(shape[0]))[:, None]
     upper = np.linalg.cholesky(matrix.T @ matrix + np.eye(shape[1])).T
-    factor = factor_ridge(matrix)
+    factor = factor_ridge_on_host(matrix)
     close(factor.inverse, np.linalg.inv(upper), 1e-10)
     close(factor.log_determinant, np.log(np.diag(upper)).sum(), 1e-12)
     sizes = np.linalg.norm(matrix, axis=1, keepdims=True)  # Faint rows keep their digits too.
@@ -100,7 +102,7 @@ def test_skipping_faint_rows_moves_a_posterior_by_the_root_of_their_share(faint,
     scaled = spreads[:, None] * matrix
     y = rng.normal(size=len(matrix)) @ scaled + rng.normal(size=80)
     rows = evidence.Rows(matrix, y, np.float64(0), np.float64(80), 0 * spreads, np.float64(0))
-    belief = evidence.posterior_given(rows.on_principal_axes(spreads), spreads, faint)
+    belief = evidence.posterior_given(rows.on_principal_axes(spreads), spreads, ON_HOST, faint)
     assert len(belief.whitened) < 40
 
     covariance = scaled.T @ scaled + np.eye(80)
@@ -113,7 +115,7 @@ def test_skipping_faint_rows_moves_a_posterior_by_the_root_of_their_share(faint,
 
 def test_a_given_domain_gets_its_legendre_polynomials():
     t = np.linspace(-1, 1, 50)[:, None]
-    outputs = Outputs.of(data.standardise(t, t, np.ones(50), 1e-16, False))
+    outputs = Outputs.of(data.standardise(t, t, np.ones(50), 1e-16, False), on_host=True)
     found = basis.design(outputs.basis(9), basis.factors_of(np.arange(10)[:, None]), t)
     close(
         found.T, np.polynomial.legendre.legvander(t[:, 0], 9) * np.sqrt(np.arange(1, 20, 2)), 1e-12
@@ -358,8 +360,11 @@ def test_heavy_samples_do_not_drown_the_others(is_traced, rng):
     samples = t, y[:, None], np.r_[np.ones(38), 1e26, 3e26]
     penalty = Triangle(np.diag([1e-16, 0, 0, 0, 1e18]), np.zeros((5, 1)), np.full(1, 1e-16))
 
-    def reduce(samples):
-        return reduce_samples(lambda t: basis.chebyshev(4, t)[0], 5, samples, penalty)
+    def terms_at(t):
+        return basis.chebyshev(4, t)[0]
 
-    triangle = (jax.jit(reduce) if is_traced else reduce)(samples)
+    if is_traced:
+        triangle = jax.jit(lambda samples: reduce_samples(terms_at, 5, samples, penalty))(samples)
+    else:
+        triangle = merge_on_host(penalty, reduce_samples_on_host(terms_at, 5, samples))
     close(np.linalg.solve(triangle.matrix, triangle.rhs)[1:, 0], truth, 1e-12)

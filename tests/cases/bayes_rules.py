@@ -32,7 +32,7 @@ RULES = {
     "mean_excess": (reach, "mean_excess", zero),
     "without_unstable": (basis, "without_unstable", argument(0)),
     "bound_amplitudes": (learning, "bound_amplitudes", argument(3)),
-    "sparsify": (learning, "sparsify", lambda result, rows, smooth: (smooth, result[1])),
+    "sparsify": (learning, "sparsify", lambda result, rows, smooth, _: (smooth, result[1])),
     "secant_damping": (sparse, "secant_damping", argument(0)),
     "degree_caps": (search, "degree_caps", lambda caps, distinct: np.minimum(caps, distinct - 1)),
     "resolvable_degrees": (search, "resolvable_degrees", argument(0)),

@@ -12,13 +12,25 @@ from jaxreg._least_squares.factor import Kronecker, Triangular, solve_gram
 from jaxreg._least_squares.triangle import (
     Triangle,
     merge,
+    merge_on_host,
     triangularise,
+    triangularise_on_host,
 )
 from tests.truth import close
 
 
 @pytest.fixture(params=["host", "traced"])
-def run(request, compilations):
+def mode(request):
+    return request.param
+
+
+@pytest.fixture
+def reduce(mode):
+    return triangularise_on_host if mode == "host" else triangularise
+
+
+@pytest.fixture
+def run(mode, compilations):
     """Calls a function under jit, or on the host, where it must compile nothing."""
 
     def on_host(f, *args):
@@ -27,7 +39,7 @@ def run(request, compilations):
         assert compilations == []
         return result
 
-    return on_host if request.param == "host" else lambda f, *args: jax.jit(f)(*args)
+    return on_host if mode == "host" else lambda f, *args: jax.jit(f)(*args)
 
 
 def rows(matrix, rhs):
@@ -46,11 +58,12 @@ def test_triangular_solves_on_the_host_read_one_triangle(lower, rng):
     close(lapack.invert_triangular(matrix, lower=lower), scipy.linalg.inv(triangle), 1e-14)
 
 
-def test_one_triangle_gives_the_fits_of_all_leading_terms(run, rng):
+def test_one_triangle_gives_the_fits_of_all_leading_terms(run, reduce, mode, rng):
+    join = merge_on_host if mode == "host" else merge
     matrix, y, sizes = rng.normal(size=(40, 9)), rng.normal(size=(40, 2)), np.array([1, 4, 9])
 
     def fits(matrix, y):
-        triangle = merge(triangularise(rows(matrix[:5], y[:5])), rows(matrix[5:], y[5:]))
+        triangle = join(reduce(rows(matrix[:5], y[:5])), rows(matrix[5:], y[5:]))
         z = nested.truncated(triangle.rhs, np.arange(9)[:, None] < sizes[None])
         return nested.series_of(triangle.factor, z), triangle.rest
 
@@ -61,12 +74,12 @@ def test_one_triangle_gives_the_fits_of_all_leading_terms(run, rng):
     close(rest, np.sqrt(squares), 1e-13)
 
 
-def test_a_heavy_last_row_does_not_drown_the_light_ones(run, rng):
+def test_a_heavy_last_row_does_not_drown_the_light_ones(run, reduce, rng):
     matrix, truth = rng.normal(size=(20, 5)), rng.normal(size=(5, 1))
     matrix[-1] *= 1e13
 
     def solve(matrix, y):
-        triangle = triangularise(rows(matrix, y))
+        triangle = reduce(rows(matrix, y))
         return triangle.factor.backward(triangle.rhs)
 
     close(run(solve, matrix, matrix @ truth), truth, 1e-13)
@@ -90,12 +103,12 @@ def test_a_kronecker_factor_inverts_the_gram_matrix_of_a_grid(run, rng):
     close(found.reshape(12, 2), scipy.linalg.solve(matrix.T @ matrix, rhs.reshape(12, 2)), 1e-13)
 
 
-def test_constraints_against_lapack(run, rng):
+def test_constraints_against_lapack(run, reduce, rng):
     matrix, y = rng.normal(size=(30, 6)), rng.normal(size=(30, 1))
     pins, targets = rng.normal(size=(2, 6)), rng.normal(size=(2, 1))
 
     def solve(matrix, y, pins, targets):
-        triangle = triangularise(rows(matrix, y))
+        triangle = reduce(rows(matrix, y))
         free = triangle.factor.backward(triangle.rhs)
         factor = triangle.factor
         return enforce(pins, targets, factor, lambda b: solve_gram(factor, b), free)

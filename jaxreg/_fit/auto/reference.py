@@ -10,6 +10,7 @@ from jaxreg._bayes.backend import fetch, in_place
 from jaxreg._bayes.basis import evaluate
 from jaxreg._bayes.data import Data
 from jaxreg._bayes.evidence import Belief, deviations, posterior_given
+from jaxreg._bayes.mode import ON_HOST
 from jaxreg._bayes.outputs import Outputs
 from jaxreg._bayes.search import Model, search
 from jaxreg._core.convert import AnyArray, namespace
@@ -20,9 +21,9 @@ from jaxreg._least_squares.condition import rank_cutoff
 from jaxreg._least_squares.factor import Triangular
 from jaxreg._least_squares.triangle import (
     Triangle,
-    add_ridge,
+    add_ridge_on_host,
     as_rows,
-    triangularise,
+    triangularise_on_host,
 )
 
 _ROUNDING_DRAWS = 2
@@ -75,7 +76,7 @@ def _on_axes(output: Outputs, kept: np.ndarray) -> Outputs:
     if kept.all():
         return output
     t = namespace(output.data).where(kept[None], output.data.t, 0)
-    return Outputs.of(replace(output.data, t=t))
+    return output.with_data(replace(output.data, t=t))
 
 
 def _likeliest_reading(output: Outputs) -> tuple[Outputs, Model]:
@@ -85,7 +86,7 @@ def _likeliest_reading(output: Outputs) -> tuple[Outputs, Model]:
     uneven, log_weights = fetch(_weighing(data))
     if not uneven:
         return output, model
-    even = Outputs.of(replace(data, weights=data.originals.astype(data.y.dtype)))
+    even = output.with_data(replace(data, weights=data.originals.astype(data.y.dtype)))
     (other,) = search(even)
     if other.posterior().neg_log_evidence < model.posterior().neg_log_evidence - log_weights / 2:
         return even, other
@@ -111,9 +112,11 @@ class PointReference:
         self._importance = importance / importance.sum()
 
         summary = reading.summary.output(0)
-        log_variances = bound_amplitudes(summary, model.rows, model.exponents, model.log_variances)
+        log_variances = bound_amplitudes(
+            summary, model.rows, model.exponents, model.log_variances, ON_HOST
+        )
         spreads = deviations(log_variances)
-        belief = posterior_given(model.rows, spreads)
+        belief = posterior_given(model.rows, spreads, ON_HOST)
         coefficients = np.asarray(spreads * belief.mean)
         values = evaluate(model.basis, model.exponents, coefficients, self._probes)
         self._values = values + model.rows.value_mean - coefficients @ model.rows.term_means
@@ -136,7 +139,7 @@ class PointReference:
         place = [self._known.get(bytes(row), -1) for row in exponents]
         if min(place) >= 0:
             rows = self._largest._replace(matrix=self._largest.matrix[:, place])
-            return triangularise(rows, weighted=False)  # Its heavy rows are on top already.
+            return triangularise_on_host(rows, weighted=False)  # Heavy rows are on top already.
         triangle = self._output.triangle(None, exponents)
         if len(exponents) > len(self._known) and not self._repeats(triangle).any():
             self._known = {bytes(row): column for column, row in enumerate(exponents)}
@@ -155,7 +158,7 @@ class PointReference:
         # The ridge shrinks the user's constant, which is 0 where that of `Data` is this.
         summary = self._output.summary.output(0)
         centre = -summary.offset / summary.unit * np.eye(len(triangle.rhs), 1)
-        return add_ridge(triangle, np.asarray(self._ridge), centre)
+        return add_ridge_on_host(triangle, self._ridge, centre)
 
     def judge(self, exponents: np.ndarray, sizes: np.ndarray) -> Verdict:
         """Compare the fits on the first ``sizes`` terms with the reference, at the probes."""

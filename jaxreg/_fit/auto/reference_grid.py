@@ -17,6 +17,7 @@ from jaxreg._bayes import prior
 from jaxreg._bayes.backend import fetch, in_place
 from jaxreg._bayes.data import Data
 from jaxreg._bayes.evidence import Belief, Likelihood, learn
+from jaxreg._bayes.mode import ON_HOST
 from jaxreg._bayes.outputs import Outputs
 from jaxreg._bayes.terms import degree_caps
 from jaxreg._core.convert import AnyArray, namespace
@@ -166,7 +167,8 @@ class GridReference:
         exponents = np.indices(shape).reshape(len(shape), -1).T
         features = prior.features(exponents)
         features[:, prior.JOINT_FEATURES] = 0
-        likelihood = Likelihood(posterior, np.array(count), features, prior.hyperprior(len(shape)))
+        hyperprior = prior.hyperprior(len(shape))
+        likelihood = Likelihood(posterior, np.array(count), features, hyperprior, ON_HOST)
         guesses = guesses if len(guesses) else prior.first_guesses(exponents)
         parameters = np.asarray(learn(likelihood, guesses)[0])
         belief = posterior(features @ parameters)
