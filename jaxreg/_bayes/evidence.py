@@ -96,7 +96,7 @@ class Belief(NamedTuple, Generic[F]):
     factor: F  # of V^1/2 A^T
 
 
-def unresolved_variance(prior_deviations: AnyArray, belief: Belief) -> AnyArray:
+def unresolved_variance(prior_deviations: AnyArray, belief: Belief[Projector]) -> AnyArray:
     """The posterior variance that the terms leave on the support, in units of the noise variance.
 
     Where the samples resolve a term, ``1 - resolved`` is lost to rounding. Its variance is then
@@ -169,13 +169,13 @@ def limit_rise(step: AnyArray, features: AnyArray, resolved: AnyArray) -> AnyArr
 class Likelihood(NamedTuple):
     """The marginal likelihood as a function of the parameters of the prior."""
 
-    posterior: Callable[[AnyArray], Belief]  # from log variances
+    posterior: Callable[[AnyArray], Belief[Projector]]  # from log variances
     freedom: AnyArray
     features: AnyArray  # (K, P)
     hyperprior: AnyArray  # (3, P)
     mode: Mode
 
-    def loss(self, parameters: AnyArray, belief: Belief) -> AnyArray:
+    def loss(self, parameters: AnyArray, belief: Belief[Projector]) -> AnyArray:
         """Minus the log posterior of the parameters, which led to that belief."""
         centre, spread, _ = self.hyperprior
         return belief.neg_log_evidence + (((parameters - centre) / spread) ** 2).sum() / 2

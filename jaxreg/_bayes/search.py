@@ -13,6 +13,7 @@ from jaxreg._bayes import prior
 from jaxreg._bayes.evidence import (
     FAINT_WHILE_LEARNING,
     Belief,
+    Projector,
     Rows,
     deviations,
     posterior_given,
@@ -59,7 +60,7 @@ class Model(NamedTuple):
     def log_variances(self) -> np.ndarray:
         return prior.features(self.exponents) @ self.parameters
 
-    def posterior(self) -> Belief:
+    def posterior(self) -> Belief[Projector]:
         spreads = deviations(self.log_variances)
         return posterior_given(self.rows, spreads, ON_HOST, FAINT_WHILE_LEARNING)
 
@@ -109,7 +110,7 @@ def _stable_degrees(caps: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return np.where(kept < basis.shape[1], np.minimum(caps, kept - 1), caps)
 
 
-def proven_terms(model: Model, belief: Belief) -> np.ndarray:
+def proven_terms(model: Model, belief: Belief[Projector]) -> np.ndarray:
     """The terms whose coefficients pass two noise deviations. They stay, with all terms below.
 
     For a fast wave the prior rises with the degree, from low terms that may be negligible.
@@ -119,7 +120,7 @@ def proven_terms(model: Model, belief: Belief) -> np.ndarray:
 
 
 def _next_terms(
-    model: Model, belief: Belief, outputs: Outputs, caps: np.ndarray, size: int
+    model: Model, belief: Belief[Projector], outputs: Outputs, caps: np.ndarray, size: int
 ) -> np.ndarray:
     """The terms of the next stage."""
     least = float(np.log(_NEGLIGIBLE / outputs.summary.total_weight))
@@ -141,7 +142,7 @@ def _work(model: Model) -> float:
     return terms * rows * (float(model.rows.freedom) + _FACTORISATIONS * rows)
 
 
-def _has_settled(model: Model, belief: Belief, following: np.ndarray) -> bool:
+def _has_settled(model: Model, belief: Belief[Projector], following: np.ndarray) -> bool:
     """Whether the new ones among the ``following`` terms would add next to no variance."""
     new = _absent(following, model.exponents)
     missing = np.square(deviations(prior.features(new) @ model.parameters)).sum()

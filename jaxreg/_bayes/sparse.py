@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreg._bayes.evidence import Belief, Rows, deviations, posterior_given
+from jaxreg._bayes.evidence import Belief, Projector, Rows, deviations, posterior_given
 from jaxreg._bayes.mode import Mode
 from jaxreg._core.control import while_loop
 from jaxreg._core.convert import AnyArray, namespace
@@ -42,7 +42,7 @@ def _normalised(logs: AnyArray) -> AnyArray:
     return values / values.sum(axis=-1, keepdims=True)
 
 
-def _matched(belief: Belief, current: AnyArray, prior: AnyArray) -> AnyArray:
+def _matched(belief: Belief[Projector], current: AnyArray, prior: AnyArray) -> AnyArray:
     """The log variances of the Gaussians that shrink each term as its mixture of scales does."""
     xp = namespace(current)
     info = np.finfo(current.dtype)

@@ -17,6 +17,7 @@ from jaxreg._core.warn import warn
 
 # Host data stays in NumPy until its dtype is settled, so that rounding can be noticed.
 AnyArray: TypeAlias = jax.Array | np.ndarray
+PyTree: TypeAlias = Any  # arrays in any nesting of containers
 Mask: TypeAlias = np.ndarray | None
 T = TypeVar("T")
 

@@ -49,7 +49,7 @@ def triangle(indices: IndexSet, problem: Problem) -> Triangle:
     return reduce_rows(indices, problem._replace(y=problem.y[:, :0]))
 
 
-def orthonormal_fold(indices: IndexSet, problem: Problem, factor: Factor) -> Chunked:
+def orthonormal_fold(indices: IndexSet, problem: Problem, factor: Factor) -> Chunked[Dense]:
     """The samples, with the `Dense` design ``Q = R L^-T``. It is NaN where a point is."""
 
     def design_at(t: Array) -> Dense:

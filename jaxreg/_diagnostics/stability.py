@@ -18,6 +18,7 @@ from jaxreg._fit.run import fit_task
 from jaxreg._input.samples import NO_VALUES, Samples
 from jaxreg._input.task import Task
 from jaxreg._least_squares.condition import rank_cutoff
+from jaxreg._least_squares.design import Dense
 from jaxreg._least_squares.fold import Chunk
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._solve.groups import over_groups
@@ -52,7 +53,7 @@ def _pseudoinverse_norm(task: Task, *, indices: IndexSet) -> Array:
         # The pseudoinverse is L^-T Q^T W.
         lagrange = from_chebyshev("lagrange", indices, None, problem.box, inverse)
 
-        def part(chunk: Chunk) -> Array:
+        def part(chunk: Chunk[Dense]) -> Array:
             block = jnp.abs(matmul(lagrange, chunk.design.terms))
             return chunk.weigh(block.T).sum(axis=0)
 

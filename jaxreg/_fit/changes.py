@@ -104,7 +104,7 @@ def _add_twin(
         inside = as_rows(matmul(basis, moved.matrix), matmul(basis, moved.rhs))
         return inside, _sum(_moments(moved), crossed)
 
-    def of_chunk(chunk: Chunk) -> tuple[Triangle, Moments]:
+    def of_chunk(chunk: Chunk[Dense]) -> tuple[Triangle, Moments]:
         inside, remainder = of_rows(weighted_rows(chunk))
         if chunk.w is None:
             return inside, remainder

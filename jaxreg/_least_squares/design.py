@@ -1,6 +1,7 @@
 """Designs: the matrix R of the terms at n samples, as an operator.
 
-All can `apply` it and its `adjoint`. QR and the leverages need its rows, and so a `Dense` one.
+All can `apply` it and its `adjoint`. Code that needs more names the kind: QR needs the rows, and so
+takes a ``Chunk[Dense]``.
 """
 
 from typing import NamedTuple, Protocol

@@ -29,7 +29,7 @@ def series_of(factor: Factor, fits: AnyArray) -> Array:
 
 
 def leverages(
-    orthonormal: Array, weights: AnyArray | None, members: AnyArray | None = None
+    orthonormal: AnyArray, weights: AnyArray | None, members: AnyArray | None = None
 ) -> Array:
     """How much each sample's value moves the fit there: ``w |q|^2``, for its row q of Q.
 

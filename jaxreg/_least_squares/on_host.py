@@ -5,8 +5,10 @@ On the host a branch costs nothing, so the Gram matrix is tried first, and QR on
 
 import numpy as np
 
+from jaxreg._core.convert import AnyArray
 from jaxreg._core.lapack import cholesky
 from jaxreg._core.linalg import safe_sqrt
+from jaxreg._least_squares.design import Dense
 from jaxreg._least_squares.factor import Inverted, Triangular, solve_gram
 from jaxreg._least_squares.fold import Chunk, Sequential
 from jaxreg._least_squares.refine import improve
@@ -16,7 +18,7 @@ from jaxreg._least_squares.triangle import Triangle, as_rows
 _MAX_GRAM_CONDITION = 1e11
 
 
-def try_cholesky(gram: np.ndarray) -> tuple[Triangular, Inverted] | None:
+def try_cholesky(gram: AnyArray) -> tuple[Triangular, Inverted] | None:
     """The factor of a Gram matrix and its inverse, unless they would lose too many digits."""
     factor = Triangular(cholesky(gram))
     if np.isnan(factor.lower[:1, :1]).any():
@@ -28,7 +30,7 @@ def try_cholesky(gram: np.ndarray) -> tuple[Triangular, Inverted] | None:
     return (factor, inverted) if condition <= _MAX_GRAM_CONDITION else None
 
 
-def triangle_by_cholesky(fold: Sequential[Chunk]) -> Triangle | None:
+def triangle_by_cholesky(fold: Sequential[Chunk[Dense]]) -> Triangle | None:
     """The triangle from the Gram matrix, four times as fast, if that is well conditioned."""
     gram, rhs = fold.sum(lambda chunk: (chunk.design.gram(None), chunk.design.adjoint(chunk.y)))
     if (factors := try_cholesky(gram)) is None:

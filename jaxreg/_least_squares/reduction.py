@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxreg._core.chunks import chunk_rows
 from jaxreg._core.convert import AnyArray, namespace
@@ -68,7 +68,7 @@ def reduce_samples_on_host(terms_at: Terms, size: int, samples: Arrays) -> Trian
     return fold.scan(lambda done, chunk: merge_on_host(done, weighted_rows(chunk)), blank)
 
 
-def _read(terms_at: Terms, part: Arrays) -> Chunk:
+def _read(terms_at: Terms, part: Arrays) -> Chunk[Dense]:
     # With the weights inside, the Gram matrix is a symmetric product, at half the cost.
     t, y, w = part
     root = safe_sqrt(w)
@@ -87,10 +87,12 @@ def _with_rest_as_row(triangle: Triangle) -> Triangle:
     return as_rows(jnp.pad(matrix, [(0, 1), (0, 0)]), jnp.concatenate([rhs, rest[None]]))
 
 
-def _sliced(read: Callable[[Arrays], Chunk], samples: Arrays, length: int) -> Sequential[Chunk]:
+def _sliced(
+    read: Callable[[Arrays], Chunk[Dense]], samples: Arrays, length: int
+) -> Sequential[Chunk[Dense]]:
     """The fold over chunks of at most that length, on the host."""
 
-    def numbered(number: int) -> Chunk:
+    def numbered(number: Array) -> Chunk[Dense]:
         return read(jax.tree.map(lambda a: a[number * length : (number + 1) * length], samples))
 
     return Sequential(-(-len(samples[0]) // length), numbered)

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxreg._core.chunks import largest
 from jaxreg._core.convert import AnyArray
 from jaxreg._least_squares.condition import rank_cutoff
+from jaxreg._least_squares.design import Design
 from jaxreg._least_squares.factor import Factor, solve_gram
 from jaxreg._least_squares.fold import Chunk, Fold
 
@@ -38,10 +39,10 @@ class Misfit(NamedTuple):
     squares: Array  # (M,): r^T W r
 
 
-def misfit(fold: Fold, coefficients: AnyArray, penalty: AnyArray | None = None) -> Misfit:
+def misfit(fold: Fold[Design], coefficients: Array, penalty: AnyArray | None = None) -> Misfit:
     """One pass over the samples. The ``penalty`` broadcasts against the coefficients."""
 
-    def part(chunk: Chunk) -> Misfit:
+    def part(chunk: Chunk[Design]) -> Misfit:
         residuals = chunk.residuals(coefficients)
         weighted = chunk.weigh(residuals)
         return Misfit(chunk.design.adjoint(weighted), (weighted * residuals).sum(axis=-2))
@@ -99,7 +100,7 @@ class Refined(NamedTuple):
 
 def improve(
     factor: Factor,
-    fold: Fold,
+    fold: Fold[Design],
     start: Array,
     *,
     penalty: Array | None = None,
@@ -126,7 +127,7 @@ class _Watch(NamedTuple):
 
 def refine_until(
     factor: Factor,
-    fold: Fold,
+    fold: Fold[Design],
     start: Array,
     rate: Array,
     *,

@@ -17,6 +17,7 @@ from jaxreg._core.lapack import qr, qr_triangle
 from jaxreg._core.linalg import magnitude, matmul, nan_unless, norm, safe_sqrt, take
 from jaxreg._core.platform import settings
 from jaxreg._core.ragged import pick
+from jaxreg._least_squares.design import Dense
 from jaxreg._least_squares.factor import Triangular
 from jaxreg._least_squares.fold import Chunk
 
@@ -46,7 +47,7 @@ def as_rows(matrix: AnyArray, rhs: AnyArray) -> Triangle:
     return Triangle(xp.asarray(matrix), xp.asarray(rhs), xp.zeros_like(rhs, shape=rhs.shape[1:]))
 
 
-def weighted_rows(chunk: Chunk) -> Triangle:
+def weighted_rows(chunk: Chunk[Dense]) -> Triangle:
     """The rows of a chunk with a `Dense` design, times the roots of their weights."""
     root = 1 if chunk.w is None else safe_sqrt(chunk.w)[:, None]
     return as_rows(root * chunk.design.terms.T, root * chunk.y)

@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis.products import terms_written_out
+from jaxreg._core.convert import AnyArray
 from jaxreg._core.linalg import sum_together, take
 from jaxreg._core.platform import settings
 from jaxreg._least_squares.condition import as_condition
@@ -88,7 +89,7 @@ class BatchDesign:
         parts = [term * values[..., m] for term in terms for m in range(columns)]
         return jnp.stack(sum_together(parts, (1,))).reshape(len(terms), columns, count)
 
-    def gram(self, weights: Array | None) -> Array:
+    def gram(self, weights: AnyArray | None) -> Array:
         """``R^T W R``, from moments as in `gram.py`."""
         exponents, places = moment_plan(self.indices)
         terms = terms_written_out(self.t, exponents)

@@ -66,7 +66,7 @@ def _solve_orthogonalised(indices: IndexSet, lower: Array, problem: Problem) -> 
     is known as CholeskyQR2.
     """
 
-    def part(chunk: Chunk) -> tuple[Array, Array]:
+    def part(chunk: Chunk[Dense]) -> tuple[Array, Array]:
         basis = solve_triangular(lower, chunk.design.terms, lower=True)
         # Weighing the basis spares a copy of y, which is the larger.
         weighted = Dense(chunk.weigh(basis.T).T)

@@ -17,6 +17,7 @@ from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import matmul, nan_unless, norm, safe_sqrt, take
 from jaxreg._least_squares import nested, separable
 from jaxreg._least_squares.condition import rank_cutoff
+from jaxreg._least_squares.design import Dense
 from jaxreg._least_squares.factor import Triangular
 from jaxreg._least_squares.fold import Chunk
 from jaxreg._least_squares.triangle import add_ridge
@@ -50,7 +51,7 @@ def curve_on_points(terms: GradedTerms, problem: Problem) -> tuple[Curves, Array
     used = jnp.any(members, axis=1)
     invertible = jnp.where(used[None], upper, jnp.eye(len(z), dtype=z.dtype))
 
-    def part(chunk: Chunk) -> tuple[Array, Array]:
+    def part(chunk: Chunk[Dense]) -> tuple[Array, Array]:
         """The weighted sums of both squares, ``(2, top + 1, M)``, and of the weights."""
         q = solve_triangular(invertible.T, chunk.design.terms, lower=True)
         q = jnp.where(used[:, None], q, 0)

@@ -17,7 +17,7 @@ from jaxreg._core.linalg import matmul
 from jaxreg._core.platform import settings
 from jaxreg._least_squares import unrolled
 from jaxreg._least_squares.condition import condition_from_inverse
-from jaxreg._least_squares.design import SharedDesign, factored_design
+from jaxreg._least_squares.design import Design, Factored, SharedDesign, factored_design
 from jaxreg._least_squares.factor import EachTriangular, Factor, Inverted, Triangular
 from jaxreg._least_squares.fold import Chunk, Fold, Whole
 from jaxreg._least_squares.gram import DirectPlan, gram_plan
@@ -42,7 +42,7 @@ class Equations(NamedTuple):
     gram: Array  # with the ridge
     rhs: Array | None  # None where it would take a pass over the samples of its own
     finite: Array  # whether the points and weights were
-    fold: Fold
+    fold: Fold[Design]
     ridge: Array  # shaped to multiply the coefficients
 
 
@@ -61,7 +61,7 @@ class General:
     indices: IndexSet
     chunked: ClassVar[bool] = True
 
-    def fold(self, problem: Problem, columns: int) -> Fold:
+    def fold(self, problem: Problem, columns: int) -> Fold[Design]:
         """The samples, for the residuals of that many columns of coefficients."""
         return factored_fold(self.indices, problem, columns)
 
@@ -82,7 +82,7 @@ class General:
         split = best_split(indices, columns)
         with_rhs = not self.has_many_columns(problem)
 
-        def part(chunk: Chunk) -> tuple[Array, Array | None]:
+        def part(chunk: Chunk[Factored]) -> tuple[Array, Array | None]:
             rhs = chunk.design.adjoint(chunk.weigh(chunk.y)) if with_rhs else None
             return plan.accumulate(chunk.design.table, chunk.w), rhs
 
@@ -133,7 +133,7 @@ class Small(General):
 
     chunked = False
 
-    def fold(self, problem: Problem, columns: int) -> Whole:
+    def fold(self, problem: Problem, columns: int) -> Whole[Factored]:
         degree = gram_plan(self.indices, len(problem.x)).degree
         design_at = partial(factored_design, best_split(self.indices, columns), degree)
         return Whole(read_chunk(self.indices, design_at, problem.box, problem[:3]))
@@ -163,7 +163,7 @@ class Tiny(General):
 
     chunked = False
 
-    def fold(self, problem: Problem, columns: int) -> Whole:
+    def fold(self, problem: Problem, columns: int) -> Whole[Design]:
         design_at = partial(unrolled.UnrolledDesign, self.indices)
         return Whole(read_chunk(self.indices, design_at, problem.box, problem[:3]))
 
@@ -188,7 +188,7 @@ class Tiny(General):
         return len(self.indices) ** 2 + (problem.x.size + problem.y.size) // 2
 
 
-def _batch_equations(gram: Array, finite: Array, chunk: Chunk, ridges: Array) -> Equations:
+def _batch_equations(gram: Array, finite: Array, chunk: Chunk[Design], ridges: Array) -> Equations:
     """From Gram matrices ``(K, K, B)`` without their ridges, which have the batch first."""
     ridge = jnp.moveaxis(ridges, 0, -1) if ridges.ndim > 1 else ridges[None, None]
     gram += jnp.eye(len(gram), dtype=gram.dtype)[..., None] * ridge

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,10 @@ from jax import Array, lax
 from jaxreg._basis.evaluate import evaluate
 from jaxreg._basis.products import best_split
 from jaxreg._core.chunks import chunk_rows, fold_rows, map_rows, sum_rows
+from jaxreg._core.convert import PyTree
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import magnitude, safe_sqrt
-from jaxreg._least_squares.design import Design, dense_design, factored_design
+from jaxreg._least_squares.design import Dense, Design, Factored, dense_design, factored_design
 from jaxreg._least_squares.factor import Triangular
 from jaxreg._least_squares.fold import Chunk
 from jaxreg._least_squares.implicit import along
@@ -23,6 +24,7 @@ from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
 
 T = TypeVar("T")
+D = TypeVar("D", bound=Design, covariant=True)
 
 # Values of `Solution.route`.
 ROUTES = ("cholesky", "qr", "svd", "separable", "lstsq")
@@ -95,11 +97,11 @@ def disarmed(indices: IndexSet, problem: Problem) -> tuple[Problem, Array]:
 
 def read_chunk(
     indices: IndexSet,
-    design_at: Callable[[Array], Design],
+    design_at: Callable[[Array], D],
     box: Array,
     columns: _Columns,
     fresh: Array | None = None,
-) -> Chunk:
+) -> Chunk[D]:
     """Samples ``(x, y, w)`` as a chunk, with ``design_at`` their reference points ``(dim, n)``.
 
     Rows that are not ``fresh`` were in an earlier chunk, and get no weight.
@@ -116,38 +118,38 @@ def read_chunk(
     return Chunk(design_at(t), y, w, missing)
 
 
-class Chunked(NamedTuple):
+class Chunked(NamedTuple, Generic[D]):
     """A `Fold` over a problem in bounded memory. Samples that are sharded stay on their devices."""
 
     indices: IndexSet
     problem: Problem
-    design_at: Callable[[Array], Design]
+    design_at: Callable[[Array], D]
     size: int  # of a chunk, about
 
-    def _of_columns(self, f: Callable[[Chunk], T]) -> Callable[..., T]:
+    def _of_columns(self, f: Callable[[Chunk[D]], T]) -> Callable[..., T]:
         read = partial(read_chunk, self.indices, self.design_at, self.problem.box)
         return lambda columns, fresh=None: f(read(columns, fresh))
 
-    def sum(self, f: Callable[[Chunk], T]) -> T:
+    def sum(self, f: Callable[[Chunk[D]], T]) -> T:
         return sum_rows(self._of_columns(f), self.problem[:3], self.size)
 
-    def merge(self, f: Callable[[Chunk], T], merge: Callable[[T, T], T]) -> T:
+    def merge(self, f: Callable[[Chunk[D]], T], merge: Callable[[T, T], T]) -> T:
         """`sum` with ``merge`` for addition. It leaves a stack of results, one for each device."""
         return fold_rows(self._of_columns(f), merge, self.problem[:3], self.size)
 
-    def map(self, f: Callable[[Chunk], Array]) -> Array:
+    def map(self, f: Callable[[Chunk[D]], Array]) -> Array:
         """Join the results of ``f``, which has one for each sample."""
         return map_rows(self._of_columns(f), self.problem[:3], self.size)
 
 
 def dense_fold(
     indices: IndexSet, problem: Problem, size: int, order: np.ndarray | slice = slice(None)
-) -> Chunked:
+) -> Chunked[Dense]:
     """Chunks of ``size`` samples whose designs are `Dense`, with the terms in ``order``."""
     return Chunked(indices, problem, partial(dense_design, indices.exponents[order]), size)
 
 
-def factored_fold(indices: IndexSet, problem: Problem, columns: int) -> Chunked:
+def factored_fold(indices: IndexSet, problem: Problem, columns: int) -> Chunked[Factored]:
     """The fastest fold for the residuals of that many columns of coefficients."""
     split = best_split(indices, columns)
     degree = max(indices.degrees)
@@ -176,7 +178,9 @@ def _differentiable_norms(problem: Problem, coefficients: Array, *, indices: Ind
     return unit[0] * safe_sqrt(misfit(fold, coefficients / unit).squares)
 
 
-def _norms_tangent(_: Array, args: Any, tangents: Any, *, indices: IndexSet) -> Array:
+def _norms_tangent(
+    _: Array, args: tuple[Problem, Array], tangents: PyTree, *, indices: IndexSet
+) -> Array:
     return along(lambda args: _differentiable_norms(*args, indices=indices), args, tangents)
 
 

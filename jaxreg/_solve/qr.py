@@ -13,6 +13,7 @@ from jaxreg._core.lapack import qr_triangle, svd
 from jaxreg._core.linalg import matmul
 from jaxreg._core.platform import settings
 from jaxreg._least_squares.condition import rank_cutoff
+from jaxreg._least_squares.design import Dense
 from jaxreg._least_squares.fold import Chunk
 from jaxreg._least_squares.triangle import (
     Triangle,
@@ -35,7 +36,7 @@ _MARGIN = 30
 _BLOCK_ROWS = 256
 
 
-def _in_blocks(chunk: Chunk) -> Triangle:
+def _in_blocks(chunk: Chunk[Dense]) -> Triangle:
     """The square triangle of a chunk, from those of short blocks.
 
     Sums of many equal numbers round one way. In one long block, that error can pass the cutoff for

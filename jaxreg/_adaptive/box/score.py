@@ -14,6 +14,7 @@ from jaxreg._adaptive.samples.source import WindowStats
 from jaxreg._adaptive.solve.problem import Tile
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
+from jaxreg._least_squares.design import Design
 
 # Empirical. The error estimate is at most this many times the change to a higher step.
 _LONGEST_TAIL = 3
@@ -55,7 +56,7 @@ def _residuals(ladder: Ladder, series: Array, unit: Array) -> tuple[Array, _Sums
 
     units = unit[:, None] / ladder.balance[None]
 
-    def add(totals: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
+    def add(totals: tuple[Array, Array], tile: Tile[Design]) -> tuple[Array, Array]:
         fitted = tile.design.apply(series.reshape(len(series), -1)).T
         residual = fitted.reshape(*series.shape[1:], -1) - tile.y.T[None]
         worst = jnp.where(tile.w[None, None] > 0, jnp.abs(residual), 0).max(axis=(1, 2))

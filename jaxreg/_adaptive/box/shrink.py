@@ -156,7 +156,7 @@ def _first_prior(plan: Plan, seen: WindowStats, goal: Goal, fit: Fit) -> Array:
 
 
 def _ridge(
-    samples: Sequential[Tile],
+    samples: Sequential[Tile[dense.Listed]],
     gram: Array,
     present: Array,
     penalty: Array,
@@ -235,10 +235,10 @@ def runs_wild(plan: Plan, box: Box, exponents: Array, fit: _Ridge, seen: WindowS
     return excess > jnp.finfo(excess.dtype).eps ** 0.5
 
 
-def _left_out(samples: Sequential[Tile], fit: _Ridge) -> tuple[Array, Array]:
+def _left_out(samples: Sequential[Tile[dense.Listed]], fit: _Ridge) -> tuple[Array, Array]:
     """The largest of the own samples' residuals ``r / (1 - h)``, and each output's squares."""
 
-    def add(totals: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
+    def add(totals: tuple[Array, Array], tile: Tile[dense.Listed]) -> tuple[Array, Array]:
         design = tile.design.dense()
         leverage = nested.leverages(Inverted(fit.inverse).forward(design.terms), tile.w)
         # Unlike in `nested.left_out` they stay finite, so that the losses of boxes still compare.

@@ -21,6 +21,7 @@ from jaxreg._basis import listed
 from jaxreg._core.convert import namespace
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import count, indices, pick, put
+from jaxreg._least_squares.design import Design
 from jaxreg._least_squares.fold import Sequential
 from jaxreg._model.tree import Tree, middle, read, slots
 
@@ -78,10 +79,10 @@ def _entry_steps(plan: Plan, degrees: Array, exponents: Array) -> Array:
     return count(count(shares, axis=2) > listed.BUDGET, axis=0)
 
 
-def _without_values(samples: Sequential[Tile]) -> Sequential[Tile]:
+def _without_values(samples: Sequential[Tile[Design]]) -> Sequential[Tile[Design]]:
     """The same samples with y = 0, so that the right-hand side is only what is given."""
 
-    def read(number: Array) -> Tile:
+    def read(number: Array) -> Tile[Design]:
         tile = samples.read(number)
         return replace(tile, y=jnp.zeros_like(tile.y))
 

@@ -150,12 +150,12 @@ def factor_in_order(gram: Array, present: Array, entry: Array) -> Sorted:
 
 def tiles(
     plan: Plan, source: Source, selection: Selection, box: tuple[Array, Array], exponents: Array
-) -> Sequential[Tile]:
+) -> Sequential[Tile[Listed]]:
     """The samples in a ``box`` of bounds and window, with `Listed` designs."""
     bounds, window = box
     size = tile_size(plan, len(exponents))
 
-    def read(number: Array) -> Tile:
+    def read(number: Array) -> Tile[Listed]:
         x, y, w = read_tile(source, selection, size, number)
         design = Listed(table_at(plan.top, window, x, w), exponents)
         return Tile(design, y, w, own=is_own(source, bounds, x).all(axis=1))

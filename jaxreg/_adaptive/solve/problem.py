@@ -5,11 +5,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg._least_squares.design import Design
 from jaxreg._least_squares.factor import Factor, Leading
 from jaxreg._least_squares.fold import Chunk, Sequential
 from jaxreg._least_squares.refine import Refined, refine_until
@@ -17,9 +18,11 @@ from jaxreg._least_squares.refine import Refined, refine_until
 # Terms are stable in a box if refinement converges on them at least this fast.
 STABLE_RATE = 0.1
 
+D = TypeVar("D", bound=Design, covariant=True)
+
 
 @dataclass(frozen=True)
-class Tile(Chunk):
+class Tile(Chunk[D]):
     """A fixed number n of the samples of a window. Some are padding, of weight 0."""
 
     y: Array  # (n, M)
@@ -42,11 +45,11 @@ class BoxProblem(NamedTuple):
     present: Array  # (K,): false for padding, and where an axis has too few distinct values
     # From the step at which each term enters, a factor in which every step is a leading block.
     factor: Callable[[Array], RatedFactor]
-    samples: Sequential[Tile]
+    samples: Sequential[Tile[Design]]
 
 
 def fit_terms(
-    samples: Sequential[Tile],
+    samples: Sequential[Tile[Design]],
     factor: RatedFactor,
     active: Array,
     columns: int,

@@ -9,7 +9,7 @@ from jaxreg._bayes.amplitude import bound_amplitudes
 from jaxreg._bayes.backend import fetch, in_place
 from jaxreg._bayes.basis import evaluate
 from jaxreg._bayes.data import Data
-from jaxreg._bayes.evidence import Belief, deviations, posterior_given
+from jaxreg._bayes.evidence import Belief, Projector, deviations, posterior_given
 from jaxreg._bayes.mode import ON_HOST
 from jaxreg._bayes.outputs import Outputs
 from jaxreg._bayes.search import Model, search
@@ -37,14 +37,14 @@ class Verdict(NamedTuple):
 
 
 def significant_terms(
-    exponents: np.ndarray, coefficients: np.ndarray, belief: Belief
+    exponents: np.ndarray, coefficients: np.ndarray, belief: Belief[Projector]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The terms whose coefficients pass their posterior deviation, and the sizes of those."""
     chosen = np.square(belief.mean) > belief.noise_variance * (1 - belief.resolved)
     return exponents[chosen], np.abs(coefficients[chosen])
 
 
-def least_error(belief: Belief, output: Outputs) -> float:
+def least_error(belief: Belief[Projector], output: Outputs) -> float:
     """The squared error that is left in any fit: the posterior variance, and rounding."""
     variance = belief.noise_variance * (1 + belief.resolved.sum()) / output.summary.total_weight
     return float(variance + output.data.eps**2)
