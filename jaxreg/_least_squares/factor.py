@@ -7,19 +7,18 @@ coefficients* ``z = L^T c`` in them, and for the least-squares fit ``z = L^-1 R^
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxreg._core.chunks import count_shards
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.lapack import invert_triangular, one_at_a_time, solve_triangular
-from jaxreg._core.linalg import matmul, running_max
+from jaxreg._core.linalg import matmul
 from jaxreg._core.ragged import pick
-from jaxreg._least_squares.condition import Interval, estimate_condition, inverse_norms, rank_cutoff
+from jaxreg._least_squares.condition import Interval, estimate_condition, leading_conditions
 
 # Rounding leaves the pivot of a repeated term at up to this many times the cutoff for the rank.
 _REPEAT_MARGIN = 8
@@ -65,23 +64,8 @@ class Triangular(NamedTuple):
         return estimate_condition(jnp.asarray(self.lower))
 
     def leading_conditions(self) -> Interval:
-        """The condition number of each leading block, taking its longest row for its norm.
-
-        It is infinite from the first negligible pivot on. Those rows are swapped for the
-        identity's before inverting: a solver may work on whole blocks, where one overflow spoils
-        every entry.
-        """
-        xp = namespace(self.lower)
-        lower = self.lower
-        norms = running_max(xp.linalg.norm(xp.tril(lower), axis=1))
-        negligible = ~(xp.abs(xp.diagonal(lower)) > rank_cutoff(lower.dtype) * norms)
-        lost = running_max(negligible.astype(np.int32)) > 0
-        regular = xp.where(lost[:, None], xp.eye(len(lower), dtype=lower.dtype), lower)
-        with np.errstate(over="ignore", invalid="ignore"):
-            # Back substitution finds each row of the inverse by itself, so no row spoils another.
-            inverse = invert_triangular(regular.T, lower=False).T
-            bounds = [norms * b for b in inverse_norms(xp.square(xp.tril(inverse)).sum(axis=1))]
-        return Interval(*(xp.where(lost | xp.isnan(bound), np.inf, bound) for bound in bounds))
+        """The condition number of each leading block, from below and from above."""
+        return leading_conditions(self.lower)
 
     def repeats(self, cutoff: float) -> Array:
         """Which terms repeat earlier ones: their pivots are within rounding of 0."""
@@ -164,14 +148,14 @@ class Kronecker(NamedTuple):
 
     axes: Sequence[Factor]
 
-    def forward(self, values: AnyArray) -> Array:
+    def forward(self, values: Array) -> Array:
         return _along_axes([axis.forward for axis in self.axes], values)
 
-    def backward(self, values: AnyArray) -> Array:
+    def backward(self, values: Array) -> Array:
         return _along_axes([axis.backward for axis in self.axes], values)
 
 
-def _along_axes(solves: Sequence[Callable[[Array], Array]], box: Any) -> Array:
+def _along_axes(solves: Sequence[Callable[[Array], Array]], box: Array) -> Array:
     xp = namespace(box)
     for axis, solve in enumerate(solves):
         # Outputs come first among the columns, which keeps a sharding of them contiguous.
@@ -181,11 +165,10 @@ def _along_axes(solves: Sequence[Callable[[Array], Array]], box: Any) -> Array:
     return box
 
 
-def kronecker_conditions(axes: Sequence[AnyArray], exponents: Sequence[AnyArray]) -> Array:
+def kronecker_conditions(axes: Sequence[Array], exponents: Sequence[AnyArray]) -> Array:
     """For each term, the condition number of the box of terms up to it.
 
     That is the product of the leading conditions of the ``axes``, each at the term's exponent on
     that axis. The arrays of ``exponents`` broadcast against each other.
     """
-    parts: list[Any] = list(map(pick, axes, exponents))
-    return reduce(operator.mul, parts)
+    return reduce(operator.mul, map(pick, axes, exponents))

@@ -34,7 +34,7 @@ class Chunk(Generic[D]):
             return xp.asarray(values)
         return xp.multiply(values, self.w if self.w.ndim == values.ndim else self.w[..., None])
 
-    def residuals(self, coefficients: Array) -> Array:
+    def residuals(self, coefficients: Array) -> AnyArray:
         """``y - R c``. It is 0 where y is missing, for the sake of the derivative in w."""
         residuals = self.y - self.design.apply(coefficients)
         if self.missing is None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxreg._core.convert import AnyArray
 from jaxreg._core.lapack import cholesky
 from jaxreg._core.linalg import safe_sqrt
+from jaxreg._least_squares.condition import scaled_gram_condition
 from jaxreg._least_squares.design import Dense
 from jaxreg._least_squares.factor import Inverted, Triangular, solve_gram
 from jaxreg._least_squares.fold import Chunk, Sequential
@@ -25,8 +26,7 @@ def try_cholesky(gram: AnyArray) -> tuple[Triangular, Inverted] | None:
         return None
     with np.errstate(over="ignore", invalid="ignore"):
         inverted = factor.inverted()
-        # Cholesky does not mind the scale of a term, so each is measured in its own norm.
-        condition = (np.square(inverted.inverse) @ gram.diagonal()).sum()
+        condition = scaled_gram_condition(gram, inverted.inverse)
     return (factor, inverted) if condition <= _MAX_GRAM_CONDITION else None
 
 

@@ -55,7 +55,7 @@ def reduce_samples(
 
 
 def reduce_samples_on_host(terms_at: Terms, size: int, samples: Arrays) -> Triangle:
-    """`reduce_samples` in NumPy. It tries Cholesky first, which is about four times as fast."""
+    """`reduce_samples` in NumPy. It tries Cholesky first, which is over four times as fast."""
     t, y, _ = samples
     read = partial(_read, terms_at)
     length = _HOST_CHUNK_ENTRIES // max(size, 16 * t.shape[1])

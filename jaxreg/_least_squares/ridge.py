@@ -55,7 +55,7 @@ def _width(matrix: np.ndarray) -> int:
 
 
 def _by_cholesky(matrix: np.ndarray) -> RidgeFactor | None:
-    """Several times as fast as QR, if it is accurate. Products skip the blocks of zeros."""
+    """Nearly three times as fast as QR, if it is accurate. Products skip the blocks of zeros."""
     count, size = matrix.shape
     blocks = {0: matrix}
     if size > _BLOCK:

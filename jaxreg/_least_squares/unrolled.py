@@ -23,7 +23,7 @@ from jaxreg._basis.products import terms_written_out
 from jaxreg._core.convert import AnyArray
 from jaxreg._core.linalg import sum_together, take
 from jaxreg._core.platform import settings
-from jaxreg._least_squares.condition import as_condition
+from jaxreg._least_squares.condition import conditions_of_batch
 from jaxreg._space import exponents as sets
 from jaxreg._space.index_set import IndexSet
 
@@ -131,18 +131,8 @@ class BatchFactor(NamedTuple):
         return _times(self.inverse.swapaxes(0, 1), values)
 
     def condition(self) -> Array:
-        """From below: the first column of L, times the longest row of its inverse.
-
-        That is the lower bound of `condition.inverse_norms`, for the whole factor alone.
-        """
-        if settings().accelerator:
-            first = jnp.square(self.upper[0]).sum(axis=0)
-            longest = jnp.square(self.inverse).sum(axis=1).max(axis=0)
-        else:
-            first = _add(entry**2 for entry in self.upper[0])
-            rows = _add(self.inverse[:, k] ** 2 for k in range(len(self.inverse)))
-            longest = reduce(jnp.maximum, rows)
-        return as_condition(jnp.sqrt(first * longest))
+        """The condition numbers ``(B,)``, from below."""
+        return conditions_of_batch(self.upper, self.inverse)
 
 
 def _times(matrix: Array, columns: Array) -> Array:

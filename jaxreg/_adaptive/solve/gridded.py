@@ -118,7 +118,7 @@ def problem(
             along(source.order, place).T, real.T, own.T, jnp.where(real.T[None], table, 0)
         )
 
-    def read_tile(number: Array) -> Tile:
+    def read_tile(number: Array) -> Tile[_GridDesign]:
         lines = read_lines(number // strides % tiles)
         offsets, real, own = ([part[i, :n] for i, n in enumerate(shape)] for part in lines[:3])
         tables = [lines.table[: sides[i], i, :n] for i, n in enumerate(shape)]
