@@ -20,6 +20,7 @@ from jaxreg._space.index_set import check_p
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.collections import Collection
 
 _mpl = import_extra("matplotlib", "plot")
 
@@ -170,7 +171,7 @@ def residuals(
         order = [np.argsort(axis) for axis in given.axes]
         axes = [np.asarray(axis)[i] for axis, i in zip(given.axes, order, strict=True)]
         table = errors.reshape(given.shape)[np.ix_(*order)]
-        image: Any = ax.pcolormesh(*axes, table.T, shading="nearest", **style)
+        image: Collection = ax.pcolormesh(*axes, table.T, shading="nearest", **style)
     else:
         image = ax.scatter(rows[:, 0], rows[:, 1], 2 * size, errors, **style)
     ax.figure.colorbar(image, ax=ax, label="residual")

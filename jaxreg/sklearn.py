@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jaxreg._bayes import basis
 from jaxreg._bayes.fit import fit_bayesian
 from jaxreg._core.containers import mask_of, under_mask
+from jaxreg._core.convert import AnyArray
 from jaxreg._core.extras import import_extra
 from jaxreg._core.platform import default_device
 from jaxreg._fit.fit import fit
@@ -37,7 +38,7 @@ def _double_precision() -> AbstractContextManager[None]:
     return jax.enable_x64(default_device().platform != "tpu")
 
 
-def _unmasked(value: Any) -> Any:
+def _unmasked(value: ArrayLike) -> ArrayLike:
     """``value`` with 0 under any mask. scikit-learn drops masks, and would refuse a hidden NaN."""
     mask = mask_of(value)
     return value if mask is None else np.where(mask, 0, np.asarray(under_mask(value)))
@@ -53,7 +54,7 @@ def _is_masked(*values: object) -> bool:
     return any(mask_of(value) is not None for value in values)
 
 
-def _weights_from_masks(x: ArrayLike, y: ArrayLike, weights: ArrayLike | None) -> np.ndarray | None:
+def _weights_from_masks(x: ArrayLike, y: ArrayLike, weights: ArrayLike | None) -> AnyArray | None:
     """The weights, with 0 for whatever is masked; shaped like ``y`` where its outputs differ."""
     with _double_precision():
         return read_samples(x, y, weights, whole=False).weights

@@ -232,7 +232,7 @@ def _model(
 ) -> PiecewisePolynomial:
     """Wrap a tree and its pool of real columns as a model with the outputs of ``samples``."""
     if isinstance(columns, np.ndarray):
-        pool = (
+        pool: AnyArray = (
             np.ascontiguousarray(columns).view(samples.y.dtype).reshape(-1, *samples.output_shape)
         )
     else:

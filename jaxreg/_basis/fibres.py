@@ -6,13 +6,12 @@ triangular maps on fibres compose to the exact multivariate map, and no K x K ma
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxreg._core.control import scan_over
-from jaxreg._core.convert import AnyArray, namespace
+from jaxreg._core.convert import AnyArray, PyTree, namespace
 from jaxreg._core.limits import MAX_MATRIX_ENTRIES, check_size
 from jaxreg._core.linalg import Like, matmul
 from jaxreg._core.ragged import pick
@@ -50,7 +49,7 @@ def along_axes(
     indices: IndexSet,
     matrices: AnyArray,
     coefficients: Like,
-    operation: Callable[[Array, Array], Any] = matmul,
+    operation: Callable[[Array, Array], Array] = matmul,
 ) -> Like:
     """Apply ``operation(matrices[i], fibres)`` along each axis i of ``(K, M)`` coefficients.
 
@@ -61,7 +60,7 @@ def along_axes(
     xp = namespace(matrices, coefficients)
     columns = coefficients.shape[1]
 
-    def step(values: Like, item: Any) -> tuple[Like, None]:
+    def step(values: PyTree, item: PyTree) -> tuple[PyTree, None]:
         matrix, there, back = item
         fibres = pick(xp.pad(values, [(0, 1), (0, 0)]), there)
         mapped = operation(matrix, fibres.reshape(len(there), there.shape[1] * columns))

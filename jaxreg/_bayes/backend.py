@@ -6,13 +6,14 @@ are, in their own precision, and only small results are fetched.
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxreg._core.chunks import map_rows, side_by_side
-from jaxreg._core.convert import namespace
+from jaxreg._core.convert import AnyArray, PyTree, namespace
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.ragged import pick
 from jaxreg._core.sharding import compiled
@@ -22,14 +23,14 @@ T = TypeVar("T")
 
 
 def _in_double(tree: T) -> T:
-    def widen(leaf: Any) -> np.ndarray:
+    def widen(leaf: ArrayLike) -> np.ndarray:
         array = np.asarray(leaf)
         return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
 
     return jax.tree.map(widen, tree)
 
 
-def fetch(tree: Any) -> Any:
+def fetch(tree: PyTree) -> PyTree:
     """A pytree of small arrays on the host, with the floats in float64."""
     return _in_double(jax.device_get(tree))
 
@@ -51,14 +52,14 @@ def in_place(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     return decorate
 
 
-def each(f: Callable[[Any], Any], items: Any) -> Any:
+def each(f: Callable[[T], AnyArray], items: T) -> AnyArray:
     """``vmap`` for a function that gives one array."""
     if namespace(items) is not np:
         return side_by_side(f, items)
     return np.stack([f(pick(items, i)) for i in range(len(jax.tree.leaves(items)[0]))])
 
 
-def in_chunks(f: Callable[[Any], Any], rows: Any, size: int) -> Any:
+def in_chunks(f: Callable[[T], AnyArray], rows: T, size: int) -> AnyArray:
     """`chunks.map_rows` for a function that gives one array."""
     if namespace(rows) is not np:
         return map_rows(f, rows, size)

@@ -75,4 +75,4 @@ def evaluate(
 ) -> np.ndarray:
     """The values ``(N, ...)`` of series ``(K, ...)`` at points ``(N, dim)``, on the host."""
     factors = factors_of(exponents)
-    return in_chunks(lambda chunk: design(basis, factors, chunk).T @ series, t, _CHUNK)
+    return np.asarray(in_chunks(lambda part: design(basis, factors, part).T @ series, t, _CHUNK))

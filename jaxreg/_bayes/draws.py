@@ -1,7 +1,7 @@
 """Random polynomials from a posterior, as Chebyshev series on one set of terms."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ def centre_draws(
 
 
 def _deviations(
-    column: Covariance, places: Array, key: Array, indices: IndexSet, count: int
+    column: Covariance, places: AnyArray, key: Array, indices: IndexSet, count: int
 ) -> Array:
     """Draws ``(terms, count)`` of one column about its mean."""
     series_key, hidden_key = jax.random.split(key)
@@ -77,8 +77,8 @@ def draw_series(
 ) -> Array:
     """Independent draws ``(count, terms, C)`` of all columns."""
 
-    def one(column: Covariance, own: Any, key: Array) -> Array:
-        return own.series[:, None] + _deviations(column, own.places, key, indices, count)
+    def one(column: Covariance, own: Mean, key: Array) -> Array:
+        return jnp.add(own.series[:, None], _deviations(column, own.places, key, indices, count))
 
     return jax.vmap(one)(columns, mean, jax.random.split(key, len(mean.series))).T
 

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -116,7 +115,7 @@ class Posterior(Immutable):
         arrays = self._columns, self._box, points
         # Each fit has its own number of terms, so on a CPU a plain call would compile for each.
         if not padding.is_plain(arrays) or padding.stays_on_device(arrays):
-            return _std_at(*arrays, shape=self._layout.output_shape)
+            return jnp.asarray(_std_at(*arrays, shape=self._layout.output_shape))
         with np.errstate(over="ignore", invalid="ignore"):  # as JAX is, at infinite points
             values = _std_at(*padding.nearby(arrays), shape=self._layout.output_shape)
             return jax.device_put(values.astype(jax.tree.leaves(points)[0].dtype))
@@ -197,7 +196,9 @@ def by_output(values: AnyArray, shape: tuple[int, ...]) -> AnyArray:
 
 
 @in_place("shape")
-def _std_at(columns: Covariance, box: Any, points: Any, *, shape: tuple[int, ...]) -> Any:
+def _std_at(
+    columns: Covariance, box: AnyArray, points: AnyArray | Grid, *, shape: tuple[int, ...]
+) -> AnyArray:
     xp = namespace(points)
     rows = as_rows(points, xp)
     columns, box = jax.tree.map(

@@ -7,7 +7,7 @@ regression, which is differentiated as it stands.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,7 +24,7 @@ from jaxreg._bayes.prior import first_guesses
 from jaxreg._bayes.reach import support
 from jaxreg._bayes.rows import centred_rows, rows_of
 from jaxreg._core.chunks import chunk_rows, map_rows, side_by_side
-from jaxreg._core.convert import AnyArray
+from jaxreg._core.convert import AnyArray, PyTree
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import nan_unless
 from jaxreg._core.sharding import compiled
@@ -34,6 +34,8 @@ from jaxreg._least_squares.reduction import reduce_samples
 from jaxreg._least_squares.triangle import Triangle
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
+
+T = TypeVar("T")
 
 
 def _read(x: Array, y: Array, weights: Array, box: Array, unbounded: bool) -> Data:
@@ -102,7 +104,7 @@ def _solve(
     return along_axes(indices, basis, series[:, None])[:, 0], found.covariance
 
 
-def _over_columns(f: Callable[..., Any], task: Task, indices: IndexSet, *extras: Any) -> Any:
+def _over_columns(f: Callable[..., T], task: Task, indices: IndexSet, *extras: PyTree) -> T:
     """Stack ``f(data, indices, *extras, weighted=...)`` over the real columns of y."""
     x, values, weights = task.samples.grouped()
     box = task.box()
@@ -112,7 +114,7 @@ def _over_columns(f: Callable[..., Any], task: Task, indices: IndexSet, *extras:
         jnp.broadcast_to(a, values.shape).reshape(len(x), -1).T for a in (values, weights)
     )
 
-    def one(column: tuple[Array, ...]) -> Any:
+    def one(column: tuple[Array, ...]) -> T:
         data = _read(x, column[0], column[1], box, task.domain is None)
         return f(data, indices, *column[2:], weighted=weighted)
 
@@ -122,13 +124,13 @@ def _over_columns(f: Callable[..., Any], task: Task, indices: IndexSet, *extras:
 
 
 @per_platform
-def _priors(task: Task, *, indices: IndexSet) -> tuple[Array, TermPrior]:
+def _priors(task: Task, *, indices: IndexSet) -> tuple[AnyArray, TermPrior]:
     return _over_columns(_learn, task, indices)
 
 
 @per_platform
 def _posteriors(
-    task: Task, bases: Array, priors: TermPrior, *, indices: IndexSet
+    task: Task, bases: AnyArray, priors: TermPrior, *, indices: IndexSet
 ) -> tuple[Array, Covariance]:
     return _over_columns(_solve, task, indices, bases, priors)
 

@@ -7,7 +7,7 @@ and only their results meet.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,9 @@ from jax import Array, lax
 
 from jaxreg._core.kernel import with_derivative
 from jaxreg._core.platform import settings
+
+Rows = TypeVar("Rows")  # a pytree of arrays that share their first axis
+T = TypeVar("T")
 
 
 @jax.custom_batching.custom_vmap
@@ -32,7 +35,7 @@ def _(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
     return largest(count.max(axis=0, initial=0) if batched[0] else count), False
 
 
-def side_by_side(f: Callable[[Any], Any], block: Any) -> Any:
+def side_by_side(f: Callable[[Rows], T], block: Rows) -> T:
     """``vmap(f)(block)``. A block of one skips the batch axis, which slows products on a CPU."""
     if jax.tree.leaves(block)[0].shape[0] == 1:
         return jax.tree.map(lambda a: a[None], f(jax.tree.map(lambda a: a[0], block)))
@@ -55,14 +58,14 @@ def with_tangent_of(value: Array, twin: Array) -> Array:
     return value
 
 
-class _Chunks:
+class _Chunks(Generic[Rows]):
     """Equal chunks of each shard. The last is moved back to fit, so it repeats some rows.
 
     Chunks are sliced from the data where it lies. Reverse mode would turn each such slice into a
     pass over all rows, so derivatives travel through a stacked twin, which is otherwise dead code.
     """
 
-    def __init__(self, arrays: Any, size: int) -> None:
+    def __init__(self, arrays: Rows, size: int) -> None:
         first = jax.tree.leaves(arrays)[0]
         self.shards = count_shards(first)
         self.rows = len(first) // self.shards
@@ -74,7 +77,7 @@ class _Chunks:
             lambda a: a.reshape(self.shards, self.rows, *a.shape[1:]), arrays
         )
 
-    def items(self) -> tuple[Array, Any]:
+    def items(self) -> tuple[Array, Rows]:
         """What to scan over."""
 
         def stack(array: Array) -> Array:
@@ -87,7 +90,7 @@ class _Chunks:
 
         return jnp.arange(self.steps) * self.size, jax.tree.map(stack, self.arrays)
 
-    def read(self, start: Array, twins: Any) -> Any:
+    def read(self, start: Array, twins: Rows) -> Rows:
         """One chunk of every shard: ``(shards, size, ...)``."""
 
         def one(array: Array, twin: Array) -> Array:
@@ -108,12 +111,12 @@ class _Chunks:
 
 
 def fold_rows(
-    f: Callable[[Any, Array | None], Any],
-    merge: Callable[[Any, Any], Any],
-    arrays: Any,
+    f: Callable[[Rows, Array | None], T],
+    merge: Callable[[T, T], T],
+    arrays: Rows,
     size: int,
     initial: float = 0,
-) -> Any:
+) -> T:
     """Merge ``f(chunk, real)`` over all chunks, from arrays of ``initial``; one result per shard.
 
     ``real`` is false on rows that an earlier chunk held, or ``None`` when there are none.
@@ -123,13 +126,13 @@ def fold_rows(
         return side_by_side(lambda rows: f(rows, None), chunks.arrays)
 
     @jax.checkpoint
-    def part(start: Array, twins: Any) -> Any:
+    def part(start: Array, twins: Rows) -> T:
         real = None
         if chunks.repeated:
             real = jnp.arange(chunks.size) >= start + chunks.size - chunks.rows
         return side_by_side(lambda rows: f(rows, real), chunks.read(start, twins))
 
-    def step(total: Any, item: tuple[Array, Any]) -> tuple[Any, None]:
+    def step(total: T, item: tuple[Array, Rows]) -> tuple[T, None]:
         return side_by_side(lambda pair: merge(*pair), (total, part(*item))), None
 
     items = chunks.items()
@@ -137,13 +140,13 @@ def fold_rows(
     return lax.scan(step, jax.tree.map(lambda a: jnp.full_like(a, initial), shapes), items)[0]
 
 
-def sum_rows(f: Callable[[Any, Array | None], Any], arrays: Any, size: int) -> Any:
+def sum_rows(f: Callable[[Rows, Array | None], T], arrays: Rows, size: int) -> T:
     """Sum ``f(chunk, real)`` over all chunks. Gradients recompute each chunk."""
     shards = fold_rows(f, lambda a, b: jax.tree.map(jnp.add, a, b), arrays, size)
     return jax.tree.map(lambda a: a.sum(axis=0, dtype=a.dtype), shards)
 
 
-def map_rows(f: Callable[[Any], Any], arrays: Any, size: int) -> Any:
+def map_rows(f: Callable[[Rows], T], arrays: Rows, size: int) -> T:
     """Apply ``f``, which treats each row by itself, chunk by chunk."""
     if jax.export.is_symbolic_dim(jax.tree.leaves(arrays)[0].shape[0]):
         return _map_symbolic_rows(f, arrays, size)
@@ -152,13 +155,13 @@ def map_rows(f: Callable[[Any], Any], arrays: Any, size: int) -> Any:
         return f(arrays)
 
     @jax.checkpoint
-    def part(item: tuple[Array, Any]) -> Any:
+    def part(item: tuple[Array, Rows]) -> T:
         return f(jax.tree.map(lambda a: lax.collapse(a, 0, 2), chunks.read(*item)))
 
     return jax.tree.map(chunks.join, lax.map(part, chunks.items()))
 
 
-def _map_symbolic_rows(f: Callable[[Any], Any], arrays: Any, size: int) -> Any:
+def _map_symbolic_rows(f: Callable[[Rows], T], arrays: Rows, size: int) -> T:
     """`map_rows` for an export that leaves the number of rows open."""
     count = jax.tree.leaves(arrays)[0].shape[0]
     size = jax.core.min_dim(size, count)

@@ -4,10 +4,12 @@ No library of containers is imported. They are recognised by what their objects 
 """
 
 from collections.abc import Hashable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
+# What a user passes, which may be of pandas, xarray or polars. None of them is imported.
+Labelled: TypeAlias = Any
 Names: TypeAlias = tuple[str, ...] | None
 
 
@@ -84,12 +86,12 @@ def last_axis_names(value: object) -> Names:
     return None if counting or len(set(names)) < len(names) else names
 
 
-def select_columns(value: object, positions: list[int]) -> object:
+def select_columns(value: Labelled, positions: list[int]) -> Labelled:
     """The container with these entries of its last axis."""
     if is_pandas(value):
-        return value.take(positions, axis=value.ndim - 1)  # type: ignore[attr-defined]
+        return value.take(positions, axis=value.ndim - 1)
     labels = frame_columns(value)
     if labels is None:
-        return value[..., positions]  # type: ignore[index]
+        return value[..., positions]
     chosen = [labels[position] for position in positions]
-    return value.select(chosen) if hasattr(value, "select") else value[chosen]  # type: ignore[index]
+    return value.select(chosen) if hasattr(value, "select") else value[chosen]

@@ -5,7 +5,7 @@ functions are Python loops, and compile nothing. Given JAX arrays, they are thos
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jax import Array, lax
 from jaxreg._core.convert import AnyArray, namespace
 
 State = TypeVar("State")
+Item = TypeVar("Item")
+Output = TypeVar("Output")
 
 
 def stop_gradient(value: State) -> State:
@@ -61,8 +63,8 @@ def scan(step: Callable[[State], tuple[State, AnyArray]], state: State, length: 
 
 
 def scan_over(
-    step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any
-) -> tuple[State, Any]:
+    step: Callable[[State, Item], tuple[State, Output]], state: State, items: Item
+) -> tuple[State, Output]:
     """``lax.scan`` over the first axis of a pytree of ``items``, of which there is at least one."""
     if namespace(state, items) is jnp:
         return lax.scan(step, state, items)

@@ -3,7 +3,7 @@
 import itertools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
@@ -28,12 +28,27 @@ _LISTS = {list, tuple}
 MAX_ROUNDING = 2.0**-12
 
 
-def namespace(*trees: object) -> ModuleType:
+class Namespace(ModuleType):
+    """The type of ``numpy`` and ``jax.numpy`` alike: functions that both spell the same.
+
+    It is for one formula in either library. Where the algorithms differ, they have their own names.
+    """
+
+    linalg: "Namespace"
+    inf: float
+    nan: float
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        raise AttributeError(name)
+
+
+def namespace(*trees: PyTree) -> Namespace:
     """``jax.numpy`` if any leaf is a JAX array, and otherwise ``numpy``."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+    return jnp if in_jax else np  # type: ignore[return-value]
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a JAX tracer, whose value cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -54,7 +69,7 @@ def as_masked(value: object, name: str, *, real: bool = False) -> tuple[AnyArray
     return array, mask
 
 
-def _unwrap(value: Any, name: str) -> tuple[AnyArray, Mask]:
+def _unwrap(value: containers.Labelled, name: str) -> tuple[AnyArray, Mask]:
     if type(value) in (np.ndarray, float, int):
         return _from_host(value, name), None
     columns = containers.frame_columns(value)
@@ -75,7 +90,7 @@ def _unwrap(value: Any, name: str) -> tuple[AnyArray, Mask]:
     return np.where(mask, np.nan, array), np.broadcast_to(mask, array.shape)
 
 
-def _holds_containers(parts: Sequence[Any]) -> bool:
+def _holds_containers(parts: Sequence[object]) -> bool:
     """Whether a list holds masks or units, which NumPy would drop or refuse."""
     kinds = set(map(type, parts))
     if any(hasattr(kind, "unit") or hasattr(kind, "mask") for kind in kinds):
@@ -92,7 +107,7 @@ def _stack(parts: list[tuple[AnyArray, Mask]], name: str, axis: int) -> tuple[An
     return (array.T if axis else array), np.stack(masks, axis)
 
 
-def _from_host(value: Any, name: str) -> AnyArray:
+def _from_host(value: containers.Labelled, name: str) -> AnyArray:
     try:
         array = np.asarray(value)
     except jax.errors.TracerArrayConversionError:

@@ -4,7 +4,8 @@ That buys three things which ``jax.custom_jvp`` and plain tracing do not give:
 
 - A derivative rule cannot get lost. ``lax.scan`` inlines ``custom_jvp`` functions when it splits a
   loop for reverse mode, and a second derivative then differentiates their bodies instead.
-  We know of no upstream issue for that.
+  The rule is dropped in ``JaxprTrace.process_custom_jvp_call``, in JAX's
+  ``_src/interpreters/partial_eval.py``; we know of no upstream issue for it.
 - The body is traced for the platform that it is lowered for, so `platform.settings` is exact in it.
 - Inside ``shard_map``, the body need not track which values vary over the devices.
 
@@ -19,10 +20,12 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jaxreg._core import platform
+from jaxreg._core.convert import PyTree
 from jaxreg._core.sharding import vary_alike
 from jaxreg._core.warn import warn
 
@@ -34,6 +37,7 @@ _DOUBLE = jnp.dtype("float64"), jnp.dtype("complex128")
 Flat: TypeAlias = Callable[..., Sequence[Array]]
 Tangents: TypeAlias = Sequence[Array | None]  # None stands for zero
 FlatRule: TypeAlias = Callable[[Sequence[Array], Sequence[Array], Tangents], Tangents]
+_Batched: TypeAlias = tuple[list[Array], list[int | None]]  # results, and their batch axes
 
 
 def per_platform(f: Callable[P, R]) -> Callable[P, R]:
@@ -47,7 +51,7 @@ def per_platform(f: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
-def with_derivative(rule: Callable[..., Any]) -> Callable[[Callable[P, R]], Callable[P, R]]:
+def with_derivative(rule: Callable[..., PyTree]) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Make a kernel whose result has the tangent ``rule(result, args, tangents, **options)``.
 
     Both kinds of tangent are pytrees like their values, with ``None`` for a leaf that is zero.
@@ -55,7 +59,7 @@ def with_derivative(rule: Callable[..., Any]) -> Callable[[Callable[P, R]], Call
     return lambda f: _as_kernel(f, rule)
 
 
-def _as_kernel(f: Callable[P, R], rule: Callable[..., Any] | None) -> Callable[P, R]:
+def _as_kernel(f: Callable[P, R], rule: Callable[..., PyTree] | None) -> Callable[P, R]:
     @functools.wraps(f)
     def call(*args: P.args, **options: P.kwargs) -> R:
         leaves = jax.tree.leaves(args)
@@ -67,7 +71,9 @@ def _as_kernel(f: Callable[P, R], rule: Callable[..., Any] | None) -> Callable[P
             results, outputs = jax.tree.flatten(f(*inputs.unflatten(leaves), **options))
             return results
 
-        def flat_rule(results: Sequence[Array], leaves: Sequence[Array], dots: Tangents) -> Any:
+        def flat_rule(
+            results: Sequence[Array], leaves: Sequence[Array], dots: Tangents
+        ) -> Tangents:
             assert rule is not None
             trees = outputs.unflatten(results), inputs.unflatten(leaves), inputs.unflatten(dots)
             return outputs.flatten_up_to(rule(*trees, **options))
@@ -86,10 +92,10 @@ class _Body:
         self._f = f
         self._x64 = jax.enable_x64.value
         self._types = [_unvarying(jax.typeof(arg)) for arg in args]
-        self._traces: dict[platform.Settings, Any] = {}
+        self._traces: dict[platform.Settings, ClosedJaxpr] = {}
         self.result_types = self.trace(platform.settings(*args)).out_avals
 
-    def trace(self, settings: platform.Settings) -> Any:
+    def trace(self, settings: platform.Settings) -> ClosedJaxpr:
         if settings not in self._traces:
             with platform.tracing_for(settings), jax.enable_x64(self._x64):
                 # A new function each time, or JAX's cache would skip what ``f`` records.
@@ -103,7 +109,7 @@ class _Body:
         return str(next(iter(self._traces.values())))
 
 
-def _unvarying(aval: Any) -> Any:
+def _unvarying(aval: ShapedArray) -> ShapedArray:
     return aval.update(manual_axis_type=type(aval.manual_axis_type)())
 
 
@@ -118,7 +124,7 @@ def _bind(f: Flat, args: Sequence[Array], rule: FlatRule | None = None) -> list[
 
 
 @_kernel_p.def_abstract_eval
-def _result_types(*avals: Any, body: _Body) -> list[Any]:
+def _result_types(*avals: ShapedArray, body: _Body) -> list[ShapedArray]:
     """Inside ``shard_map``, all results vary over the devices as the arguments do."""
     return [aval.update(manual_axis_type=avals[0].manual_axis_type) for aval in body.result_types]
 
@@ -131,23 +137,29 @@ def _lower(name: str, ctx: Any, *args: Any, body: _Body) -> Any:
     return mlir.lower_fun(program)(ctx.replace(avals_in=[*map(_unvarying, ctx.avals_in)]), *args)
 
 
-def _fill(values: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+def _fill(values: Sequence[R | None], others: Sequence[R]) -> list[R]:
     """``values`` with the ``others``, in turn, in place of each ``None``."""
     remaining = iter(others)
     return [next(remaining) if value is None else value for value in values]
 
 
-def _spread(values: Sequence[Any], chosen: Sequence[bool]) -> list[Any]:
+def _spread(values: Sequence[R], chosen: Sequence[bool]) -> list[R | None]:
     """``values`` in the ``chosen`` places, and ``None`` elsewhere."""
     remaining = iter(values)
     return [next(remaining) if is_chosen else None for is_chosen in chosen]
 
 
-def _only(values: Sequence[Any], chosen: Sequence[bool]) -> list[Any]:
+def _only(values: Sequence[R], chosen: Sequence[bool]) -> list[R]:
     return [value for value, is_chosen in zip(values, chosen, strict=True) if is_chosen]
 
 
-def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, body: _Body) -> tuple[Any, Any]:
+def _nonzero(tangents: Tangents) -> list[Array]:
+    return [tangent for tangent in tangents if tangent is not None]
+
+
+def _jvp(
+    args: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, body: _Body
+) -> tuple[list[Array], list[Array | ad.Zero]]:
     results = _kernel_p.bind(*args, body=body)
     dots = [None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents]
     rule = body.rule or functools.partial(_differentiate, body)
@@ -169,9 +181,9 @@ def _apply_as_kernel(
     def derivative(*inputs: Array) -> Sequence[Array]:
         changes = rule(inputs[:first], inputs[first:second], _spread(inputs[second:], moving))
         changing[:] = [change is not None for change in changes]
-        return _only(changes, changing)
+        return _nonzero(changes)
 
-    return _spread(_bind(derivative, [*results, *args, *_only(dots, moving)]), changing)
+    return _spread(_bind(derivative, [*results, *args, *_nonzero(dots)]), changing)
 
 
 def _differentiate(
@@ -191,10 +203,10 @@ def _differentiate(
             inputs[count:],
         )[1]
 
-    return _spread(_bind(derivative, [*args, *_only(dots, moving)]), inexact)
+    return _spread(_bind(derivative, [*args, *_nonzero(dots)]), inexact)
 
 
-def _transpose(cotangents: Sequence[Any], *args: Any, body: _Body) -> list[Any]:
+def _transpose(cotangents: Sequence[Any], *args: Any, body: _Body) -> Tangents:
     linear = [ad.is_undefined_primal(arg) for arg in args]
     known = [not is_linear for is_linear in linear]
     used = [not isinstance(c, ad.Zero) for c in cotangents]
@@ -211,20 +223,22 @@ def _transpose(cotangents: Sequence[Any], *args: Any, body: _Body) -> list[Any]:
     return _spread(_bind(transposed, _only(args, known) + _only(cotangents, used)), linear)
 
 
-def _vmap_keeping_shared(f: Callable[..., Any], axes: Any, *args: Any) -> tuple[Any, Any]:
+def _vmap_keeping_shared(f: Flat, axes: tuple[int | None, ...], *args: Array) -> _Batched:
     """``vmap`` of ``f``, which gives a list, and its axes: None where the batch shares a result."""
     out_axes: list[int | None] = []
 
     @jax.custom_batching.custom_vmap
-    def observe(results: list[Any]) -> list[Any]:
+    def observe(results: list[Array]) -> list[Array]:
         return results
 
     @observe.def_vmap
-    def _(size: int, batched: list[Any], results: list[Any]) -> tuple[Any, Any]:
+    def _(
+        size: int, batched: list[list[bool]], results: list[Array]
+    ) -> tuple[list[Array], list[bool]]:
         out_axes.extend(0 if is_batched else None for is_batched in batched[0])
         return results, batched[0]
 
-    def sorted_results(*args: Any) -> tuple[list[Any], list[Any]]:
+    def sorted_results(*args: Array) -> tuple[list[Array], list[Array]]:
         results = list(f(*args))
         observe(results)
         out_axes[:] = out_axes or [None] * len(results)
@@ -237,11 +251,11 @@ def _vmap_keeping_shared(f: Callable[..., Any], axes: Any, *args: Any) -> tuple[
 
 def _batch(
     _: object, args: Sequence[Array], dims: Sequence[int | None], *, body: _Body
-) -> tuple[Any, Any]:
+) -> _Batched:
     axes = tuple(dims)
     if all(axis is None for axis in axes):
         return _kernel_p.bind(*args, body=body), [None] * len(body.result_types)
-    out_axes = None
+    out_axes: PyTree = None  # a list, once the body is traced
 
     def batched(*args: Array) -> Sequence[Array]:
         nonlocal out_axes
@@ -251,7 +265,7 @@ def _batch(
         return results
 
     def batched_rule(results: Sequence[Array], args: Sequence[Array], dots: Tangents) -> Tangents:
-        def rule(*trees: Any) -> list[Array | None]:
+        def rule(*trees: PyTree) -> list[Array | None]:
             return list(body.rule(*trees))  # type: ignore[misc]
 
         in_axes = out_axes, list(axes), list(axes)

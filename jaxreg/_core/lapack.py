@@ -10,12 +10,13 @@ the SVD are not, so there they are the loops of `orthogonal.py`.
 
 Given one matrix as a NumPy array, most of these functions run in NumPy and compile nothing. They
 avoid ``scipy.linalg``: SciPy's wheels bring a second BLAS, and where calls alternate between the
-two, their spinning threads make them ten times slower.
+two, their spinning threads make them ten times slower:
+https://github.com/scipy/scipy/issues/15129.
 """
 
 from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +24,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._core.chunks import count_shards
-from jaxreg._core.convert import namespace
+from jaxreg._core.convert import AnyArray, PyTree, namespace
 from jaxreg._core.kernel import per_platform, with_derivative
-from jaxreg._core.linalg import Like, matmul
+from jaxreg._core.linalg import matmul
 from jaxreg._core.orthogonal import householder_qr, householder_triangle, jacobi_svd
 from jaxreg._core.platform import settings
 
+T = TypeVar("T")
 Pair = tuple[Array, Array]
 Triple = tuple[Array, Array, Array]
 
@@ -37,7 +39,7 @@ _HOST_BLOCK = 33
 _UPPER = np.tri(_HOST_BLOCK, dtype=bool).T
 
 
-def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
+def one_at_a_time(f: Callable[..., T]) -> Callable[..., T]:
     """``f``, with a loop for any ``vmap`` over its first argument on a single CPU.
 
     The result has no derivative.
@@ -45,11 +47,11 @@ def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = jax.custom_batching.custom_vmap(lambda *args: f(*args))
 
     @wrapped.def_vmap
-    def _(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+    def _(size: int, batched: list[PyTree], *args: PyTree) -> tuple[T, PyTree]:
         leaves, structure = jax.tree.flatten(args)
         mapped = jax.tree.leaves(batched)
 
-        def one(items: list[Array]) -> Any:
+        def one(items: list[Array]) -> T:
             own = iter(items)
             merged = [next(own) if m else a for a, m in zip(leaves, mapped, strict=True)]
             return wrapped(*jax.tree.unflatten(structure, merged))
@@ -66,27 +68,27 @@ def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
     return per_platform(lambda *args: (f if settings().accelerator else wrapped)(*args))
 
 
-def _on_stacks(f: Callable[..., Any]) -> Callable[..., Any]:
+def _on_stacks(f: Callable[..., T]) -> Callable[..., T]:
     """`one_at_a_time` for a function of matrices, and over their leading axes too."""
     single = one_at_a_time(f)
 
-    def mapped(*matrices: Array) -> Any:
+    def mapped(*matrices: Array) -> T:
         return single(*matrices) if matrices[0].ndim == 2 else jax.vmap(mapped)(*matrices)
 
     return mapped
 
 
-def _on_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any]) -> Callable[..., Any]:
+def _on_platform(on_cpu: Callable[..., PyTree], elsewhere: Callable[..., T]) -> Callable[..., T]:
     """`_on_stacks` of LAPACK's routine on a CPU, and of ours on an accelerator."""
     return _on_stacks(lambda *one: (elsewhere if settings().accelerator else on_cpu)(*one))
 
 
-def _on_host(in_numpy: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def _on_host(in_numpy: Callable[..., PyTree]) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Decorate a JAX function, so that ``in_numpy`` takes the calls without a JAX array."""
 
-    def decorate(in_jax: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(in_jax: Callable[..., T]) -> Callable[..., T]:
         @wraps(in_jax)
-        def call(*arrays: Any, **options: Any) -> Any:
+        def call(*arrays: AnyArray, **options: bool) -> T:
             return (in_numpy if namespace(arrays) is np else in_jax)(*arrays, **options)
 
         return call
@@ -256,7 +258,7 @@ def lstsq(matrix: Array, rhs: Array, cutoff: float) -> Triple:
     return _on_platform(by_lapack, by_jacobi)(matrix, rhs)
 
 
-def _pseudoinverse(matrix: Like) -> Like:
+def _pseudoinverse(matrix: AnyArray) -> AnyArray:
     xp = namespace(matrix)
     u, s, vt = svd(xp.where(xp.isfinite(matrix), matrix, 0))
     kept = s > len(s) * xp.finfo(s.dtype).eps * s[0]

@@ -6,7 +6,7 @@ Products and norms of NumPy arrays stay in NumPy, and compile nothing.
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from jaxreg._core.control import stop_gradient
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.platform import settings
 
-# Accelerators round float32 operands to TF32 or bfloat16 unless each product opts out.
+# Accelerators round float32 operands to TF32 or bfloat16 unless each product opts out; see the
+# docstring of `lax.Precision`.
 _PRECISION = lax.Precision.HIGHEST
 # Sides up to this long fill no more than the smallest tile of a GPU's product, or a quarter of the
 # side of a TPU's matrix unit.
@@ -29,7 +30,13 @@ Index: TypeAlias = jax.typing.ArrayLike | tuple[jax.typing.ArrayLike, ...]
 Like = TypeVar("Like", bound=AnyArray)
 
 
-def matmul(left: AnyArray, right: AnyArray) -> Any:
+@overload
+def matmul(left: Array, right: AnyArray) -> Array: ...
+@overload
+def matmul(left: AnyArray, right: Array) -> Array: ...
+@overload
+def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray: ...
+def matmul(left: AnyArray, right: AnyArray) -> AnyArray:
     """The matrix product. It is a JAX array if either operand is."""
     if namespace(left, right) is np:
         return left @ right
@@ -50,17 +57,18 @@ def _is_thin(left: AnyArray, right: AnyArray) -> bool:
     return sum(side <= _THIN[settings().platform] for side in sides) >= 2
 
 
-def contract_first(tensor: AnyArray, matrix: AnyArray) -> Any:
+def contract_first(tensor: AnyArray, matrix: AnyArray) -> AnyArray:
     """Multiply the first axis of ``tensor`` by a matrix, and make its image the last axis."""
     if namespace(tensor, matrix) is np:
         return np.tensordot(tensor, matrix, (0, 1))
     return einsum("j...,ij->...i", tensor, matrix)
 
 
-def running_max(values: Like) -> Like:
+def running_max(values: AnyArray) -> AnyArray:
     """The cumulative maximum along the first axis."""
-    accumulate: Any = np.maximum.accumulate if namespace(values) is np else lax.cummax
-    return accumulate(values)
+    if namespace(values) is np:
+        return np.maximum.accumulate(values)
+    return lax.cummax(jnp.asarray(values))
 
 
 def take(array: jax.typing.ArrayLike, index: Index) -> Array:
@@ -74,14 +82,15 @@ def sum_together(arrays: Sequence[Array], axes: tuple[int, ...]) -> Sequence[Arr
     return lax.reduce(list(arrays), zeros, lambda a, b: list(map(lax.add, a, b)), axes)
 
 
-def to_columns(values: Array, leading: int = 1) -> Array:
+def to_columns(values: AnyArray, leading: int = 1) -> Array:
     """Flatten the output axes into real columns; a complex output becomes two."""
+    xp = namespace(values)
     if jnp.iscomplexobj(values):
-        values = namespace(values).stack([values.real, values.imag], axis=-1)
-    return values.reshape(*values.shape[:leading], math.prod(values.shape[leading:]))
+        values = xp.stack([values.real, values.imag], axis=-1)
+    return xp.reshape(values, (*values.shape[:leading], math.prod(values.shape[leading:])))
 
 
-def from_columns(columns: Array, like: Array, leading: int = 1) -> Array:
+def from_columns(columns: Array, like: AnyArray, leading: int = 1) -> Array:
     """Undo `to_columns`: give the last axis the output shape and kind of ``like``."""
     shape = columns.shape[:-1] + like.shape[leading:]
     if jnp.iscomplexobj(like):

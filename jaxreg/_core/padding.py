@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import lru_cache
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxreg._core.convert import AnyArray, is_traced, namespace
+from jaxreg._core.convert import AnyArray, PyTree, is_traced, namespace
 from jaxreg._core.platform import default_device, settings
 from jaxreg._core.transfers import is_guarded
 
@@ -70,10 +70,10 @@ def is_staging() -> bool:
     return get_opaque_trace_state() != _EAGER and is_traced(lax.stop_gradient(np.False_))
 
 
-def is_plain(*trees: Any) -> bool:
+def is_plain(*trees: PyTree) -> bool:
     """Whether these are concrete arrays that JAX would use on its default device, and use now."""
 
-    def at_hand(leaf: Any) -> bool:
+    def at_hand(leaf: object) -> bool:
         if not isinstance(leaf, Array):
             return True
         local = not is_traced(leaf) and len(leaf.sharding.device_set) == 1
@@ -84,7 +84,7 @@ def is_plain(*trees: Any) -> bool:
 
 
 def is_worthwhile(
-    shape: tuple[int, ...], width: int, *trees: Any, rounded: Rounding = padded_shape
+    shape: tuple[int, ...], width: int, *trees: PyTree, rounded: Rounding = padded_shape
 ) -> bool:
     """Whether to pad a call on ``trees``, which has ``width`` numbers at each of its samples."""
     if any(map(jax.export.is_symbolic_dim, shape)) or math.prod(shape) * width > _MAX_ENTRIES:
@@ -92,7 +92,7 @@ def is_worthwhile(
     return rounded(shape) != shape and is_plain(*trees) and not is_guarded()
 
 
-def stays_on_device(*trees: Any) -> bool:
+def stays_on_device(*trees: PyTree) -> bool:
     """Whether these are the arrays of a plain call, and some are in an accelerator's memory."""
     return settings().accelerator and namespace(trees) is not np and is_plain(trees)
 
@@ -102,7 +102,7 @@ def nearby(tree: T) -> T:
     return tree if stays_on_device(tree) else jax.tree.map(np.asarray, tree)
 
 
-def to_host(tree: T, *others: Any) -> T:
+def to_host(tree: T, *others: PyTree) -> T:
     """`nearby`, for arrays that are small and part of a plain call with the ``others``."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]
     if not arrays or is_guarded() or not is_plain(arrays, others):

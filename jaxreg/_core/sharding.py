@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxreg._core.convert import AnyArray, PyTree
 from jaxreg._core.platform import default_device
 
 R = TypeVar("R")
@@ -28,7 +29,7 @@ def vary_alike(tree: R) -> R:
 
 
 def compiled(
-    *static: str, layout: Callable[..., Any] | None = None
+    *static: str, layout: Callable[..., PyTree] | None = None
 ) -> Callable[[Callable[..., R]], Callable[..., R]]:
     """Like ``jax.jit``, for a function with array arguments and ``static`` keyword arguments.
 
@@ -39,7 +40,7 @@ def compiled(
 
     def decorate(f: Callable[..., R]) -> Callable[..., R]:
         @functools.wraps(f)
-        def on_any_mesh(*args: Any, **options: Any) -> Any:
+        def on_any_mesh(*args: PyTree, **options: object) -> R:
             meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
             mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
             if mesh is None:
@@ -82,21 +83,23 @@ def quick_options() -> dict[str, bool | int]:
 
 
 @functools.cache
-def _jit_quickly(f: Callable[..., R], static: tuple[str, ...], on_cpu: bool) -> Callable[..., R]:
+def _jit_quickly(
+    f: Callable[..., PyTree], static: tuple[str, ...], on_cpu: bool
+) -> jax.stages.Wrapped:
     return jax.jit(f, static_argnames=static, compiler_options=quick_options() if on_cpu else None)
 
 
-def quickly_compiled(f: Callable[..., Any], *static: str) -> Any:
+def quickly_compiled(f: Callable[..., PyTree], *static: str) -> jax.stages.Wrapped:
     """``jax.jit`` for concrete arrays only, where compiling takes longer than running."""
     return _jit_quickly(f, static, default_device().platform == "cpu")
 
 
-def on_this_host(*trees: Any) -> bool:
+def on_this_host(*trees: PyTree) -> bool:
     """Whether this process holds all the data, so that it can be searched."""
     return all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(trees))
 
 
-def spec_of(array: jax.Array) -> tuple[Any, ...]:
+def spec_of(array: AnyArray) -> tuple[str | tuple[str, ...] | None, ...]:
     """The explicit mesh axis, or ``None``, that each axis of ``array`` is sharded over."""
     spec = tuple(jax.typeof(array).sharding.spec)
     return spec + (None,) * (array.ndim - len(spec))

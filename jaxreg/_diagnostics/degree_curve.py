@@ -37,7 +37,7 @@ def _scan(task: Task, *, indices: IndexSet, p: float) -> DegreeScan:
     box = task.box()
     if task.separates(indices):
         values = to_columns(samples.y, samples.dim)
-        errors = curve_on_grid(terms, samples.x, values, box, samples.lengths)
+        errors = curve_on_grid(terms, samples.grid, values, box, samples.lengths)
         repeats = jnp.zeros((1, len(terms)), bool)
     else:
         errors, repeats = over_groups(task, lambda one, _: curve_on_points(terms, one), box)

@@ -7,13 +7,14 @@ and comes accurately from `augmented.py`. Samples of weight 0 have no part in it
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.chunks import largest
+from jaxreg._core.convert import PyTree
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import take
 from jaxreg._least_squares.design import dense_design
@@ -57,7 +58,7 @@ def _gain(indices: IndexSet, problem: Problem, solution: Solution) -> Array:
     return augment(indices, problem, solution, count).solve(identity, zeros)[1]
 
 
-def _divisor(values: Any) -> Array:
+def _divisor(values: PyTree) -> Array:
     return jnp.where(values > 0, values, 1)
 
 
@@ -79,7 +80,9 @@ def log_shrinkage(
     return _shrinkage(lax.stop_gradient(usual), gain, terms, problem.w, problem.ridge)
 
 
-def _shrinkage_tangent(value: Array, args: tuple[Array, ...], tangents: tuple[Any, ...]) -> Array:
+def _shrinkage_tangent(
+    value: Array, args: tuple[Array, ...], tangents: tuple[Array | None, ...]
+) -> Array:
     """``2 tr(C dR) + tr(R C dW / W) - tr(C R dridge / ridge)``."""
     _, gain, terms, w, ridge = args
     d_terms, d_w, d_ridge = tangents[2:]
@@ -94,5 +97,5 @@ def _shrinkage_tangent(value: Array, args: tuple[Array, ...], tangents: tuple[An
 
 
 @with_derivative(_shrinkage_tangent)
-def _shrinkage(value: Array, *_: Any) -> Array:
+def _shrinkage(value: Array, *_: PyTree) -> Array:
     return value

@@ -4,7 +4,6 @@ Everything is written on ``T = L^-1``, for which ``G^-1 = T^T T``, and on the ba
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jax import Array, lax
 
 from jaxreg._basis.evaluate import evaluate
 from jaxreg._core.chunks import chunk_rows, largest, map_rows
+from jaxreg._core.convert import PyTree
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.lapack import cholesky
 from jaxreg._core.linalg import magnitude, matmul, safe_sqrt, take
@@ -104,7 +104,7 @@ def _standard_errors(
     return map_rows(part, points, chunk_rows(len(indices)))
 
 
-def _errors_tangent(_: Array, args: Any, tangents: Any, *, indices: IndexSet) -> Array:
+def _errors_tangent(_: Array, args: PyTree, tangents: PyTree, *, indices: IndexSet) -> Array:
     return along(lambda args: _standard_errors(*args, indices=indices), args, tangents)
 
 

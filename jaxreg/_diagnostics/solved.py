@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,6 +22,8 @@ from jaxreg._space.index_set import IndexSet
 # With fewer degrees of freedom than this, the residuals are rounding or the ridge's bias.
 _LEAST_FREEDOM = 0.01
 
+T = TypeVar("T")
+
 
 class Solved(NamedTuple):
     """The `Task` as it was padded, and what its fit has left, stacked over the G groups."""
@@ -31,7 +33,7 @@ class Solved(NamedTuple):
     solution: Solution
     inverse: Array  # (G, K, K): T of `hat.py`, for the weights as `over_groups` scales them
 
-    def over_groups(self, f: Callable[[Problem, Array, Solution, Array], Any]) -> Any:
+    def over_groups(self, f: Callable[[Problem, Array, Solution, Array], T]) -> T:
         """Stack ``f(problem, scale, solution, inverse)``."""
         return over_groups(self.task, f, self.box, self.solution, self.inverse)
 
@@ -46,7 +48,7 @@ def solved(task: Task, poly: Polynomial, info: FitInfo) -> Solved:
     assert info._solution is not None
     padded = task.padded()
     inverse = _inverse(padded, poly._box, info._solution, indices=poly.index_set)
-    return Solved(padded, poly._box, info._solution, inverse)
+    return Solved(padded, cast(Array, poly._box), info._solution, inverse)
 
 
 @compiled("indices")

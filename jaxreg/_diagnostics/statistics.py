@@ -31,7 +31,7 @@ from jaxreg._space.index_set import IndexSet, as_index_set
 @per_platform
 def _grid_leverages(task: Task, *, indices: IndexSet) -> Array:
     """Those of a task that separates, without any K x K matrix."""
-    axes = separable.factor_grid(indices, task.samples.x, task.box(), task.samples.lengths)
+    axes = separable.factor_grid(indices, task.samples.grid, task.box(), task.samples.lengths)
     return axes.leverages(axes.kept)[..., 0]
 
 

@@ -13,13 +13,14 @@ Each rule is the derivative of a *twin*, which is exact for the moments to every
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg._core.chunks import chunk_rows
+from jaxreg._core.convert import PyTree
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.linalg import magnitude, matmul, nan_unless, norm, safe_sqrt
 from jaxreg._least_squares.condition import rank_cutoff
@@ -51,10 +52,10 @@ class Triangles(NamedTuple):
     settled: Triangle
 
 
-def _with_twin(twin: Callable[..., Any]) -> Callable[[Callable[..., T]], Callable[..., T]]:
+def _with_twin(twin: Callable[..., PyTree]) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Give a function the derivatives of ``twin(its result, *its arguments)``."""
 
-    def rule(result: Any, args: Any, tangents: Any, **options: Any) -> Any:
+    def rule(result: PyTree, args: PyTree, tangents: PyTree, **options: object) -> PyTree:
         fixed = lax.stop_gradient(result)
         changes = along(lambda args: twin(fixed, *args, **options), args, tangents)
         return jax.tree.map(lambda a: a if a.dtype.kind == "f" else None, changes)

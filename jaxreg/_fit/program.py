@@ -2,7 +2,6 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax.sharding import PartitionSpec
 
 from jaxreg._basis.evaluate import evaluate
 from jaxreg._constraints.impose import solve_within
+from jaxreg._core.convert import PyTree
 from jaxreg._core.linalg import nan_unless, norm, to_columns
 from jaxreg._core.sharding import compiled, spec_of
 from jaxreg._fit.huber import Robust, solve_huber
@@ -26,7 +26,7 @@ from jaxreg._solve.problem import SEPARABLE, Problem, residual_norms
 from jaxreg._space.index_set import IndexSet
 
 
-def _layout(shapes: tuple[Polynomial, FitInfo], task: Task, **options: object) -> Any:
+def _layout(shapes: tuple[Polynomial, FitInfo], task: Task, **options: object) -> PyTree:
     """Whatever has the output axes is sharded over them as ``y`` is."""
     outputs = spec_of(task.samples.y)[len(task.samples.shape) :]
     whole = PartitionSpec()
@@ -78,11 +78,11 @@ def _active_constraints(task: Task, binding: Array | None) -> Array:
 
 def _on_grid(samples: Samples, box: Array, indices: IndexSet, full: bool) -> Result:
     values = to_columns(samples.y, samples.dim)
-    axes = separable.factor_grid(indices, samples.x, box, samples.lengths)
+    axes = separable.factor_grid(indices, samples.grid, box, samples.lengths)
     columns = separable.solve_grid(indices, axes, values)
     norms = 0 * columns[0]
     if full:
-        residual = values - evaluate(indices, columns, box, samples.x)
+        residual = values - evaluate(indices, columns, box, samples.grid)
         real = separable.real_samples(samples.shape, samples.lengths)
         norms = norm(jnp.where(real[..., None], residual, 0), tuple(range(samples.dim)))
     rank = axes.kept.sum(dtype=jnp.int32)
@@ -132,7 +132,7 @@ def _reference_slopes(
     """The slopes on the reference box, ``(N, G, dim, M)``, and their weights ``(N, G, dim)``."""
     samples = task.samples
     half = (box[1] - box[0]) / 2
-    if samples.slopes is None:
+    if samples.slopes is None or samples.slope_weights is None:
         return None
     count = samples.count
     dim = samples.dim

@@ -48,6 +48,7 @@ def _unlike_their_neighbours(task: Task) -> np.ndarray:
 
 def _choose_without(outlying: np.ndarray, task: Task, p: float) -> IndexSet:
     samples = task.samples.with_own_weights()
+    assert samples.weights is not None
     weights = np.where(outlying, 0, samples.weights)
     return choose_degree(replace(task, samples=replace(samples, weights=weights)), p)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Literal, overload
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxreg._core import padding
 from jaxreg._core.containers import Names
 from jaxreg._core.convert import (
     AnyArray,
+    PyTree,
     cast,
     is_traced,
     read_amount,
@@ -210,7 +211,19 @@ class Accumulator:
         amount = padding.keep_concrete(read_amount(factor, "factor"))
         return _forget(self, cast(amount, self._box.dtype, "factor"))
 
-    def solve(self, *, ridge: ArrayLike = 0.0, full: bool = False) -> Any:
+    @overload
+    def solve(self, *, ridge: ArrayLike = ..., full: Literal[False] = ...) -> Polynomial: ...
+    @overload
+    def solve(
+        self, *, ridge: ArrayLike = ..., full: Literal[True]
+    ) -> tuple[Polynomial, FitInfo]: ...
+    @overload
+    def solve(
+        self, *, ridge: ArrayLike = ..., full: bool
+    ) -> Polynomial | tuple[Polynomial, FitInfo]: ...
+    def solve(
+        self, *, ridge: ArrayLike = 0.0, full: bool = False
+    ) -> Polynomial | tuple[Polynomial, FitInfo]:
         """The polynomial that `fit` would give for all samples so far.
 
         In one dimension the result behaves as a fit to ``x`` of shape ``(N, 1)`` does.
@@ -260,7 +273,7 @@ class Accumulator:
             faults.warn_of_lost_rank(None, self._indices, int(rank), None)
         return poly, info
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return pickled(self)
 
     def _domains(self) -> list[Array]:
@@ -274,7 +287,7 @@ def _triangles(state: Accumulator) -> changes.Triangles:
     return changes.Triangles(state._recent, state._settled)
 
 
-def _with(state: Accumulator, triangles: changes.Triangles, **fields: Any) -> Accumulator:
+def _with(state: Accumulator, triangles: changes.Triangles, **fields: PyTree) -> Accumulator:
     return dataclasses.replace(
         state, _recent=triangles.recent, _settled=triangles.settled, **fields
     )

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,15 @@ from numpy.typing import ArrayLike
 
 from jaxreg._core import padding
 from jaxreg._core.containers import Names
-from jaxreg._core.convert import AnyArray, as_numeric, cast, is_traced, namespace, static_integers
+from jaxreg._core.convert import (
+    AnyArray,
+    PyTree,
+    as_numeric,
+    cast,
+    is_traced,
+    namespace,
+    static_integers,
+)
 from jaxreg._core.transfers import entry_points
 from jaxreg._input.samples import Samples
 from jaxreg._model.batch import read_orders
@@ -91,11 +99,11 @@ class Constraint:
         parts = [f"{name}={value}" for name, value in given.items() if f"{value}" not in defaults]
         return f"Constraint({', '.join([str(self.orders), *parts])})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], int | tuple[int, ...]]:
+    def tree_flatten(self) -> tuple[tuple[PyTree, PyTree], int | tuple[int, ...]]:
         return (self._bounds, self._at), self._orders
 
     @classmethod
-    def tree_unflatten(cls, orders: int | tuple[int, ...], children: Sequence[Any]) -> Self:
+    def tree_unflatten(cls, orders: int | tuple[int, ...], children: Sequence[PyTree]) -> Self:
         constraint = object.__new__(cls)
         constraint._orders = orders
         constraint._bounds, constraint._at = children

@@ -44,9 +44,9 @@ def check_values(samples: Samples, *, allow_no_weight: bool = False) -> None:
     if not on_this_host(samples):
         return
     samples = padding.nearby(samples)
-    counted = np.array(True)
+    counted: AnyArray = np.array(True)
     if samples.weights is not None:
-        _check_weights(samples, allow_no_weight)
+        _check_weights(samples.weights, samples, allow_no_weight)
         counted = samples.weights > 0
     counted = counted.reshape(counted.shape + (1,) * (samples.y.ndim - counted.ndim))
     _check_points(samples)
@@ -63,8 +63,7 @@ def _not_finite(array: AnyArray) -> AnyArray:
     return ~namespace(array).isfinite(array)
 
 
-def _check_weights(samples: Samples, allow_no_weight: bool) -> None:
-    weights = samples.weights
+def _check_weights(weights: AnyArray, samples: Samples, allow_no_weight: bool) -> None:
     if (bad := _not_finite(weights) | (weights < 0)).any():
         raise ValueError(
             f"weights holds {weights[bad][0]} in {_first(bad, samples)}. Use finite, "
@@ -94,6 +93,8 @@ def _check_points(samples: Samples) -> None:
 def _check_slopes(samples: Samples, counted: AnyArray) -> None:
     slopes = samples.slopes
     weights = samples.slope_weights
+    assert slopes is not None
+    assert weights is not None
     outputs = tuple(range(weights.ndim - 1, slopes.ndim - 1))
     weighted = namespace(weights).expand_dims(weights > 0, outputs) & counted[..., None]
     if (bad := _not_finite(slopes) & weighted).any():

@@ -1,17 +1,16 @@
 """Pair labelled values and weights with their points: axes by name, and samples by position."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 
-from jaxreg._core.containers import axis_labels, axis_names, is_pandas
+from jaxreg._core.containers import Labelled, axis_labels, axis_names, is_pandas
 from jaxreg._core.convert import is_traced
 from jaxreg._core.warn import warn
 from jaxreg._space.grid import Grid
 
 
-def align(x: Any, y: Any, weights: Any) -> tuple[Any, Any]:
+def align(x: Labelled, y: Labelled, weights: Labelled) -> tuple[Labelled, Labelled]:
     """``y`` and ``weights`` with their axes in the order of ``x``; warn of labels that clash."""
     if not (axis_names(y) or axis_names(weights)):
         return y, weights
@@ -30,7 +29,7 @@ def align(x: Any, y: Any, weights: Any) -> tuple[Any, Any]:
     return y, weights
 
 
-def _samples_first(value: Any, sample_axes: tuple[Hashable, ...], name: str) -> Any:
+def _samples_first(value: Labelled, sample_axes: tuple[Hashable, ...], name: str) -> Labelled:
     own = axis_names(value)
     found = [(i, own.index(axis)) for i, axis in enumerate(sample_axes) if axis and axis in own]
     if all(wanted == actual for wanted, actual in found):
@@ -43,7 +42,7 @@ def _samples_first(value: Any, sample_axes: tuple[Hashable, ...], name: str) -> 
     return value.T if is_pandas(value) else value.transpose(*sample_axes, ...)
 
 
-def _broadcast_by_name(weights: Any, axes: tuple[Hashable, ...]) -> Any:
+def _broadcast_by_name(weights: Labelled, axes: tuple[Hashable, ...]) -> Labelled:
     if None in axes or not set(weights.dims) <= set(axes):
         return weights
     return weights.expand_dims([a for a in axes if a not in weights.dims]).transpose(*axes)

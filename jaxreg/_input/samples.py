@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,15 +43,17 @@ NO_VALUES = object()
 class Samples:
     """Samples of checked shapes and one precision. Their values are not checked yet."""
 
-    x: Any  # (N, dim), or a Grid
-    y: Any  # (*shape, *output_shape)
-    weights: Any  # None, (*shape) or the shape of y
+    x: AnyArray | Grid  # (N, dim)
+    y: AnyArray  # (*shape, *output_shape)
+    weights: AnyArray | None  # (*shape) or the shape of y
     elementwise: bool = dataclasses.field(metadata={"static": True})
     # Whether x came as float32 while x64 is off, so that JAX may have rounded it on the way here.
     rounded: bool = dataclasses.field(metadata={"static": True})
-    lengths: Any = None  # (dim,) on a padded grid: how many lines of each axis are real
-    slopes: Any = None  # (*y.shape, dim)
-    slope_weights: Any = None  # (*shape, dim) or the shape of slopes; factors of `weights`
+    lengths: AnyArray | None = None  # (dim,) on a padded grid: how many lines of each axis are real
+    slopes: AnyArray | None = None  # (*y.shape, dim)
+    slope_weights: AnyArray | None = (
+        None  # (*shape, dim) or the shape of slopes; factors of `weights`
+    )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -75,9 +76,15 @@ class Samples:
         return self.y.shape[len(self.shape) :]
 
     @property
+    def grid(self) -> Grid:
+        """The points of samples that are known to lie on a grid."""
+        assert isinstance(self.x, Grid)
+        return self.x
+
+    @property
     def query(self) -> AnyArray | Grid:
         """The points in the form that a model fitted to them takes."""
-        return self.x[:, 0] if self.elementwise else self.x
+        return self.x[:, 0] if self.elementwise and not isinstance(self.x, Grid) else self.x
 
     def grouped(self) -> tuple[Array, Array, Array | None]:
         """Points ``(N, dim)``, real values ``(N, G, M)`` and weights ``(N, G)``.
@@ -87,7 +94,11 @@ class Samples:
         xp = namespace(self)
         values = to_columns(xp.asarray(self.y), len(self.shape))
         groups = 1 if self.weights is None else self.weights.size // self.count
-        weights = None if self.weights is None else self.weights.reshape(self.count, groups)
+        weights = (
+            None
+            if self.weights is None
+            else namespace(self.weights).reshape(self.weights, (self.count, groups))
+        )
         values = values.reshape(self.count, groups, values.shape[-1] // groups)
         return as_rows(self.x, xp), values, weights
 
@@ -125,7 +136,7 @@ class Samples:
         if as_grid:
             y = padding.pad(self.y, size)
             lengths = np.array(shape, np.int32)
-            return dataclasses.replace(self, x=padded_grid(self.x, size), y=y, lengths=lengths)
+            return dataclasses.replace(self, x=padded_grid(self.grid, size), y=y, lengths=lengths)
         weights = np.ones(self.shape, self.dtype) if self.weights is None else self.weights
 
         def rows(array: AnyArray) -> AnyArray:

@@ -26,9 +26,9 @@ class Design(Protocol):
 
 
 class Dense(NamedTuple):
-    """R written out."""
+    """R written out. On the host its terms, and so its results, are NumPy's."""
 
-    terms: AnyArray  # R^T, (K, n): samples lie along the last axis, where vector units want them
+    terms: Array  # R^T, (K, n): samples lie along the last axis, where vector units want them
 
     def apply(self, coefficients: AnyArray) -> Array:
         return matmul(coefficients.T, self.terms).T

@@ -105,10 +105,10 @@ class Inverted(NamedTuple):
 
     inverse: AnyArray
 
-    def forward(self, values: AnyArray) -> Array:
+    def forward(self, values: Array) -> Array:
         return matmul(self.inverse, values)
 
-    def backward(self, values: AnyArray) -> Array:
+    def backward(self, values: Array) -> Array:
         return matmul(self.inverse.T, values)
 
 
@@ -148,15 +148,16 @@ class Kronecker(NamedTuple):
 
     axes: Sequence[Factor]
 
-    def forward(self, values: Array) -> Array:
+    def forward(self, values: AnyArray) -> Array:
         return _along_axes([axis.forward for axis in self.axes], values)
 
-    def backward(self, values: Array) -> Array:
+    def backward(self, values: AnyArray) -> Array:
         return _along_axes([axis.backward for axis in self.axes], values)
 
 
-def _along_axes(solves: Sequence[Callable[[Array], Array]], box: Array) -> Array:
-    xp = namespace(box)
+def _along_axes(solves: Sequence[Callable[[Array], Array]], values: AnyArray) -> Array:
+    xp = namespace(values)
+    box = xp.asarray(values)
     for axis, solve in enumerate(solves):
         # Outputs come first among the columns, which keeps a sharding of them contiguous.
         moved = xp.moveaxis(box, (axis, -1), (0, 1))

@@ -6,13 +6,16 @@ So no factorisation is differentiated, which would give NaN at repeated singular
 """
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 from jax import Array, lax
 
+from jaxreg._core.convert import PyTree
+
 R = TypeVar("R")
 S = TypeVar("S")
+Data = TypeVar("Data")
 Linear: TypeAlias = Callable[[Array], Array]
 
 
@@ -24,7 +27,7 @@ def inverse_of(gram: Linear, solve: Linear) -> Linear:
     return lambda rhs: lax.custom_linear_solve(gram, rhs, lambda _, b: solve(b), symmetric=True)
 
 
-def along(f: Callable[[Any], R], data: Any, tangents: Any) -> R:
+def along(f: Callable[[Data], R], data: Data, tangents: PyTree) -> R:
     """The derivative of ``f`` at ``data`` along ``tangents``, in which None stands for zero."""
     leaves, structure = jax.tree.flatten(data)
     dots = structure.flatten_up_to(tangents)  # type: ignore[attr-defined]
@@ -38,7 +41,7 @@ def along(f: Callable[[Any], R], data: Any, tangents: Any) -> R:
 
 
 def solution_tangent(
-    normal: Callable[[Any], R], inverse: Callable[[R], S], data: Any, tangents: Any
+    normal: Callable[[Data], R], inverse: Callable[[R], S], data: Data, tangents: PyTree
 ) -> S:
     """``G^-1 dg``, for ``g = normal(data)`` and ``tangents`` in which None stands for zero."""
     return inverse(along(normal, data, tangents))

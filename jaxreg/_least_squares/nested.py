@@ -49,7 +49,7 @@ def is_indispensable(leverage: Array) -> Array:
     return 1 - leverage <= float(jnp.finfo(leverage.dtype).eps) ** 0.75
 
 
-def left_out(residual: Array, leverage: Array) -> Array:
+def left_out(residual: AnyArray, leverage: Array) -> Array:
     """The residual ``r / (1 - h)`` of the fit to all other samples (the PRESS residual).
 
     It is infinite where the fit cannot do without the sample.

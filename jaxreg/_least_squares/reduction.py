@@ -72,7 +72,8 @@ def _read(terms_at: Terms, part: Arrays) -> Chunk[Dense]:
     # With the weights inside, the Gram matrix is a symmetric product, at half the cost.
     t, y, w = part
     root = safe_sqrt(w)
-    return Chunk(Dense(terms_at(t) * root[None]), y * root[:, None], None)
+    terms = namespace(part).multiply(terms_at(t), root[None])
+    return Chunk(Dense(terms), y * root[:, None], None)
 
 
 def _blank(rows: int, size: int, samples: Arrays) -> Triangle:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis.evaluate import axis_tables, contract_axes
+from jaxreg._core.convert import AnyArray
 from jaxreg._core.lapack import qr
 from jaxreg._core.linalg import take
 from jaxreg._least_squares.condition import rank_cutoff
@@ -60,7 +61,7 @@ def in_box(indices: IndexSet, shape: tuple[int, ...]) -> tuple[np.ndarray, np.nd
     return (indices.exponents < np.array(shape)).min(axis=1), position.astype(np.int32)
 
 
-def real_samples(shape: tuple[int, ...], lengths: Array | None) -> Array:
+def real_samples(shape: tuple[int, ...], lengths: AnyArray | None) -> Array:
     """Which samples of a grid are not padding, where each axis has ``lengths`` real lines."""
     if lengths is None:
         return jnp.ones(shape, bool)
@@ -68,7 +69,9 @@ def real_samples(shape: tuple[int, ...], lengths: Array | None) -> Array:
     return reduce(jnp.logical_and, jnp.meshgrid(*lines, indexing="ij", sparse=True))
 
 
-def factor_grid(indices: IndexSet, grid: Grid, box: Array, lengths: Array | None = None) -> GridQR:
+def factor_grid(
+    indices: IndexSet, grid: Grid, box: Array, lengths: AnyArray | None = None
+) -> GridQR:
     """Factor each axis, up to its degree or its number of lines; those past ``lengths`` are 0."""
     shape = tuple(min(n + 1, size) for n, size in zip(indices.degrees, grid.shape, strict=True))
     tables = axis_tables([size - 1 for size in shape], box, grid)

@@ -2,15 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Self, TypeVar, cast
+from typing import Self, TypeVar, cast
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxreg._core.convert import AnyArray, in_available_precision, is_traced, static_integers
+from jaxreg._core.convert import (
+    AnyArray,
+    PyTree,
+    in_available_precision,
+    is_traced,
+    static_integers,
+)
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 
 class Immutable:
@@ -21,7 +27,7 @@ class Immutable:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable; its methods return new models.")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return pickled(self)
 
     def _domains(self) -> list[AnyArray]:
@@ -33,14 +39,14 @@ class Immutable:
         return self
 
 
-def at_hand(model: Any, what: str) -> Any:
+def at_hand(model: PyTree, what: str) -> PyTree:
     """A stored model with NumPy leaves, rounded with a warning if float64 is switched off."""
     rounded = in_available_precision(model, model._domains(), what)
     mendable = rounded is not model and isinstance(rounded, Immutable)  # An `Accumulator` is not.
     return rounded._after_rounding() if mendable else rounded
 
 
-def pickled(model: Any) -> tuple[Any, ...]:
+def pickled(model: PyTree) -> tuple[object, ...]:
     """What ``__reduce__`` returns. JAX would unpickle its own arrays as float32 without a word."""
     leaves, structure = jax.tree.flatten(model)
     on_device = [isinstance(leaf, jax.Array) and not is_traced(leaf) for leaf in leaves]
@@ -48,7 +54,9 @@ def pickled(model: Any) -> tuple[Any, ...]:
     return unpickled, (structure, hosts, on_device)
 
 
-def unpickled(structure: Any, leaves: list[Any], on_device: list[bool]) -> Any:
+def unpickled(
+    structure: jax.tree_util.PyTreeDef, leaves: list[AnyArray], on_device: list[bool]
+) -> PyTree:
     """Undo `pickled`. Pickles refer to this function by name."""
     model = jax.tree.unflatten(structure, leaves)
     if any(on_device):
@@ -64,7 +72,7 @@ def over_batch(method: F) -> F:
     """
 
     @functools.wraps(method)
-    def mapped(self: Any, *args: Any, **kwargs: Any) -> Any:
+    def mapped(self: PyTree, *args: object, **kwargs: object) -> object:
         if not self.batch_shape:
             return method(self, *args, **kwargs)
         return jax.vmap(lambda model: mapped(model, *args, **kwargs))(self)

@@ -1,7 +1,7 @@
 """What both kinds of model share in reporting their roots and extrema."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg._basis import stretches
-from jaxreg._core.convert import is_traced
+from jaxreg._core.convert import PyTree, is_traced
 from jaxreg._core.linalg import take
 from jaxreg._core.platform import x64_advice
 from jaxreg._core.warn import warn
@@ -58,7 +58,7 @@ def screened_roots(
     )
 
 
-def report_roots(find: Callable[[Any], Roots], model: Any) -> Array:
+def report_roots(find: Callable[[PyTree], Roots], model: PyTree) -> Array:
     """The roots of a model or a batch. A plain call trims their padding, and may warn."""
     with jax.debug_nans(False):  # The padding is no fault.
         roots = over_batch(find)(model)

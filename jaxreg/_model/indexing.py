@@ -1,15 +1,18 @@
 """Pick among the members of a batch of models and their outputs, as among an array's entries."""
 
-from typing import Any
+from types import EllipsisType
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
-from jaxreg._core.convert import is_traced
+from jaxreg._core.convert import AnyArray, is_traced
 
-Index = tuple[Any, ...]
+Entry: TypeAlias = AnyArray | slice | EllipsisType | None
+Index: TypeAlias = tuple[Entry, ...]
 
 
 def read_index(index: object, shape: tuple[int, ...]) -> Index:
@@ -17,7 +20,7 @@ def read_index(index: object, shape: tuple[int, ...]) -> Index:
     given = index if isinstance(index, tuple) else (index,)
     entries = tuple(map(_read_entry, given))
     # JAX would move an index that is out of range to the nearest end, without a word.
-    known = tuple(np.zeros(e.shape, e.dtype) if is_traced(e) else e for e in entries)
+    known = tuple(np.zeros(e.shape, e.dtype) if isinstance(e, Tracer) else e for e in entries)
     try:
         np.broadcast_to(False, shape)[known]
     except IndexError as error:
@@ -27,7 +30,7 @@ def read_index(index: object, shape: tuple[int, ...]) -> Index:
     return entries
 
 
-def _read_entry(entry: Any) -> Any:
+def _read_entry(entry: object) -> Entry:
     if entry is None or entry is Ellipsis or isinstance(entry, slice):
         return entry
     return jnp.asarray(entry) if is_traced(entry) else np.asarray(entry)
@@ -56,11 +59,12 @@ def count_output_axes(index: Index, batch_ndim: int, ndim: int) -> int:
     return count + made if in_place else count
 
 
-def _axes_used(entry: Any) -> int:
+def _axes_used(entry: Entry) -> int:
     if entry is None or entry is Ellipsis:
         return 0
-    return entry.ndim if getattr(entry, "dtype", None) == np.bool_ else 1
+    return entry.ndim if not isinstance(entry, slice) and entry.dtype == np.bool_ else 1
 
 
-def _axes_made(array: Any) -> int:
+def _axes_made(array: Entry) -> int:
+    assert isinstance(array, AnyArray)
     return 1 if array.dtype == np.bool_ else array.ndim

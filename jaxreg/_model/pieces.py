@@ -7,7 +7,6 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +19,7 @@ from jaxreg._basis.calculus import axis_means, chebyshev_derivatives, derivative
 from jaxreg._basis.evaluate import contract_axes
 from jaxreg._basis.recurrence import chebyshev, chebyshev_in_blocks
 from jaxreg._core.chunks import chunk_rows, map_rows, side_by_side, sum_rows
+from jaxreg._core.convert import PyTree
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.limits import MAX_INT32
 from jaxreg._core.linalg import matmul, sum_together, take
@@ -127,7 +127,7 @@ def _at_point(
     return jnp.stack([sums[each] for each in orders])
 
 
-def _in_groups(f: Callable[[Any], Array], items: tuple[Array, ...], size: int) -> Array:
+def _in_groups(f: Callable[[PyTree], Array], items: tuple[Array, ...], size: int) -> Array:
     """``vmap(f)(items)``, ``size`` at a time. Reverse mode recomputes each group."""
     return map_rows(partial(side_by_side, f), items, size)
 
@@ -237,7 +237,7 @@ def at_points(
     merged = jax.custom_batching.custom_vmap(lambda *args: tiled(*args))
 
     @merged.def_vmap
-    def _(size: int, batched: list[Any], *args: Any) -> tuple[Array, bool]:
+    def _(size: int, batched: list[PyTree], *args: PyTree) -> tuple[Array, bool]:
         """One model at a batch of point sets is that model at more points."""
         if any(jax.tree.leaves(batched[:3])):
             return jax.vmap(tiled, jax.tree.map(lambda b: 0 if b else None, batched))(*args), True
@@ -341,7 +341,7 @@ def on_grid(
         weight = blends.weights(tree, blend, leaf, lines, list(jet))
         return blends.product(weight, values), weight
 
-    def fill(number: Array, sums: Any) -> Any:
+    def fill(number: Array, sums: PyTree) -> PyTree:
         leaf, tile = owner(ends, number)
         counts = take(tiles, leaf)
         steps = tile // (jnp.cumprod(counts, dtype=jnp.int32) // counts) % counts

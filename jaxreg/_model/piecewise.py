@@ -2,9 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxreg._core import limits, padding
 from jaxreg._core.containers import Names
-from jaxreg._core.convert import AnyArray, is_traced
+from jaxreg._core.convert import AnyArray, PyTree, is_traced
 from jaxreg._core.linalg import from_columns, nan_unless, to_columns
 from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_points
@@ -90,20 +90,22 @@ class PiecewisePolynomial(Immutable):
     def __init__(self) -> None:
         raise TypeError("Make a PiecewisePolynomial with jaxreg.fit_adaptive, approximate or load.")
 
-    def _children(self) -> dict[str, Any]:
+    def _children(self) -> dict[str, PyTree]:
         if self._layout.frozen is not None:
             return {"_pool": self._pool, "_extras": _only(self._extras, "shift")}
         return {field: getattr(self, field) for field in _FIELDS[: None if self._extras else -1]}
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Layout]:
+    def tree_flatten(self) -> tuple[tuple[PyTree, ...], Layout]:
         return tuple(self._children().values()), self._layout
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Layout]:
+    def tree_flatten_with_keys(
+        self,
+    ) -> tuple[list[tuple[jax.tree_util.GetAttrKey, PyTree]], Layout]:
         keyed = [(jax.tree_util.GetAttrKey(f), child) for f, child in self._children().items()]
         return keyed, self._layout
 
     @classmethod
-    def tree_unflatten(cls, layout: Layout, parts: Any) -> "PiecewisePolynomial":
+    def tree_unflatten(cls, layout: Layout, parts: Sequence[PyTree]) -> "PiecewisePolynomial":
         if layout.frozen is not None:
             pool, shift = parts
             tree, tol, widths = layout.frozen.beside(pool)
@@ -115,7 +117,7 @@ class PiecewisePolynomial(Immutable):
             object.__setattr__(model, name, value)
         return model
 
-    def _with(self, **changes: Any) -> "PiecewisePolynomial":
+    def _with(self, **changes: PyTree) -> "PiecewisePolynomial":
         """A copy with another tree, pool, tol or extras, or with other fields of the layout.
 
         It is not frozen.

@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxreg._basis.transform import BASES
 from jaxreg._core.containers import Names
 from jaxreg._core.convert import (
     AnyArray,
+    PyTree,
     as_numeric,
     cast,
     check_option,
@@ -120,22 +122,24 @@ class Polynomial(Immutable):
         object.__setattr__(self, "_series", chebyshev)
         object.__setattr__(self, "_stored_box", None if form.frozen_box else box)
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Form]:
+    def tree_flatten_with_keys(
+        self,
+    ) -> tuple[list[tuple[jax.tree_util.GetAttrKey, AnyArray]], Form]:
         # Checkpoints record these keys, so they must not change.
         fields = ["_series"] if self._form.frozen_box else ["_series", "_stored_box"]
         return [(jax.tree_util.GetAttrKey(f), getattr(self, f)) for f in fields], self._form
 
     @classmethod
-    def tree_unflatten(cls, form: Form, leaves: Any) -> "Polynomial":
+    def tree_unflatten(cls, form: Form, leaves: Sequence[PyTree]) -> "Polynomial":
         poly = object.__new__(cls)
         poly._fill(form, *leaves)
         return poly
 
-    def _with(self, chebyshev: Array, **changes: Any) -> "Polynomial":
+    def _with(self, chebyshev: Array, **changes: PyTree) -> "Polynomial":
         return assemble(dataclasses.replace(self._form, **changes), chebyshev, self._stored_box)
 
     @property
-    def _box(self) -> Any:
+    def _box(self) -> AnyArray:
         if self._stored_box is not None:
             return self._stored_box
         box = np.array(self._form.frozen_box, working_dtype(self._series))
@@ -230,7 +234,7 @@ class Polynomial(Immutable):
             batch_ndim=len(self.batch_shape),
         )
 
-    def __getitem__(self, index: Any) -> "Polynomial":
+    def __getitem__(self, index: object) -> "Polynomial":
         """The polynomials that ``index`` picks among ``(*batch_shape, *output_shape)``.
 
         At any one point, ``poly[index](point)`` is ``poly(point)[index]``.

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import Array
 
 from jaxreg._core import padding
 from jaxreg._core.containers import Names
-from jaxreg._core.convert import AnyArray, as_numeric, cast, is_double, working_dtype
+from jaxreg._core.convert import AnyArray, PyTree, as_numeric, cast, is_double, working_dtype
 from jaxreg._core.platform import x64_advice
 from jaxreg._core.warn import warn
 from jaxreg._space.grid import Grid, as_query, padded_grid, shape_of
@@ -19,7 +18,7 @@ from jaxreg._space.names import match_names
 
 
 def evaluate_at(
-    f: Callable[[Any], Array],
+    f: Callable[[PyTree], Array],
     x: object,
     dim: int,
     *,
@@ -52,7 +51,7 @@ def evaluate_at(
 
 
 def _padded_call(
-    f: Callable[[Any], Array],
+    f: Callable[[PyTree], Array],
     points: AnyArray | Grid,
     like: AnyArray | None,
     width: int,

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxreg._core.chunks import chunk_rows, count_shards, largest, map_rows, side_by_side
+from jaxreg._core.convert import PyTree
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import take
 from jaxreg._core.platform import settings
@@ -49,7 +50,7 @@ def solve_batchable(
         return _solve_stack(solver, floats, stack)
 
     @solve_stack.def_vmap
-    def _(size: int, batched: list[Any], stack: Problem) -> tuple[Solution, Solution]:
+    def _(size: int, batched: list[PyTree], stack: Problem) -> tuple[Solution, Solution]:
         (mapped,) = batched
         if stack.slopes is None and not any(jax.tree.leaves(mapped._replace(y=False))):
             _, inner, rows, columns = stack.y.shape
@@ -114,11 +115,11 @@ def in_blocks(f: Callable[..., P], size: int) -> Callable[..., P]:
     """``f``, which under ``vmap`` takes ``size`` members at a time. It has no derivative."""
 
     @jax.custom_batching.custom_vmap
-    def blocked(*args: Any) -> P:
+    def blocked(*args: PyTree) -> P:
         return f(*args)
 
     @blocked.def_vmap
-    def _(count: int, batched: list[Any], *args: Any) -> tuple[P, Any]:
+    def _(count: int, batched: list[PyTree], *args: PyTree) -> tuple[P, PyTree]:
         leaves, structure = jax.tree.flatten(args)
         own = {i: leaves[i] for i, mapped in enumerate(jax.tree.leaves(batched)) if mapped}
 
@@ -139,7 +140,7 @@ def solve_again(needed: Array, solver: Callable[[P], S], problem: P, old: S) -> 
         return lax.cond(needed, lambda: solver(problem), lambda: old)
 
     @again.def_vmap
-    def _(size: int, batched: list[Any], *args: Any) -> tuple[S, S]:
+    def _(size: int, batched: list[PyTree], *args: PyTree) -> tuple[S, S]:
         def spread(array: Array, is_batched: bool) -> Array:
             return array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxreg._basis.evaluate import contract_axes
 from jaxreg._basis.graded import GradedTerms
 from jaxreg._core.chunks import chunk_rows
+from jaxreg._core.convert import AnyArray
 from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import matmul, nan_unless, norm, safe_sqrt, take
 from jaxreg._least_squares import nested, separable
@@ -72,7 +73,7 @@ def curve_on_points(terms: GradedTerms, problem: Problem) -> tuple[Curves, Array
 
 
 def curve_on_grid(
-    terms: GradedTerms, grid: Grid, y: Array, box: Array, lengths: Array | None
+    terms: GradedTerms, grid: Grid, y: Array, box: Array, lengths: AnyArray | None
 ) -> Curves:
     """The curves of a grid, whose Q is a product over the axes. Past ``lengths`` it is padding."""
     qr = separable.factor_grid(terms.indices, grid, box, lengths)

@@ -1,13 +1,14 @@
 """From a task to least-squares problems: one for each group of outputs that share their weights."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxreg._core.convert import PyTree
 from jaxreg._core.linalg import nan_unless
 from jaxreg._input.task import Task
 from jaxreg._solve.penalty import capped
@@ -16,7 +17,7 @@ from jaxreg._solve.problem import Problem
 T = TypeVar("T")
 
 
-def over_groups(task: Task, f: Callable[..., Any], box: Array, *extras: Any) -> Any:
+def over_groups(task: Task, f: Callable[..., T], box: Array, *extras: PyTree) -> T:
     """Stack ``f(problem, scale, *extras)`` over the groups of outputs.
 
     The problem's weights and ridge are divided by ``scale``, which keeps sums in range. The
@@ -28,7 +29,7 @@ def over_groups(task: Task, f: Callable[..., Any], box: Array, *extras: Any) -> 
     points, values, weights = task.samples.grouped()
     has_domain = task.domain is not None or weights is None or (weights != 0).any()
 
-    def group(y: Array, w: Array | None, ridge: Array, *extras: Any) -> Any:
+    def group(y: Array, w: Array | None, ridge: Array, *extras: PyTree) -> T:
         valid = (ridge >= 0).all()
         if w is None:  # A NaN box spoils every result, and keeps the slower routes from running.
             problem = Problem(points, y, None, nan_unless(valid, box), capped(ridge))

@@ -1,13 +1,13 @@
 """Least squares on scattered points: the choice of route, and one derivative rule for all."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreg._core.chunks import largest
+from jaxreg._core.convert import PyTree
 from jaxreg._core.kernel import per_platform, with_derivative
 from jaxreg._core.lapack import one_at_a_time
 from jaxreg._least_squares.factor import solve_gram
@@ -38,7 +38,7 @@ def _try_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array]
         return solve_cholesky(choose(indices, problem, "one"), problem)
 
     @attempt.def_vmap
-    def _(size: int, batched: list[Any], batch: Problem) -> tuple[Any, Any]:
+    def _(size: int, batched: list[PyTree], batch: Problem) -> tuple[PyTree, PyTree]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched[0])
         implementation = for_batch[size > 0 and shares_points(batched[0])]
         if isinstance(implementation, Tiny):

@@ -142,7 +142,7 @@ def bounding_box(points: AnyArray, used: AnyArray | None, *, rounded: bool) -> A
     return xp.stack([lower - margin, upper + margin])
 
 
-def _corners(points: Array, box: Array) -> Array:
+def _corners(points: Array, box: AnyArray) -> Array:
     return namespace(points, box).expand_dims(box, tuple(range(1, points.ndim + 2 - box.ndim)))
 
 
@@ -152,7 +152,7 @@ def to_reference(points: Array, box: Array) -> Array:
     return ((points - lower) - (upper - points)) / (upper - lower)
 
 
-def from_reference(points: Array, box: Array) -> Array:
+def from_reference(points: Array, box: AnyArray) -> Array:
     """Map ``(..., dim)`` points from [-1, 1] to ``box``; -1 and 1 map to the bounds exactly."""
     lower, upper = _corners(points, box)
     return lower * ((1 - points) / 2) + upper * ((1 + points) / 2)

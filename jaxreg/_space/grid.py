@@ -1,9 +1,9 @@
 """Tensor grids, and the reading of points in either form."""
 
 import math
+import typing
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,7 @@ class Grid:
         return self._axes, None
 
     @classmethod
-    def tree_unflatten(cls, _: None, axes: Sequence[Any]) -> "Grid":
+    def tree_unflatten(cls, _: None, axes: Sequence[AnyArray]) -> "Grid":
         grid = object.__new__(cls)
         grid._axes = tuple(axes)
         grid._masks = grid._names = (None,) * len(grid._axes)
@@ -96,9 +96,9 @@ def _mesh(grid: Grid, xp: ModuleType) -> Array:
     return xp.stack(xp.meshgrid(*axes, indexing="ij"), axis=-1)
 
 
-def as_rows(points: Array | Grid, xp: ModuleType = jnp) -> Array:
+def as_rows(points: AnyArray | Grid, xp: ModuleType = jnp) -> Array:
     """The points as an ``(N, dim)`` array; a grid is listed with its last axis fastest."""
-    array = _mesh(points, xp) if isinstance(points, Grid) else points
+    array = _mesh(points, xp) if isinstance(points, Grid) else typing.cast(Array, points)
     return array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
 
 

@@ -3,7 +3,6 @@
 import hashlib
 import numbers
 from functools import lru_cache
-from typing import Any
 
 import jax
 import numpy as np
@@ -86,7 +85,7 @@ class IndexSet:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, IndexSet) and self._digest == other._digest
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["IndexSet"], tuple[np.ndarray]]:
         return IndexSet, (self._exponents,)
 
     def __repr__(self) -> str:

@@ -1,9 +1,7 @@
 """Match the variables of labelled points to those of a model by their names."""
 
-from typing import Any
-
 from jaxreg._core import containers
-from jaxreg._core.containers import Names
+from jaxreg._core.containers import Labelled, Names
 from jaxreg._core.warn import warn
 from jaxreg._space.grid import Grid
 
@@ -17,7 +15,9 @@ def variable_names(x: object) -> Names:
     return containers.last_axis_names(x) if is_table else None
 
 
-def match_names(x: Any, names: Names, argument: str = "x") -> tuple[Any, list[int] | None]:
+def match_names(
+    x: Labelled, names: Names, argument: str = "x"
+) -> tuple[Labelled, list[int] | None]:
     """``x`` with its variables in the order of ``names``, and for a `Grid` where they were."""
     if names is None:
         return x, None

@@ -3,8 +3,6 @@
 docs/file-format.md specifies the files. Those of every released version must keep loading.
 """
 
-from typing import Any
-
 import jax
 
 from jaxreg._bayes.posterior import Posterior
@@ -60,7 +58,7 @@ def save(path: archive.Path, model: Polynomial | PiecewisePolynomial | Posterior
 
 
 @entry_point
-def load(path: archive.Path) -> Any:
+def load(path: archive.Path) -> Polynomial | PiecewisePolynomial | Posterior:
     """Read the `Polynomial`, `PiecewisePolynomial` or `Posterior` that `save` wrote, bit for bit.
 
     Nothing in the file is executed. With ``jax_enable_x64`` off, a float64 model is rounded to

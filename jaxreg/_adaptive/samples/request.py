@@ -114,7 +114,7 @@ def prepare(request: Request, *, plan: Plan) -> Setting:
 
     hull = None
     if plan.grid:
-        index = index_grid(samples.x, samples.lengths)
+        index = index_grid(samples.grid, samples.lengths)
     else:
         index = index_points(x, used)
         if plan.dim > 1:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxreg._adaptive.base.plan import Plan
 from jaxreg._core.chunks import chunk_rows, largest
-from jaxreg._core.convert import namespace
+from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import next_above, take
 from jaxreg._core.ragged import count, indices, owner, pick, put, running_sum, search_sorted
 from jaxreg._input.copies import merge_copies
@@ -100,7 +100,7 @@ def _sort_axes(axes: Array) -> tuple[Array, Array, Array]:
     return axes, xp.cumsum(is_new, axis=1, dtype=np.int32), places
 
 
-def index_grid(grid: Grid, lengths: Array | None) -> dict[str, Any]:
+def index_grid(grid: Grid, lengths: AnyArray | None) -> dict[str, Any]:
     """The index of a `Source`, for a grid with that many real lines on each axis."""
     xp = namespace(grid)
     longest = max(grid.shape)
