@@ -1,7 +1,10 @@
 """QR and the SVD as plain loops, for accelerators.
 
-On a GPU the libraries go through a batch one matrix at a time. On a TPU they take minutes to
-compile, run out of vector memory on many small matrices, and stop short of float64's accuracy.
+On a GPU the libraries go through a batch one matrix at a time, unless the matrices are small:
+https://github.com/jax-ml/jax/issues/8542 and https://github.com/jax-ml/jax/issues/15803. On a TPU
+they take minutes to compile, run out of vector memory on many small matrices, and stop short of
+float64's accuracy.
+
 These loops treat one matrix, and ``vmap`` advances all matrices of a batch in each step.
 
 They hold a matrix by its columns, so that the long axis is the last. They have no derivatives.

@@ -42,7 +42,10 @@ class Extent(NamedTuple):
 
 
 def least_error(dtype: np.dtype) -> float:
-    """The least error that a leaf can claim, since XLA takes smaller floats than normal for 0."""
+    """The least error that a leaf can claim, since XLA takes smaller floats than normal for 0.
+
+    See https://github.com/jax-ml/jax/issues/16200.
+    """
     return 4 * float(np.finfo(dtype).tiny)
 
 
