@@ -13,12 +13,14 @@ from jaxreg._bayes import prior
 from jaxreg._bayes.evidence import (
     FAINT_WHILE_LEARNING,
     Belief,
+    Projector,
     Rows,
-    condition,
     deviations,
+    posterior_given,
     unresolved_variance,
 )
 from jaxreg._bayes.learning import SmoothPrior, learn_smooth_prior, likelihood_of
+from jaxreg._bayes.mode import ON_HOST
 from jaxreg._bayes.outputs import Outputs
 from jaxreg._bayes.rows import in_echelon_form, rows_of
 from jaxreg._bayes.terms import degree_caps, downward_closure, likeliest_terms
@@ -58,8 +60,9 @@ class Model(NamedTuple):
     def log_variances(self) -> np.ndarray:
         return prior.features(self.exponents) @ self.parameters
 
-    def posterior(self) -> Belief:
-        return condition(self.rows, deviations(self.log_variances), FAINT_WHILE_LEARNING)
+    def posterior(self) -> Belief[Projector]:
+        spreads = deviations(self.log_variances)
+        return posterior_given(self.rows, spreads, ON_HOST, FAINT_WHILE_LEARNING)
 
 
 def learn_priors(outputs: Outputs, exponents: np.ndarray, guesses: np.ndarray) -> Iterator[Model]:
@@ -74,13 +77,14 @@ def learn_priors(outputs: Outputs, exponents: np.ndarray, guesses: np.ndarray) -
     shared = rows_of(in_echelon_form(outputs.triangle(basis, with_constant)), outputs.summary)
     starts = np.broadcast_to(guesses[0], (len(outputs), guesses.shape[1]))
     if len(guesses) > 1:
-        starts = likelihood_of(shared, by_variance).best_of(guesses)
+        starts = likelihood_of(shared, by_variance, ON_HOST).best_of(guesses)
     elif len(by_variance) > outputs.count:
         # Terms repeat each other on the samples, so their order does not show which rows are faint.
         shared = shared.on_principal_axes(deviations(prior.features(by_variance) @ guesses[0]))
     for number, start in enumerate(starts):
         rows = shared.output(number)
-        yield Model(by_variance, basis, rows, learn_smooth_prior(rows, by_variance, start[None]))
+        smooth = learn_smooth_prior(rows, by_variance, start[None], ON_HOST)
+        yield Model(by_variance, basis, rows, smooth)
 
 
 def resolvable_degrees(caps: np.ndarray, outputs: Outputs) -> np.ndarray:
@@ -106,7 +110,7 @@ def _stable_degrees(caps: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return np.where(kept < basis.shape[1], np.minimum(caps, kept - 1), caps)
 
 
-def proven_terms(model: Model, belief: Belief) -> np.ndarray:
+def proven_terms(model: Model, belief: Belief[Projector]) -> np.ndarray:
     """The terms whose coefficients pass two noise deviations. They stay, with all terms below.
 
     For a fast wave the prior rises with the degree, from low terms that may be negligible.
@@ -116,7 +120,7 @@ def proven_terms(model: Model, belief: Belief) -> np.ndarray:
 
 
 def _next_terms(
-    model: Model, belief: Belief, outputs: Outputs, caps: np.ndarray, size: int
+    model: Model, belief: Belief[Projector], outputs: Outputs, caps: np.ndarray, size: int
 ) -> np.ndarray:
     """The terms of the next stage."""
     least = float(np.log(_NEGLIGIBLE / outputs.summary.total_weight))
@@ -138,7 +142,7 @@ def _work(model: Model) -> float:
     return terms * rows * (float(model.rows.freedom) + _FACTORISATIONS * rows)
 
 
-def _has_settled(model: Model, belief: Belief, following: np.ndarray) -> bool:
+def _has_settled(model: Model, belief: Belief[Projector], following: np.ndarray) -> bool:
     """Whether the new ones among the ``following`` terms would add next to no variance."""
     new = _absent(following, model.exponents)
     missing = np.square(deviations(prior.features(new) @ model.parameters)).sum()

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxreg._bayes.evidence import Belief, Rows, condition, deviations
+from jaxreg._bayes.evidence import Belief, Projector, Rows, deviations, posterior_given
+from jaxreg._bayes.mode import Mode
 from jaxreg._core.control import while_loop
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.linalg import matmul
@@ -41,7 +42,7 @@ def _normalised(logs: AnyArray) -> AnyArray:
     return values / values.sum(axis=-1, keepdims=True)
 
 
-def _matched(belief: Belief, current: AnyArray, prior: AnyArray) -> AnyArray:
+def _matched(belief: Belief[Projector], current: AnyArray, prior: AnyArray) -> AnyArray:
     """The log variances of the Gaussians that shrink each term as its mixture of scales does."""
     xp = namespace(current)
     info = np.finfo(current.dtype)
@@ -85,13 +86,13 @@ def secant_damping(damping: AnyArray, last_move: AnyArray, move: AnyArray) -> An
     return xp.where(overshot, damping * share, damping)
 
 
-def sparsify(rows: Rows, log_variances: AnyArray) -> tuple[AnyArray, AnyArray]:
+def sparsify(rows: Rows, log_variances: AnyArray, mode: Mode) -> tuple[AnyArray, AnyArray]:
     """Log variances term by term, from the smooth prior's, and the effective number of terms."""
     xp = namespace(rows)
     prior = 2 * xp.log(deviations(log_variances))
 
     def step(last: _Round) -> _Round:
-        belief = condition(rows, deviations(last.log_variances))
+        belief = posterior_given(rows, deviations(last.log_variances), mode)
         effective_terms = belief.resolved.sum()
         shares = belief.resolved / xp.maximum(effective_terms, 1)
         way = _matched(belief, last.log_variances, prior) - last.log_variances

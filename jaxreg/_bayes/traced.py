@@ -7,7 +7,7 @@ regression, which is differentiated as it stands.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,11 +19,12 @@ from jaxreg._bayes.data import Data, standardise, summarise
 from jaxreg._bayes.evidence import Rows
 from jaxreg._bayes.learning import TermPrior, learn_smooth_prior, learn_term_prior
 from jaxreg._bayes.levels import find_levels
+from jaxreg._bayes.mode import TRACED
 from jaxreg._bayes.prior import first_guesses
 from jaxreg._bayes.reach import support
 from jaxreg._bayes.rows import centred_rows, rows_of
 from jaxreg._core.chunks import chunk_rows, map_rows, side_by_side
-from jaxreg._core.convert import AnyArray
+from jaxreg._core.convert import AnyArray, PyTree
 from jaxreg._core.kernel import per_platform
 from jaxreg._core.linalg import nan_unless
 from jaxreg._core.sharding import compiled
@@ -33,6 +34,8 @@ from jaxreg._least_squares.reduction import reduce_samples
 from jaxreg._least_squares.triangle import Triangle
 from jaxreg._space.domain import to_reference
 from jaxreg._space.index_set import IndexSet
+
+T = TypeVar("T")
 
 
 def _read(x: Array, y: Array, weights: Array, box: Array, unbounded: bool) -> Data:
@@ -67,8 +70,8 @@ def _learn(data: Data, indices: IndexSet, *, weighted: bool) -> tuple[AnyArray, 
     basis = orthonormal_basis(support(data), max(indices.degrees), data.eps)
     rows = _rows(data, basis, indices, None, weighted)
     exponents = indices.exponents[1:]
-    smooth = learn_smooth_prior(rows, exponents, first_guesses(indices.exponents))
-    return basis, learn_term_prior(summarise(data).output(0), rows, exponents, smooth)
+    smooth = learn_smooth_prior(rows, exponents, first_guesses(indices.exponents), TRACED)
+    return basis, learn_term_prior(summarise(data).output(0), rows, exponents, smooth, TRACED)
 
 
 def _half_of(prior: TermPrior) -> TermPrior:
@@ -77,7 +80,7 @@ def _half_of(prior: TermPrior) -> TermPrior:
     A change of log v moves the mean in proportion to the precision. `estimate` sees only its own
     half move, so it must be told of twice the change.
     """
-    return prior._replace(deviations=2**0.5 * prior.deviations, doubt=2 * prior.doubt)
+    return prior._replace(deviations=2**0.5 * prior.deviations, uncertainty=2 * prior.uncertainty)
 
 
 def _penalty(prior: TermPrior, eps: float) -> Triangle:
@@ -96,12 +99,12 @@ def _solve(
         start = _penalty(prior, data.eps)
     rows = _rows(data, basis, indices, start, weighted)
     terms = basis, indices.exponents[1:], find_levels(lax.stop_gradient(data))
-    found = estimate(summarise(data).output(0), rows, *terms, prior)
+    found = estimate(summarise(data).output(0), rows, *terms, prior, TRACED)
     series = jnp.concatenate([found.constant[None], found.coefficients])
     return along_axes(indices, basis, series[:, None])[:, 0], found.covariance
 
 
-def _over_columns(f: Callable[..., Any], task: Task, indices: IndexSet, *extras: Any) -> Any:
+def _over_columns(f: Callable[..., T], task: Task, indices: IndexSet, *extras: PyTree) -> T:
     """Stack ``f(data, indices, *extras, weighted=...)`` over the real columns of y."""
     x, values, weights = task.samples.grouped()
     box = task.box()
@@ -111,7 +114,7 @@ def _over_columns(f: Callable[..., Any], task: Task, indices: IndexSet, *extras:
         jnp.broadcast_to(a, values.shape).reshape(len(x), -1).T for a in (values, weights)
     )
 
-    def one(column: tuple[Array, ...]) -> Any:
+    def one(column: tuple[Array, ...]) -> T:
         data = _read(x, column[0], column[1], box, task.domain is None)
         return f(data, indices, *column[2:], weighted=weighted)
 
@@ -121,13 +124,13 @@ def _over_columns(f: Callable[..., Any], task: Task, indices: IndexSet, *extras:
 
 
 @per_platform
-def _priors(task: Task, *, indices: IndexSet) -> tuple[Array, TermPrior]:
+def _priors(task: Task, *, indices: IndexSet) -> tuple[AnyArray, TermPrior]:
     return _over_columns(_learn, task, indices)
 
 
 @per_platform
 def _posteriors(
-    task: Task, bases: Array, priors: TermPrior, *, indices: IndexSet
+    task: Task, bases: AnyArray, priors: TermPrior, *, indices: IndexSet
 ) -> tuple[Array, Covariance]:
     return _over_columns(_solve, task, indices, bases, priors)
 

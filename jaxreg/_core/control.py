@@ -5,7 +5,7 @@ functions are Python loops, and compile nothing. Given JAX arrays, they are thos
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jax import Array, lax
 from jaxreg._core.convert import AnyArray, namespace
 
 State = TypeVar("State")
+Item = TypeVar("Item")
+Output = TypeVar("Output")
 
 
 def stop_gradient(value: State) -> State:
@@ -22,11 +24,11 @@ def stop_gradient(value: State) -> State:
     return value if namespace(value) is np else lax.stop_gradient(value)
 
 
-def either(condition: AnyArray, chosen: State, other: State) -> State:
-    """``chosen if condition else other``, for pytrees. Only on the host may their shapes differ."""
-    if namespace(condition) is np:
-        return chosen if condition else other
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+def either(predicate: AnyArray, chosen: State, other: State) -> State:
+    """``chosen if predicate else other``, for pytrees. Only on the host may their shapes differ."""
+    if namespace(predicate) is np:
+        return chosen if predicate else other
+    return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), chosen, other)
 
 
 def while_loop(
@@ -61,8 +63,8 @@ def scan(step: Callable[[State], tuple[State, AnyArray]], state: State, length: 
 
 
 def scan_over(
-    step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any
-) -> tuple[State, Any]:
+    step: Callable[[State, Item], tuple[State, Output]], state: State, items: Item
+) -> tuple[State, Output]:
     """``lax.scan`` over the first axis of a pytree of ``items``, of which there is at least one."""
     if namespace(state, items) is jnp:
         return lax.scan(step, state, items)

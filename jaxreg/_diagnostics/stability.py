@@ -18,11 +18,12 @@ from jaxreg._fit.run import fit_task
 from jaxreg._input.samples import NO_VALUES, Samples
 from jaxreg._input.task import Task
 from jaxreg._least_squares.condition import rank_cutoff
+from jaxreg._least_squares.design import Dense
 from jaxreg._least_squares.fold import Chunk
 from jaxreg._model.polynomial import Polynomial
 from jaxreg._solve.groups import over_groups
 from jaxreg._solve.problem import Problem
-from jaxreg._space.domain import Bounds
+from jaxreg._space.domain import BoxLike
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 
@@ -52,7 +53,7 @@ def _pseudoinverse_norm(task: Task, *, indices: IndexSet) -> Array:
         # The pseudoinverse is L^-T Q^T W.
         lagrange = from_chebyshev("lagrange", indices, None, problem.box, inverse)
 
-        def part(chunk: Chunk) -> Array:
+        def part(chunk: Chunk[Dense]) -> Array:
             block = jnp.abs(matmul(lagrange, chunk.design.terms))
             return chunk.weigh(block.T).sum(axis=0)
 
@@ -84,7 +85,7 @@ def condition_number(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
 ) -> Array:
     """The 2-norm condition number of the Lagrange regression matrix; differentiable in ``x``.
 
@@ -113,7 +114,7 @@ def approximation_factor(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
 ) -> Array:
     """The Lebesgue constant times the infinity norm of the regression matrix's pseudoinverse.
 
@@ -146,7 +147,7 @@ def error_bound(
     *,
     p: float = 2,
     weights: ArrayLike | None = None,
-    domain: Bounds | None = None,
+    domain: BoxLike | None = None,
 ) -> Array:
     """The paper's bound on the maximum error of the fit over the domain, for each output.
 

@@ -1,6 +1,7 @@
 """Designs: the matrix R of the terms at n samples, as an operator.
 
-All can `apply` it and its `adjoint`. QR and the leverages need its rows, and so a `Dense` one.
+All can `apply` it and its `adjoint`. Code that needs more names the kind: QR needs the rows, and so
+takes a ``Chunk[Dense]``.
 """
 
 from typing import NamedTuple, Protocol
@@ -25,9 +26,9 @@ class Design(Protocol):
 
 
 class Dense(NamedTuple):
-    """R written out."""
+    """R written out. On the host its terms, and so its results, are NumPy's."""
 
-    terms: AnyArray  # R^T, (K, n): samples lie along the last axis, where vector units want them
+    terms: Array  # R^T, (K, n): samples lie along the last axis, where vector units want them
 
     def apply(self, coefficients: AnyArray) -> Array:
         return matmul(coefficients.T, self.terms).T

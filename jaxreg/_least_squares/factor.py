@@ -7,19 +7,18 @@ coefficients* ``z = L^T c`` in them, and for the least-squares fit ``z = L^-1 R^
 import operator
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxreg._core.chunks import count_lanes
+from jaxreg._core.chunks import count_shards
 from jaxreg._core.convert import AnyArray, namespace
 from jaxreg._core.lapack import invert_triangular, one_at_a_time, solve_triangular
-from jaxreg._core.linalg import matmul, running_max
+from jaxreg._core.linalg import matmul
 from jaxreg._core.ragged import pick
-from jaxreg._least_squares.condition import Bounds, estimate_condition, inverse_norms, rank_cutoff
+from jaxreg._least_squares.condition import Interval, estimate_condition, leading_conditions
 
 # Rounding leaves the pivot of a repeated term at up to this many times the cutoff for the rank.
 _REPEAT_MARGIN = 8
@@ -64,24 +63,9 @@ class Triangular(NamedTuple):
         """The condition number, from below; infinite where L is singular."""
         return estimate_condition(jnp.asarray(self.lower))
 
-    def leading_conditions(self) -> Bounds:
-        """The condition number of each leading block, taking its longest row for its norm.
-
-        It is infinite from the first negligible pivot on. Those rows are swapped for the
-        identity's before inverting: a solver may work on whole blocks, where one overflow spoils
-        every entry.
-        """
-        xp = namespace(self.lower)
-        lower = self.lower
-        norms = running_max(xp.linalg.norm(xp.tril(lower), axis=1))
-        negligible = ~(xp.abs(xp.diagonal(lower)) > rank_cutoff(lower.dtype) * norms)
-        lost = running_max(negligible.astype(np.int32)) > 0
-        regular = xp.where(lost[:, None], xp.eye(len(lower), dtype=lower.dtype), lower)
-        with np.errstate(over="ignore", invalid="ignore"):
-            # Back substitution finds each row of the inverse by itself, so no row spoils another.
-            inverse = invert_triangular(regular.T, lower=False).T
-            bounds = [norms * b for b in inverse_norms(xp.square(xp.tril(inverse)).sum(axis=1))]
-        return Bounds(*(xp.where(lost | xp.isnan(bound), np.inf, bound) for bound in bounds))
+    def leading_conditions(self) -> Interval:
+        """The condition number of each leading block, from below and from above."""
+        return leading_conditions(self.lower)
 
     def repeats(self, cutoff: float) -> Array:
         """Which terms repeat earlier ones: their pivots are within rounding of 0."""
@@ -93,13 +77,13 @@ class Triangular(NamedTuple):
 def _substitute(lower: AnyArray, rhs: AnyArray, *, transpose: bool) -> Array:
     """Solve with L or its transpose, without gathering columns that are sharded over devices.
 
-    The compiler splits a triangular solve only along batch axes, so lanes of columns become one.
+    The compiler splits a triangular solve only along batch axes, so the shards are stacked on one.
     """
-    lanes = count_lanes(rhs, axis=1) if isinstance(rhs, Array) else 1
-    if lanes == 1:
+    shards = count_shards(rhs, axis=1) if isinstance(rhs, Array) else 1
+    if shards == 1:
         return solve_triangular(lower, rhs, lower=True, transpose=transpose)
-    copies = jnp.broadcast_to(lower, (lanes, *lower.shape))
-    blocks = rhs.reshape(len(rhs), lanes, -1).swapaxes(0, 1)
+    copies = jnp.broadcast_to(lower, (shards, *lower.shape))
+    blocks = rhs.reshape(len(rhs), shards, -1).swapaxes(0, 1)
     solved = solve_triangular(copies, blocks, lower=True, transpose=transpose)
     return solved.swapaxes(0, 1).reshape(rhs.shape)
 
@@ -121,10 +105,10 @@ class Inverted(NamedTuple):
 
     inverse: AnyArray
 
-    def forward(self, values: AnyArray) -> Array:
+    def forward(self, values: Array) -> Array:
         return matmul(self.inverse, values)
 
-    def backward(self, values: AnyArray) -> Array:
+    def backward(self, values: Array) -> Array:
         return matmul(self.inverse.T, values)
 
 
@@ -171,8 +155,9 @@ class Kronecker(NamedTuple):
         return _along_axes([axis.backward for axis in self.axes], values)
 
 
-def _along_axes(solves: Sequence[Callable[[Array], Array]], box: Any) -> Array:
-    xp = namespace(box)
+def _along_axes(solves: Sequence[Callable[[Array], Array]], values: AnyArray) -> Array:
+    xp = namespace(values)
+    box = xp.asarray(values)
     for axis, solve in enumerate(solves):
         # Outputs come first among the columns, which keeps a sharding of them contiguous.
         moved = xp.moveaxis(box, (axis, -1), (0, 1))
@@ -181,11 +166,10 @@ def _along_axes(solves: Sequence[Callable[[Array], Array]], box: Any) -> Array:
     return box
 
 
-def kronecker_conditions(axes: Sequence[AnyArray], exponents: Sequence[AnyArray]) -> Array:
+def kronecker_conditions(axes: Sequence[Array], exponents: Sequence[AnyArray]) -> Array:
     """For each term, the condition number of the box of terms up to it.
 
     That is the product of the leading conditions of the ``axes``, each at the term's exponent on
     that axis. The arrays of ``exponents`` broadcast against each other.
     """
-    parts: list[Any] = list(map(pick, axes, exponents))
-    return reduce(operator.mul, parts)
+    return reduce(operator.mul, map(pick, axes, exponents))

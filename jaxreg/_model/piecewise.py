@@ -2,9 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxreg._core import limits, padding
 from jaxreg._core.containers import Names
-from jaxreg._core.convert import AnyArray, is_traced
+from jaxreg._core.convert import AnyArray, PyTree, is_traced
 from jaxreg._core.linalg import from_columns, nan_unless, to_columns
 from jaxreg._core.sharding import compiled
 from jaxreg._core.transfers import entry_points
@@ -28,7 +28,7 @@ from jaxreg._model.pieces import Pieces, integrate
 from jaxreg._model.polynomial import Form, Polynomial, assemble
 from jaxreg._model.query import evaluate_at
 from jaxreg._model.tree import Extent, Orders, Tree
-from jaxreg._space.domain import Bounds, as_region, from_reference, widened
+from jaxreg._space.domain import BoxLike, as_region, from_reference, widened
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet, as_index_set
 from jaxreg._space.nodes import reference_nodes
@@ -90,20 +90,22 @@ class PiecewisePolynomial(Immutable):
     def __init__(self) -> None:
         raise TypeError("Make a PiecewisePolynomial with jaxreg.fit_adaptive, approximate or load.")
 
-    def _children(self) -> dict[str, Any]:
+    def _children(self) -> dict[str, PyTree]:
         if self._layout.frozen is not None:
             return {"_pool": self._pool, "_extras": _only(self._extras, "shift")}
         return {field: getattr(self, field) for field in _FIELDS[: None if self._extras else -1]}
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Layout]:
+    def tree_flatten(self) -> tuple[tuple[PyTree, ...], Layout]:
         return tuple(self._children().values()), self._layout
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Layout]:
+    def tree_flatten_with_keys(
+        self,
+    ) -> tuple[list[tuple[jax.tree_util.GetAttrKey, PyTree]], Layout]:
         keyed = [(jax.tree_util.GetAttrKey(f), child) for f, child in self._children().items()]
         return keyed, self._layout
 
     @classmethod
-    def tree_unflatten(cls, layout: Layout, parts: Any) -> "PiecewisePolynomial":
+    def tree_unflatten(cls, layout: Layout, parts: Sequence[PyTree]) -> "PiecewisePolynomial":
         if layout.frozen is not None:
             pool, shift = parts
             tree, tol, widths = layout.frozen.beside(pool)
@@ -115,7 +117,7 @@ class PiecewisePolynomial(Immutable):
             object.__setattr__(model, name, value)
         return model
 
-    def _with(self, **changes: Any) -> "PiecewisePolynomial":
+    def _with(self, **changes: PyTree) -> "PiecewisePolynomial":
         """A copy with another tree, pool, tol or extras, or with other fields of the layout.
 
         It is not frozen.
@@ -412,7 +414,7 @@ class PiecewisePolynomial(Immutable):
         return model
 
     @over_batch
-    def integrate(self, box: Bounds | None = None) -> Array:
+    def integrate(self, box: BoxLike | None = None) -> Array:
         """The integral over the domain, or over a box.
 
         For a `smooth` model it is right to within the error of the pieces.

@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxreg._basis.transform import BASES
 from jaxreg._core.containers import Names
 from jaxreg._core.convert import (
     AnyArray,
+    PyTree,
     as_numeric,
     cast,
     check_option,
@@ -29,7 +31,7 @@ from jaxreg._model.batch import Immutable, describe_box, over_batch, read_orders
 from jaxreg._model.outside import Outside, check_outside
 from jaxreg._model.query import evaluate_at
 from jaxreg._space import index_set as sets
-from jaxreg._space.domain import Bounds, as_box, as_region, from_reference
+from jaxreg._space.domain import BoxLike, as_box, as_region, from_reference
 from jaxreg._space.grid import Grid
 from jaxreg._space.index_set import IndexSet
 from jaxreg._space.nodes import GeneratingNodes, Nodes, as_nodes, reference_nodes
@@ -91,7 +93,7 @@ class Polynomial(Immutable):
         index_set: IndexSet,
         basis: str,
         *,
-        domain: Bounds | None = None,
+        domain: BoxLike | None = None,
         generating_nodes: GeneratingNodes = None,
     ) -> None:
         indices = sets.require_index_set(index_set)
@@ -120,22 +122,24 @@ class Polynomial(Immutable):
         object.__setattr__(self, "_series", chebyshev)
         object.__setattr__(self, "_stored_box", None if form.frozen_box else box)
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Form]:
+    def tree_flatten_with_keys(
+        self,
+    ) -> tuple[list[tuple[jax.tree_util.GetAttrKey, AnyArray]], Form]:
         # Checkpoints record these keys, so they must not change.
         fields = ["_series"] if self._form.frozen_box else ["_series", "_stored_box"]
         return [(jax.tree_util.GetAttrKey(f), getattr(self, f)) for f in fields], self._form
 
     @classmethod
-    def tree_unflatten(cls, form: Form, leaves: Any) -> "Polynomial":
+    def tree_unflatten(cls, form: Form, leaves: Sequence[PyTree]) -> "Polynomial":
         poly = object.__new__(cls)
         poly._fill(form, *leaves)
         return poly
 
-    def _with(self, chebyshev: Array, **changes: Any) -> "Polynomial":
+    def _with(self, chebyshev: Array, **changes: PyTree) -> "Polynomial":
         return assemble(dataclasses.replace(self._form, **changes), chebyshev, self._stored_box)
 
     @property
-    def _box(self) -> Any:
+    def _box(self) -> AnyArray:
         if self._stored_box is not None:
             return self._stored_box
         box = np.array(self._form.frozen_box, working_dtype(self._series))
@@ -230,7 +234,7 @@ class Polynomial(Immutable):
             batch_ndim=len(self.batch_shape),
         )
 
-    def __getitem__(self, index: Any) -> "Polynomial":
+    def __getitem__(self, index: object) -> "Polynomial":
         """The polynomials that ``index`` picks among ``(*batch_shape, *output_shape)``.
 
         At any one point, ``poly[index](point)`` is ``poly(point)[index]``.
@@ -448,7 +452,7 @@ class Polynomial(Immutable):
         return point[..., 0] if self._form.elementwise else point, value
 
     @over_batch
-    def integrate(self, box: Bounds | None = None) -> Array:
+    def integrate(self, box: BoxLike | None = None) -> Array:
         """The integral over the domain, or over a box.
 
         Args:

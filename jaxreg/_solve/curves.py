@@ -13,10 +13,12 @@ from jax import Array, lax
 from jaxreg._basis.evaluate import contract_axes
 from jaxreg._basis.graded import GradedTerms
 from jaxreg._core.chunks import chunk_rows
+from jaxreg._core.convert import AnyArray
 from jaxreg._core.lapack import solve_triangular
 from jaxreg._core.linalg import matmul, nan_unless, norm, safe_sqrt, take
 from jaxreg._least_squares import nested, separable
 from jaxreg._least_squares.condition import rank_cutoff
+from jaxreg._least_squares.design import Dense
 from jaxreg._least_squares.factor import Triangular
 from jaxreg._least_squares.fold import Chunk
 from jaxreg._least_squares.triangle import add_ridge
@@ -50,7 +52,7 @@ def curve_on_points(terms: GradedTerms, problem: Problem) -> tuple[Curves, Array
     used = jnp.any(members, axis=1)
     invertible = jnp.where(used[None], upper, jnp.eye(len(z), dtype=z.dtype))
 
-    def part(chunk: Chunk) -> tuple[Array, Array]:
+    def part(chunk: Chunk[Dense]) -> tuple[Array, Array]:
         """The weighted sums of both squares, ``(2, top + 1, M)``, and of the weights."""
         q = solve_triangular(invertible.T, chunk.design.terms, lower=True)
         q = jnp.where(used[:, None], q, 0)
@@ -71,7 +73,7 @@ def curve_on_points(terms: GradedTerms, problem: Problem) -> tuple[Curves, Array
 
 
 def curve_on_grid(
-    terms: GradedTerms, grid: Grid, y: Array, box: Array, lengths: Array | None
+    terms: GradedTerms, grid: Grid, y: Array, box: Array, lengths: AnyArray | None
 ) -> Curves:
     """The curves of a grid, whose Q is a product over the axes. Past ``lengths`` it is padding."""
     qr = separable.factor_grid(terms.indices, grid, box, lengths)

@@ -13,6 +13,7 @@ from jaxreg._core.lapack import qr_triangle, svd
 from jaxreg._core.linalg import matmul
 from jaxreg._core.platform import settings
 from jaxreg._least_squares.condition import rank_cutoff
+from jaxreg._least_squares.design import Dense
 from jaxreg._least_squares.fold import Chunk
 from jaxreg._least_squares.triangle import (
     Triangle,
@@ -35,7 +36,7 @@ _MARGIN = 30
 _BLOCK_ROWS = 256
 
 
-def _in_blocks(chunk: Chunk) -> Triangle:
+def _in_blocks(chunk: Chunk[Dense]) -> Triangle:
     """The square triangle of a chunk, from those of short blocks.
 
     Sums of many equal numbers round one way. In one long block, that error can pass the cutoff for
@@ -62,7 +63,10 @@ def _in_blocks(chunk: Chunk) -> Triangle:
 def reduce_rows(
     indices: IndexSet, problem: Problem, order: np.ndarray | slice = slice(None)
 ) -> Triangle:
-    """The triangle of the weighted samples, without the ridge, with its columns in ``order``."""
+    """The triangle of the weighted samples, without the ridge, with its columns in ``order``.
+
+    It has no derivative where rank is lost; `reduction.reduce_samples` has, from a given start.
+    """
     size = chunk_rows(len(indices), minimum=max(8 * len(indices), 4096))
     return merge_stack(dense_fold(indices, problem, size, order).merge(_in_blocks, merge))
 
@@ -104,8 +108,8 @@ def solve_triangle(triangle: Triangle) -> Solution:
     condition = triangle.factor.condition()
     coefficients = triangle.factor.backward(rhs)
     regular = Solution(coefficients, matrix, condition, jnp.int32(len(matrix)), jnp.int32(QR))
-    doubtful = jnp.isfinite(matrix).all() & _near_singular(condition)
-    return solve_again(doubtful, _solve_by_svd, triangle, regular)
+    needs_svd = jnp.isfinite(matrix).all() & _near_singular(condition)
+    return solve_again(needs_svd, _solve_by_svd, triangle, regular)
 
 
 def solve_ridged(

@@ -11,6 +11,7 @@ import jaxreg
 from jaxreg._adaptive import report
 from jaxreg._adaptive.method import search
 from jaxreg._adaptive.run import blocks, steps
+from jaxreg._core import lapack
 from jaxreg._core.platform import emulating_accelerator
 from tests.cases import loops
 from tests.truth import close
@@ -94,7 +95,7 @@ def test_a_plain_call_fits_only_the_boxes_that_wait(monkeypatch):
 
 @pytest.mark.slow
 def test_the_fast_route_gives_the_partition_and_values_of_lstsq(monkeypatch):
-    batches, lstsq = [], jnp.linalg.lstsq
+    batches, lstsq = [], lapack.lstsq
 
     @jax.custom_batching.custom_vmap
     def watched(matrix):
@@ -105,7 +106,7 @@ def test_the_fast_route_gives_the_partition_and_values_of_lstsq(monkeypatch):
         batches.append(size)
         return matrix, True
 
-    monkeypatch.setattr(jnp.linalg, "lstsq", lambda a, b, rcond: lstsq(watched(a), b, rcond))
+    monkeypatch.setattr("jaxreg._adaptive.box.literal.lstsq", lambda a, *b: lstsq(watched(a), *b))
     for criterion in "residual", "validated":
         options = {"split": "all", "criterion": criterion, "max_degree": 5, "max_depth": 3}
         fast = jaxreg.fit_adaptive(X, PEAK, 3e-3, **options)

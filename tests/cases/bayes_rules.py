@@ -32,7 +32,7 @@ RULES = {
     "mean_excess": (reach, "mean_excess", zero),
     "without_unstable": (basis, "without_unstable", argument(0)),
     "bound_amplitudes": (learning, "bound_amplitudes", argument(3)),
-    "sparsify": (learning, "sparsify", lambda result, rows, smooth: (smooth, result[1])),
+    "sparsify": (learning, "sparsify", lambda result, rows, smooth, _: (smooth, result[1])),
     "secant_damping": (sparse, "secant_damping", argument(0)),
     "degree_caps": (search, "degree_caps", lambda caps, distinct: np.minimum(caps, distinct - 1)),
     "resolvable_degrees": (search, "resolvable_degrees", argument(0)),
@@ -44,10 +44,10 @@ RULES = {
     "curved decay": (prior, "features", without_features(lambda dim: slice(3, 5))),
     "joint features": (prior, "features", without_features(lambda dim: prior.JOINT_FEATURES)),
     "parity": (prior, "features", without_features(lambda dim: slice(-dim, None))),
-    "doubt": (
+    "uncertainty": (
         learning,
         "TermPrior",
-        lambda term_prior, *_: term_prior._replace(doubt=0 * term_prior.doubt),
+        lambda term_prior, *_: term_prior._replace(uncertainty=0 * term_prior.uncertainty),
     ),
     "student_factor": (covariance, "student_factor", lambda factor, _: 1 + 0 * factor),
     "unresolved_share": (covariance, "unresolved_share", zero),
