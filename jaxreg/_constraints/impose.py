@@ -148,11 +148,11 @@ def impose(
 
 
 def solve_within(
-    problem: Problem, bounds: Sequence[Bound], *, indices: IndexSet, method: str, ridged: bool
+    problem: Problem, bounds: Sequence[Bound], *, indices: IndexSet, solver: str, ridged: bool
 ) -> tuple[Solution, Array | None]:
     """`solve` subject to any bounds, and which of them bind."""
     problem = prepare(problem, bounds)
-    solution = solve(problem, indices=indices, method=method, ridged=ridged)
+    solution = solve(problem, indices=indices, solver=solver, ridged=ridged)
     if not bounds:
         return solution, None
     inverse = inverse_gram(indices, problem, solution)

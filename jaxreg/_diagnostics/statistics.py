@@ -82,7 +82,7 @@ def leverages(
         values = _grid_leverages(padded, indices=indices)
         return trim(values, padded.samples.shape, task.samples.shape)
     task = with_factor(task)
-    fit = solved(task, *run_program(task, indices=indices, method="auto", full=False))
+    fit = solved(task, *run_program(task, indices=indices, solver="auto", full=False))
     values = programs.leverages(fit, indices=indices)
     return trim(values, fit.task.samples.shape, task.samples.shape)
 

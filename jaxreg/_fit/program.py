@@ -40,18 +40,18 @@ def _layout(shapes: tuple[Polynomial, FitInfo], task: Task, **options: object) -
     return Polynomial.tree_unflatten(shapes[0]._form, (series, whole)), info
 
 
-@compiled("indices", "method", "full", layout=_layout)
+@compiled("indices", "solver", "full", layout=_layout)
 def fit_program(
-    task: Task, *, indices: IndexSet, method: str, full: bool
+    task: Task, *, indices: IndexSet, solver: str, full: bool
 ) -> tuple[Polynomial, FitInfo]:
     """The fit and its report. Faults show as NaN and in ``ok``."""
     samples = task.samples
     box = task.box()
     robust = None
-    if method == "separable":
+    if solver == "separable":
         result = jax.tree.map(lambda a: a[None], _on_grid(samples, box, indices, full))
     else:
-        result, robust = _on_points(task, box, indices, method, full)
+        result, robust = _on_points(task, box, indices, solver, full)
     form = Form(indices, len(samples.output_shape), samples.elementwise)
     poly, info = present(result, form, box, samples.y[(0,) * len(samples.shape)])
     if task.listed:
@@ -90,9 +90,9 @@ def _on_grid(samples: Samples, box: Array, indices: IndexSet, full: bool) -> Res
 
 
 def _on_points(
-    task: Task, box: Array, indices: IndexSet, method: str, full: bool
+    task: Task, box: Array, indices: IndexSet, solver: str, full: bool
 ) -> tuple[Result, Robust | None]:
-    solve = partial(solve_within, indices=indices, method=method, ridged=task.ridged)
+    solve = partial(solve_within, indices=indices, solver=solver, ridged=task.ridged)
 
     def group(
         problem: Problem, scale: Array, slopes: tuple[Array, Array] | None, limits: list[Array]

@@ -59,7 +59,7 @@ def choose_robust_degree(task: Task, p: float) -> IndexSet:
     faults.check_values(task.samples)
     tried = [_choose_without(_unlike_their_neighbours(task), task, p)]
     for _ in range(_MAX_ROUNDS):
-        info = run_program(task, indices=tried[-1], method="auto", full=False)[1]
+        info = run_program(task, indices=tried[-1], solver="auto", full=False)[1]
         indices = _choose_without(np.asarray(info.robust_weights) < _OUTLYING, task, p)
         if indices in tried:
             break

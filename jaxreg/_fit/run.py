@@ -32,23 +32,23 @@ def fit_task(
     task: Task, indices: IndexSet, p: float, solver: str, full: bool, names: Names = None
 ) -> Fitted:
     """Solve, and on concrete data raise or warn of any fault. Residual norms need ``full``."""
-    method = _choose_method(task, indices, solver)
+    solver = _settle_solver(task, indices, solver)
     samples = task.samples
-    run = partial(run_program, indices=indices, method=method, full=full)
+    run = partial(run_program, indices=indices, solver=solver, full=full)
     if is_traced(task) or padding.is_staging():
         return run(task)
     # The slower routes are compiled only once a fit turns out to need them.
-    lazy = method == "auto" and not (task.robust or task.bounds)
-    poly, info = run(task, method="tentative" if lazy else method)
+    lazy = solver == "auto" and not (task.robust or task.bounds)
+    poly, info = run(task, solver="tentative" if lazy else solver)
     if _all_ok(info.ok, samples):
         return poly, info
     faults.check_values(samples)
     if not task.ridged:
         faults.check_enough(task.equations(faults.fewest_samples(samples)), indices, p)
-    if method == "cholesky" and not _all_ok(info.rank > 0, samples):
+    if solver == "cholesky" and not _all_ok(info.rank > 0, samples):
         raise faults.fast_route_error(samples.dtype)
     if lazy:
-        run = partial(run, method="qr")
+        run = partial(run, solver="qr")
         poly, info = run(task)
     if not _all_ok(jnp.isfinite(poly._series).all(axis=0), samples):
         if not task.bounds:
@@ -62,7 +62,8 @@ def fit_task(
     return poly, info
 
 
-def _choose_method(task: Task, indices: IndexSet, solver: str) -> str:
+def _settle_solver(task: Task, indices: IndexSet, solver: str) -> str:
+    """The solver that is compiled: the one asked for, "separable" on a grid, or "qr" for slopes."""
     if solver == "auto" and task.separates(indices):
         return "separable"
     check_dense(indices)
@@ -81,13 +82,13 @@ def _choose_method(task: Task, indices: IndexSet, solver: str) -> str:
     return solver if task.samples.slopes is None else "qr"
 
 
-def run_program(task: Task, *, indices: IndexSet, method: str, full: bool) -> Fitted:
+def run_program(task: Task, *, indices: IndexSet, solver: str, full: bool) -> Fitted:
     """The fit, with its faults flagged but not explained."""
     padded = task.padded(indices)
     program = fit_program
     if task.samples.count * len(indices) <= _QUICK_ENTRIES and padding.is_plain(task):
-        program = quickly_compiled(fit_program, "indices", "method", "full")
-    poly, info = program(padded, indices=indices, method=method, full=full)
+        program = quickly_compiled(fit_program, "indices", "solver", "full")
+    poly, info = program(padded, indices=indices, solver=solver, full=full)
     if info.robust_weights is None:
         return poly, info
     weights = padding.trim(info.robust_weights, padded.samples.shape, task.samples.shape)

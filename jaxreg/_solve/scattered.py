@@ -52,19 +52,19 @@ def _try_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array]
     return attempt(problem)
 
 
-def _route(indices: IndexSet, method: str, ridged: bool, problem: Problem) -> Solution:
+def _route(indices: IndexSet, solver: str, ridged: bool, problem: Problem) -> Solution:
     careful = partial(solve_qr, indices, ridged=ridged)
-    if method == "qr" or problem.slopes is not None:
+    if solver == "qr" or problem.slopes is not None:
         return one_at_a_time(careful)(problem)
-    if method == "lstsq" and problem.damping is None:
+    if solver == "lstsq" and problem.damping is None:
         return one_at_a_time(partial(solve_literal, indices, ridged=ridged))(problem)
     solution, finite = _try_cholesky(indices, problem)
     good = converges(solution.condition)
     needed = finite & ~good
     # No NaN for sound data, which would set off jax_debug_nans.
-    stand_in = jnp.where(needed & (method != "cholesky"), jnp.zeros((), problem.y.dtype), jnp.nan)
+    stand_in = jnp.where(needed & (solver != "cholesky"), jnp.zeros((), problem.y.dtype), jnp.nan)
     solution = solution._replace(coefficients=jnp.where(good, solution.coefficients, stand_in))
-    if method in ("cholesky", "tentative"):
+    if solver in ("cholesky", "tentative"):
         return solution._replace(rank=jnp.where(good, solution.rank, 0))
     return solve_again(needed, careful, problem, solution)
 
@@ -120,8 +120,8 @@ def _tangent(
 
 
 @with_derivative(_tangent)
-def solve(problem: Problem, *, indices: IndexSet, method: str, ridged: bool) -> Solution:
-    """Solve by ``method``; only the coefficients carry derivatives.
+def solve(problem: Problem, *, indices: IndexSet, solver: str, ridged: bool) -> Solution:
+    """Solve by ``solver``; only the coefficients carry derivatives.
 
     ``"auto"`` tries Cholesky and hands over to ``"qr"``. In place of handing over, ``"cholesky"``
     gives NaN and ``"tentative"`` zeros, both with rank 0. ``"lstsq"`` is the literal method. Unless
@@ -130,4 +130,4 @@ def solve(problem: Problem, *, indices: IndexSet, method: str, ridged: bool) -> 
     floats = {
         key: one.working_space(problem) for key, one in _for_batches(indices, problem).items()
     }
-    return solve_batchable(partial(_route, indices, method, ridged), floats, problem)
+    return solve_batchable(partial(_route, indices, solver, ridged), floats, problem)

@@ -134,7 +134,7 @@ def test_the_accelerators_batches_of_tiny_fits(dim, degree, rng):
     def solve(x, y):
         box = np.array([[-1.0] * dim, [1.0] * dim])
         problem = Problem(x, y[:, None], None, box, np.zeros(()))
-        return scattered.solve(problem, indices=indices, method="cholesky", ridged=False)
+        return scattered.solve(problem, indices=indices, solver="cholesky", ridged=False)
 
     with platform.emulating_accelerator():
         program = jax.jit(jax.vmap(solve)).lower(x, y)
