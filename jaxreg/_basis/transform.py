@@ -63,13 +63,17 @@ def to_chebyshev(
     return along_axes(indices, factors.upper, scaled, _solve_upper)
 
 
-def change_domain(indices: IndexSet, coefficients: Array, old: Array, new: Array) -> Array:
-    """The same polynomial in the Chebyshev basis of the box ``new``."""
+def domain_matrices(degree: int, old: Array, new: Array) -> Array:
+    """For each axis, the matrix whose column k is T[k] of the box ``old``, in those of ``new``."""
     width = old[1] - old[0]
     scale = (new[1] - new[0]) / width
     shift = (new - old).sum(axis=0) / width
-    matrices = expand("chebyshev", "chebyshev", max(indices.degrees), scale, shift)
-    return along_axes(indices, matrices, coefficients)
+    return expand("chebyshev", "chebyshev", degree, scale, shift)
+
+
+def change_domain(indices: IndexSet, coefficients: Array, old: Array, new: Array) -> Array:
+    """The same polynomial in the Chebyshev basis of the box ``new``."""
+    return along_axes(indices, domain_matrices(max(indices.degrees), old, new), coefficients)
 
 
 def basis_values(basis: str, indices: IndexSet, nodes: Nodes, box: Array, points: Array) -> Array:

@@ -129,17 +129,17 @@ class BatchFactor(NamedTuple):
     inverse: Array  # (K, K, B): L^-1
 
     def forward(self, values: Array) -> Array:
-        return _times(self.inverse, values)
+        return times(self.inverse, values)
 
     def backward(self, values: Array) -> Array:
-        return _times(self.inverse.swapaxes(0, 1), values)
+        return times(self.inverse.swapaxes(0, 1), values)
 
     def condition(self) -> Array:
         """The condition numbers ``(B,)``, from below."""
         return conditions_of_batch(self.upper, self.inverse)
 
 
-def _times(matrix: Array, columns: Array) -> Array:
+def times(matrix: Array, columns: Array) -> Array:
     """``(K, K, B)`` times ``(K, M, B)``."""
     if settings().accelerator:
         return (matrix[:, :, None] * columns[None]).sum(axis=1)

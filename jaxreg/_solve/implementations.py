@@ -203,10 +203,16 @@ class Shared(Tiny):
     """
 
     def normal_equations(self, problem: Problem) -> Equations:
-        indices = self.indices
         w = problem.w
         assert w is not None
-        t = to_reference(problem.x[0], problem.box[0])
+        design, gram, finite = self.on_points(problem.x[0], problem.box, w)
+        chunk = Chunk(design, jnp.where(w[..., None] == 0, 0, problem.y), w)
+        return _batch_equations(gram, finite, chunk, problem.ridge)
+
+    def on_points(self, x: Array, boxes: Array, w: Array) -> tuple[Design, Array, Array]:
+        """The design, the Gram matrices without ridges, and which have only finite points."""
+        indices = self.indices
+        t = to_reference(x, boxes[0])
         # A far point is moved out of harm's way. A problem that weighs one is left to QR.
         far = is_far(indices, t)
         plan = gram_plan(indices, len(t))
@@ -218,9 +224,7 @@ class Shared(Tiny):
             gram = jax.vmap(lambda w: plan.finish(plan.accumulate(table, w)), out_axes=-1)(w)
         flags = jnp.stack([far, ~jnp.isfinite(t).all(axis=1)]).astype(t.dtype)
         on_far, on_bad = matmul(flags, w.T)
-        gram = jnp.where(on_far[None, None] == 0, gram, -jnp.inf)
-        chunk = Chunk(design, jnp.where(w[..., None] == 0, 0, problem.y), w)
-        return _batch_equations(gram, on_bad == 0, chunk, problem.ridge)
+        return design, jnp.where(on_far[None, None] == 0, gram, -jnp.inf), on_bad == 0
 
     def factorise(self, gram: Array) -> Factorised:
         if len(gram) <= _TINY_TERMS:

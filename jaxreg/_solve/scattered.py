@@ -20,6 +20,7 @@ from jaxreg._solve.implementations import General, Tiny, choose
 from jaxreg._solve.literal import solve_literal
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution
 from jaxreg._solve.qr import solve_qr
+from jaxreg._solve.rebased import gains_by_rebasing, solve_rebased
 from jaxreg._solve.slopes import slope_residual
 from jaxreg._space.index_set import IndexSet
 
@@ -43,7 +44,8 @@ def _try_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array]
         implementation = for_batch[size > 0 and shares_points(batched[0])]
         if isinstance(implementation, Tiny):
             broadcast = jax.vmap(lambda one: one, (axes,))(batch)
-            result = solve_cholesky(implementation, broadcast)
+            rebase = gains_by_rebasing(indices, batched[0], broadcast)
+            result = (solve_rebased if rebase else solve_cholesky)(implementation, broadcast)
             result = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), result)
         else:
             result = jax.vmap(partial(solve_cholesky, implementation), (axes,))(batch)

@@ -116,10 +116,15 @@ def _extremes_tangent(
 def _extremes(points: Array, counted: Array) -> tuple[Array, Array]:
     """The least and the greatest of the ``counted`` entries of each column, in one pass."""
     infinity = np.array(np.inf, points.dtype)
+
+    def merge(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        # No NaN is counted. A minimum and a maximum would look for one, and take twice as long.
+        return lax.select(a[0] < b[0], a[0], b[0]), lax.select(a[1] > b[1], a[1], b[1])
+
     return lax.reduce(
         (jnp.where(counted, points, infinity), jnp.where(counted, points, -infinity)),
         (infinity, -infinity),
-        lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])),
+        merge,
         (0,),
     )
 
