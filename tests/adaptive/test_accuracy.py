@@ -18,7 +18,6 @@ def on_grid(f, shape, tol, **options):
     return jaxreg.fit_adaptive(grid, f(np.asarray(grid.points)), tol, **options)
 
 
-@pytest.mark.study
 def test_f1_and_f2_with_the_papers_partition():
     for f, by_residual, by_default in [(f1, 2322, 2800), (f2, 11532, 11000)]:
         model, paper = (
@@ -50,7 +49,6 @@ def test_degrees_and_splits_per_axis_save_coefficients(f, most):
     assert true_error(model, f) <= 2e-7
 
 
-@pytest.mark.study
 @pytest.mark.parametrize("dim", [5, 8])
 def test_scattered_points_in_many_dimensions(dim, rng):
     def front(x):
@@ -119,9 +117,9 @@ def test_converged_means_a_true_error_within_five_times_tol(dim, side, tols, rng
     [
         (*SIZES[0], None),
         (2, 70, [1e-2], 8),  # the shape of tests/adaptive/test_fit_adaptive.py
-        pytest.param(*SIZES[1], None, marks=pytest.mark.study),
-        pytest.param(*SIZES[2], 10, marks=pytest.mark.study),
-        pytest.param(*SIZES[3], 5, marks=pytest.mark.study),
+        (*SIZES[1], None),
+        (*SIZES[2], 10),
+        (*SIZES[3], 5),
     ],
 )
 def test_the_same_promise_on_scattered_points(dim, side, tols, max_degree, rng):
@@ -131,7 +129,6 @@ def test_the_same_promise_on_scattered_points(dim, side, tols, max_degree, rng):
 
 
 @pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
-@pytest.mark.study
 def test_rough_terrain_against_a_bicubic_spline():
     latitude, longitude, z = jacksboro()
     rows, columns, z = latitude[::-1], longitude, z[::-1].astype(float)
@@ -167,7 +164,6 @@ def test_noise_on_a_fine_grid_is_smoothed(rng):
     assert np.sqrt(np.square(model(points) - ripple(points)).mean()) <= noise / 3
 
 
-@pytest.mark.study
 def test_a_short_grid_axis_limits_only_itself():
     def easy(x):
         return np.sin(20 * x[..., 0]) * (1 + x[..., 1])

@@ -55,7 +55,6 @@ def test_the_boxes_of_a_batch_wait_in_one_queue(batch, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 @pytest.mark.spare_threads
 def test_64_searches_take_about_the_loop_steps_of_the_longest(rng):
     x, ys = loops.fronts(64, 256, 1)

@@ -142,7 +142,6 @@ def test_no_smoothing_flattens_a_line(smoothing, noise, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_outputs_have_their_own_outliers_and_weights_in_float32(x32, rng):
     x = rng.uniform(-1, 1, (900, 2))
     truth = np.stack([np.exp(x[:, 0] * x[:, 1] / 2), 1e-3 * (x[:, 0] + 1j * x[:, 1])], axis=1)
@@ -157,7 +156,6 @@ def test_outputs_have_their_own_outliers_and_weights_in_float32(x32, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_dead_pixels_on_a_grid(rng):
     grid = jaxreg.Grid(np.linspace(-1, 1, 37), np.linspace(-1, 1, 27))
     truth = 50 + np.exp(np.asarray(grid.points).prod(axis=-1) / 2)
@@ -167,7 +165,6 @@ def test_dead_pixels_on_a_grid(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_saved_model_refits_robustly_with_exact_derivatives(rng, tmp_path):
     t = X[::10] / 10
     y = with_outliers(t**2 + rng.normal(0, 0.01, len(t)), [7, 60])
@@ -185,7 +182,6 @@ def test_a_saved_model_refits_robustly_with_exact_derivatives(rng, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_traced_fits_agree_with_plain_ones(rng):
     t = rng.uniform(0, 1, 100)
     y = with_outliers(np.sin(5 * t) + rng.normal(0, 0.05, len(t)), [7, 60])

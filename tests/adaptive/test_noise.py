@@ -70,7 +70,6 @@ def test_clean_data_gets_nearly_all_digits():
     assert true_error(model, lambda x: np.tanh(40 * (x[:, 0] - 0.3))) < 1e-11
 
 
-@pytest.mark.study
 def test_noisy_f1(rng):
     x, new = rng.uniform(-1, 1, (2, 10_000, 2))
     model = jaxreg.fit_adaptive(x, f1(x) + rng.normal(0, 0.01, len(x)))
@@ -78,7 +77,6 @@ def test_noisy_f1(rng):
     assert rms(model(new) - f1(new)) <= 0.7 * 0.0026
 
 
-@pytest.mark.study
 def test_scattered_terrain_against_thin_plate_splines(rng):
     z = jacksboro()[2].astype(float)
     order = rng.permutation(z.size)[:20_000]

@@ -423,7 +423,6 @@ def test_methods_in_two_variables(tmp_path, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 @pytest.mark.parametrize("dim", [2, 4])
 def test_refit(dim, rng):
     f = of_columns(lambda x, y, *rest: np.abs(x) * np.exp(y / 2) + sum(rest))

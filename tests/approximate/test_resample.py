@@ -77,7 +77,7 @@ def test_other_outputs_and_a_relative_tolerance():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.study)])
+@pytest.mark.parametrize("traced", [False, True])
 def test_many_inputs(traced, rng):
     def f(a):
         return lambda x: jnp.abs(x[:, 0]) * jnp.cos(a * x.sum(axis=1) / 3)
@@ -92,7 +92,6 @@ def test_many_inputs(traced, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_fitted_and_loaded_model_stays_in_its_domain(tmp_path):
     def g(x):
         assert np.abs(x).max() < 1

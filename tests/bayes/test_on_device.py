@@ -51,7 +51,7 @@ def automatic_on_a_grid(count):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
-    [searched, given_degree, automatic, pytest.param(automatic_on_a_grid, marks=pytest.mark.study)],
+    [searched, given_degree, automatic, automatic_on_a_grid],
 )
 def test_ten_times_the_points_are_no_more_to_read(call, bytes_read):
     results = []
@@ -63,7 +63,6 @@ def test_ten_times_the_points_are_no_more_to_read(call, bytes_read):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_many_samples_and_outputs_in_float32(x32, bytes_read):
     """Early stages see a part of the samples, a few outputs are consulted, and a column repeats."""
     x, y = samples(9000, 9)

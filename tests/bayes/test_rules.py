@@ -1,6 +1,6 @@
 """Each rule of the Bayesian search has a case in which a fit is clearly worse without it.
 
-Most cases are those of `bench/bayes_study.py`. Rules for the error bars are held by the tests of
+Most cases are those of `bayes_problems.py`. Rules for the error bars are held by the tests of
 coverage in tests/library/test_new_samples.py.
 """
 

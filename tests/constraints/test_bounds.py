@@ -273,7 +273,6 @@ def test_traced_contradictions_give_nan(place, value):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_batch_and_its_gradient_in_float32(x32):
     ys = np.stack([STEP, NOISE, -X + 0.1 * NOISE, np.exp(X)]).astype(np.float32)
 
@@ -291,7 +290,6 @@ def test_a_batch_and_its_gradient_in_float32(x32):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_surface_on_a_grid_with_two_outputs(rng):
     axis = np.linspace(-1, 1, 12)
     grid = jaxreg.Grid(axis, axis)
@@ -310,7 +308,6 @@ def test_a_surface_on_a_grid_with_two_outputs(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 @pytest.mark.parametrize(("dim", "degree"), [(3, 4), (5, 2)])
 def test_bounds_hold_in_more_variables(dim, degree, rng):
     x = rng.uniform(-1, 1, (400, dim))
@@ -321,7 +318,6 @@ def test_bounds_hold_in_more_variables(dim, degree, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 @pytest.mark.parametrize(("degree", "end"), [(60, 1), (14, 0.4)], ids=["high", "half empty"])
 def test_hard_convex_fits(degree, end, rng):
     x = np.interp(np.cos(np.linspace(0, np.pi, 256)), (-1, 1), (-1, end))
@@ -331,7 +327,6 @@ def test_hard_convex_fits(degree, end, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_huber_within_bounds():
     y = np.where(np.arange(64) % 13 == 5, -40, STEP)
     poly, info = jaxreg.fit(X, y, 7, loss="huber", constraints=RISING, full=True)
@@ -344,7 +339,6 @@ def test_huber_within_bounds():
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_gradients_as_samples_and_bounds_at_points():
     slopes = 9 / np.cosh(9 * X) ** 2
     at = FINE[::1000]
@@ -355,7 +349,6 @@ def test_gradients_as_samples_and_bounds_at_points():
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_pins_that_leave_no_room():
     def fit(second):
         return jaxreg.fit(X, STEP, 6, constraints=RISING, through=([-0.1, 0.1], [0.1, second]))
@@ -366,7 +359,6 @@ def test_pins_that_leave_no_room():
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_constants_with_their_own_weights(rng):
     y, w = np.c_[STEP, STEP + 2], rng.random((64, 2))
     constraints = [Constraint(lower=0.5), Constraint(1, lower=0), Constraint()]
@@ -391,7 +383,6 @@ def test_pins_against_lapack(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_the_estimator_takes_constraints():
     base = pytest.importorskip("sklearn.base")
     from jaxreg.sklearn import PolynomialRegressor

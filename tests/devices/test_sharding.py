@@ -33,7 +33,7 @@ def run_together(*commands):
         assert "passed" in output
 
 
-@pytest.mark.parametrize("axis_type", [pytest.param("Auto", marks=pytest.mark.study), "Explicit"])
+@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 def test_four_devices(axis_type):
     run_together(["four_devices.py", axis_type])
 

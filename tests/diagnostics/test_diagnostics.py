@@ -239,7 +239,6 @@ def test_the_automatic_degree_is_near_the_best(kind, noise, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_the_automatic_degree_on_few_clean_samples():
     """Leave-one-out alone stops far too early here. Single draws vary, so many are judged."""
     ratios = []

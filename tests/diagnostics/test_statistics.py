@@ -26,7 +26,6 @@ def test_all_statistics_of_a_ridge_fit(data):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_batch_and_its_derivatives(data, rng):
     x, y, w = data
     start = np.r_[x.ravel(), y, w, 0.3]
@@ -67,7 +66,6 @@ def test_float32_keeps_its_digits_on_every_route(x32, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_the_evidence_of_complex_outputs_is_that_of_their_parts(data):
     x, y, w = data
     options = {"weights": w, "ridge": 0.3, "domain": DOMAIN}
@@ -77,7 +75,6 @@ def test_the_evidence_of_complex_outputs_is_that_of_their_parts(data):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_an_empty_output_leaves_the_derivatives_of_another(data):
     x, y, w = data
 

@@ -154,9 +154,6 @@ CASES = {
     "piece features": piece_features,
     "pieces": lambda s: squares(pieces()(s * T[::9] / 2)) + pieces().integrate((0.1, s / 2)),
 }
-# These take too long to compile for CI: in any composition, or with second derivatives.
-COSTLY = {"blend", "constraints"}
-COSTLY_TWICE = {"adaptive", "huber", "piece features", "refit", "statistics"}
 
 
 def sharded(f):
@@ -187,11 +184,6 @@ def compositions(name):
     first, second = rng.choice(list(DERIVATIVES), 2).tolist()
     yield "scan", "reverse", first
     yield tuple(rng.permutation([*others, second]).tolist())
-
-
-def marks_of(name, steps):
-    costly = name in COSTLY or (name in COSTLY_TWICE and "scan" in steps)
-    return [pytest.mark.study] * costly
 
 
 def truth(f, s, order, step=2e-3):
@@ -229,11 +221,7 @@ def check(f, steps, s=1.1):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "steps"),
-    [
-        pytest.param(n, s, id=f"{n}: {'-'.join(s)}", marks=marks_of(n, s))
-        for n in CASES
-        for s in compositions(n)
-    ],
+    [pytest.param(n, s, id=f"{n}: {'-'.join(s)}") for n in CASES for s in compositions(n)],
 )
 def test_against_finite_differences(name, steps):
     check(CASES[name], steps)

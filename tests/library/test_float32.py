@@ -42,7 +42,7 @@ def test_ten_million_points(solver, x32, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scattered", [False, pytest.param(True, marks=pytest.mark.study)])
+@pytest.mark.parametrize("scattered", [False, True])
 def test_adaptive(scattered, x32, rng):
     x = rng.uniform(-1, 1, (40_000, 2)) if scattered else jaxreg.points.equispaced((200, 200))
     y = f1(x if scattered else np.asarray(x.points))
@@ -113,7 +113,6 @@ def test_no_lapack_call_is_batched():
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_x64_can_be_switched_within_one_process():
     """Tables that are cached on the host must not carry one setting's dtypes into the other."""
     shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(61, 2), (61,), (5,)]]

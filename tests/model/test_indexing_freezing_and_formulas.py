@@ -90,7 +90,6 @@ def test_weight_decay_trains_frozen_pieces_and_leaves_their_boxes(pieces):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_frozen_pieces_keep_their_methods(pieces, tmp_path):
     x = np.linspace(-1, 1, 64)
     frozen = pieces.smooth().freeze_domain()

@@ -53,7 +53,6 @@ def test_what_becomes_of_errors_and_the_tolerance(model):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_arrays_batches_and_traced_operands(model):
     values, row = np.asarray(model(T)), np.array([1.0, -2])
     close((row * model + row[:, None])(T), row * values[:, None, None] + row[:, None], 1e-14)
@@ -67,7 +66,7 @@ def test_arrays_batches_and_traced_operands(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("blend", [False, pytest.param(True, marks=pytest.mark.study)])
+@pytest.mark.parametrize("blend", [False, True])
 def test_levels_of_a_model_and_of_its_slope(blend, tmp_path):
     model = interpolant(lambda x: np.exp(3 * x[..., 0]), 1, 1e-9)
     model = model.smooth() if blend else model
@@ -94,7 +93,6 @@ def test_an_antiderivative_is_continuous_and_within_its_errors(model):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_antiderivatives_of_blends_and_derivatives(model):
     rough = interpolant(lambda x: kinked(x) + 0.1 * np.sign(x[..., 0]), 1, 1e-2)
     smooth = rough.smooth()
@@ -106,7 +104,6 @@ def test_antiderivatives_of_blends_and_derivatives(model):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_results_can_be_refitted_to_their_own_tolerance():
     t = np.linspace(-1, 1, 513)
     model = jaxreg.fit_adaptive(t, kinked(t[:, None]), 1e-5, max_degree=8)

@@ -195,7 +195,6 @@ def test_a_root_near_a_face_counts_once(dtype, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_extrema_of_pieces_against_a_fine_grid(rng):
     grid, centres = jaxreg.points.equispaced((120, 120)), rng.uniform(-1.1, 1.1, (8, 6, 2))
     squares = np.square(np.asarray(grid.points)[:, :, None, None] - centres).sum(axis=-1)

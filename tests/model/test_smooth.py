@@ -82,7 +82,6 @@ def test_the_blend_is_the_weighted_mean_and_keeps_the_error(f, tol, depth, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_corners_in_three_dimensions(rng):
     smooth = interpolant(lambda x: 1 / (4.5 + x @ [1, 1.3, 1.7]), 3, 3e-3).smooth()
     x = near_faces(smooth, rng, 1000)
@@ -108,7 +107,6 @@ def test_two_derivatives_are_continuous_and_right(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_grids_loops_merging_and_the_outside_see_the_blend(rng):
     smooth = scrambled(interpolant(f1, 2, 1e-5).smooth())
     x = near_faces(smooth, rng)
@@ -169,7 +167,6 @@ def test_a_kink_narrows_only_its_own_face():
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_roots_extrema_and_integrals_in_one_variable():
     """The level and the lowest point of the second output lie within a ramp."""
 
@@ -202,7 +199,6 @@ def test_the_integral_of_a_derivative_climbs_the_gaps():
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_minimum_on_a_corner(rng):
     smooth = interpolant(lambda x: -1 / (1 + 9 * np.square(x - 1e-4).sum(-1)), 2, 1e-2).smooth()
     point, value = smooth.minimum()
@@ -217,7 +213,6 @@ def released(name):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_noisy_fit_keeps_its_rms_error():
     model = released("shrunk piecewise")
     smooth, x = model.smooth(), np.linspace(0, 2, COUNT)[:, None]
@@ -228,7 +223,6 @@ def test_a_noisy_fit_keeps_its_rms_error():
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_a_refit_keeps_the_ramps_and_measures_what_they_add(rng):
     smooth, t = released("piecewise").smooth(), np.linspace(0, 2, 64)[:, None]
     steeper = smooth.refit(t, 1000 * np.abs(t[:, 0] - 1))
@@ -240,7 +234,6 @@ def test_a_refit_keeps_the_ramps_and_measures_what_they_add(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_batches_float32_and_blended_derivatives(rng):
     models = [interpolant(wave, 1, tol) for tol in (1e-2, 1e-6)]
     x = near_faces(models[0].smooth(), rng)[:, 0]

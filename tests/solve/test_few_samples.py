@@ -14,7 +14,6 @@ from tests.truth import close, least_squares, vandermonde
 
 pytestmark = pytest.mark.usefixtures("x32")
 DOMAIN = (-1, 1)
-STUDY = [pytest.mark.slow, pytest.mark.study]
 
 
 def dual_fit(x, y, w, ridge, exponents, at):
@@ -56,9 +55,9 @@ def padded(samples, rows):
     ("dim", "degree", "count", "padding"),
     [
         (1, 8, 5, 11),
-        pytest.param(1, 8, 5, 0, marks=STUDY),
-        pytest.param(1, 5, 3, 0, marks=STUDY),
-        pytest.param(4, 4, 10, 6, marks=STUDY),
+        pytest.param(1, 8, 5, 0, marks=pytest.mark.slow),
+        pytest.param(1, 5, 3, 0, marks=pytest.mark.slow),
+        pytest.param(4, 4, 10, 6, marks=pytest.mark.slow),
     ],
 )
 def test_derivatives_with_a_small_ridge(dim, degree, count, padding, rng):
@@ -82,7 +81,6 @@ def test_derivatives_with_a_small_ridge(dim, degree, count, padding, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_forward_mode_and_second_derivatives_with_a_small_ridge():
     x = np.linspace(-1, 1, 5)
     y, exponents = np.exp(x), np.arange(9)[:, None]
@@ -116,7 +114,7 @@ def test_a_ridge_without_samples_gives_zero(rng):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, *(pytest.param(o, marks=STUDY) for o in [{"solver": "qr"}, {"loss": "huber"}])],
+    [{}, *(pytest.param(o, marks=pytest.mark.slow) for o in [{"solver": "qr"}, {"loss": "huber"}])],
 )
 def test_an_empty_output_leaves_the_derivatives_of_another(options, rng):
     x, y, w = few(1, 12, rng)

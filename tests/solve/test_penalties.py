@@ -96,7 +96,6 @@ def test_diagnostics_are_those_of_the_terms_that_are_kept(data):
 
 
 @pytest.mark.slow
-@pytest.mark.study
 def test_constraints_and_huber_use_only_the_terms_that_are_kept(data):
     x, y, _ = data
     options = {"domain": DOMAIN, "through": (0.5, 1.0), "loss": "huber"}
