@@ -6,7 +6,8 @@ Trefethen Functions".
 
 In shapes, ``N`` is the number of samples, ``dim`` that of variables, ``K`` that of terms, and
 ``out`` the shape of the value at one point. For a batch of models from ``vmap``, the batch axes
-come before the shapes given. A *plain call* is one outside ``jit``, ``vmap`` and ``grad``.
+come before the shapes given. A *plain call* is one outside ``jit``, ``vmap``, ``grad`` and
+``scan``.
 
 Each function lists its own errors. Besides those, an array that is not numeric, a complex point,
 and a traced value for something that fixes a shape, such as a degree, raise ``TypeError``. A size

@@ -104,7 +104,8 @@ def fit(
         solver: ``"auto"`` takes the fastest route that is accurate. ``"cholesky"`` takes the fast
             route alone, which compiles soonest, and fails where that would not be accurate.
             ``"qr"`` starts at the QR route. ``"lstsq"`` solves for the Lagrange coefficients by
-            the SVD, as ``jnp.linalg.lstsq`` does.
+            the SVD, as ``jnp.linalg.lstsq`` does; with ``constraints`` beyond pinned values, it
+            takes the QR route.
         through: ``(points, values)`` that the fit meets exactly, shaped ``(m, dim)`` and
             ``(m, *out)``, or one point and its value. A single number serves all outputs.
         constraints: A list of `Constraint`. The fit is the best of the polynomials that satisfy

@@ -32,8 +32,8 @@ class FitInfo:
         scale: With ``loss="huber"``, the estimated standard deviation of the noise at weight 1,
             for each output. Otherwise None.
         active: With ``constraints``, whether each one holds the fit back, shaped
-            ``(len(constraints), *out)``. A pin always counts. Of several that say the same, only
-            one may. Otherwise None.
+            ``(len(constraints), *out)``. A pin always counts. Where constraints repeat each
+            other, just one of them may be marked. Without constraints, None.
     """
 
     residual_norm: Array

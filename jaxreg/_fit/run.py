@@ -71,11 +71,11 @@ def _settle_solver(task: Task, indices: IndexSet, solver: str) -> str:
         unknowns = len(indices) * (1 + indices.dim)
         what = "Inequality constraints on so many terms need a system of {} unknowns"
         limits.check_size(what, unknowns, limits.MAX_CONTACT_UNKNOWNS, "Lower the degree or p.")
-    if solver in ("cholesky", "lstsq") and task.samples.slopes is not None:
+    if solver not in ("auto", "qr") and task.samples.slopes is not None:
         raise ValueError(f'solver="{solver}" takes no gradients. Use solver="auto".')
+    if solver not in ("auto", "cholesky", "qr") and task.ridge.ndim:
+        raise ValueError(f'solver="{solver}" takes one number as its ridge. Use solver="auto".')
     if solver == "lstsq":
-        if task.ridge.ndim:
-            raise ValueError('solver="lstsq" takes one number as its ridge. Use solver="auto".')
         entries = task.samples.count * len(indices)
         what = "The regression matrix has {} entries"
         limits.check_size(what, entries, limits.MAX_MATRIX_ENTRIES, 'Use solver="auto".')

@@ -44,7 +44,7 @@ class Problem(NamedTuple):
     # More samples, of the derivative along each axis of the reference box; see `slopes.py`.
     slopes: Array | None = None  # (N, dim, M)
     slope_weights: Array | None = None  # (N, dim)
-    # The part of the ridge that is not the user's, and must not hide lost rank: `constraints.py`.
+    # The part of the ridge that is not the user's, and must not hide lost rank: `impose.py`.
     damping: Array | None = None
 
 
@@ -53,6 +53,7 @@ class Solution(NamedTuple):
 
     coefficients: Array  # (K, M)
     # U with U^T U = R^T W R + ridge I. Row by row it is L in the column order that LAPACK wants.
+    # Derivatives solve with it, so where rank is lost, a route makes it invertible: see `qr.py`.
     upper: Array
     condition: Array
     rank: Array
@@ -60,7 +61,7 @@ class Solution(NamedTuple):
 
     @property
     def factor(self) -> Triangular:
-        """The factor of the Gram matrix. It is invertible even where rank, or all, is lost."""
+        """The factor of the Gram matrix. That of a problem without samples is the identity."""
         identity = jnp.eye(len(self.upper), dtype=self.upper.dtype)
         return Triangular(jnp.where(self.upper[0, 0] == 0, identity, self.upper).T)
 

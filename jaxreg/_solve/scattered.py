@@ -17,7 +17,7 @@ from jaxreg._solve.augmented import solve_anew
 from jaxreg._solve.batching import shares_points, solve_again, solve_batchable
 from jaxreg._solve.cholesky import solve_cholesky
 from jaxreg._solve.implementations import General, Tiny, choose
-from jaxreg._solve.literal import solve_literal
+from jaxreg._solve.lstsq import solve_lstsq
 from jaxreg._solve.problem import CHOLESKY, Problem, Solution
 from jaxreg._solve.qr import solve_qr
 from jaxreg._solve.rebased import gains_by_rebasing, solve_rebased
@@ -56,10 +56,10 @@ def _try_cholesky(indices: IndexSet, problem: Problem) -> tuple[Solution, Array]
 
 def _route(indices: IndexSet, solver: str, ridged: bool, problem: Problem) -> Solution:
     careful = partial(solve_qr, indices, ridged=ridged)
-    if solver == "qr" or problem.slopes is not None:
+    if solver == "lstsq" and problem.damping is None:  # The damping would hide lost rank from it.
+        return one_at_a_time(partial(solve_lstsq, indices, ridged=ridged))(problem)
+    if solver in ("qr", "lstsq") or problem.slopes is not None:
         return one_at_a_time(careful)(problem)
-    if solver == "lstsq" and problem.damping is None:
-        return one_at_a_time(partial(solve_literal, indices, ridged=ridged))(problem)
     solution, finite = _try_cholesky(indices, problem)
     good = converges(solution.condition)
     needed = finite & ~good

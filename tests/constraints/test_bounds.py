@@ -447,3 +447,12 @@ def test_errors(make, message):
 def test_complex_values_have_no_bounds():
     with pytest.raises(TypeError, match="y is complex"):
         jaxreg.fit(X, 1j * STEP, 2, constraints=RISING)
+
+
+@pytest.mark.slow
+def test_lstsq_with_a_bound_takes_the_qr_route():
+    x = np.linspace(-1, 1, 20)
+    bound = jaxreg.Constraint(lower=1.0, at=[0.0])
+    poly, info = jaxreg.fit(x, x, 1, constraints=bound, solver="lstsq", full=True)
+    assert info.route == "qr"
+    close(poly.chebyshev, [1, 1], 1e-10)

@@ -13,7 +13,7 @@ from jaxreg._solve.qr import solve_qr
 from jaxreg._space.index_set import IndexSet
 
 
-def solve_literal(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solution:
+def solve_lstsq(indices: IndexSet, problem: Problem, *, ridged: bool) -> Solution:
     """Solve for the Lagrange coefficients, and convert them."""
     reference = jnp.ones_like(problem.box).at[0].set(-1)
 
