@@ -13,7 +13,6 @@ from jaxreg._adaptive.box.score import ratio
 from jaxreg._adaptive.method import derivative, leaves, refit
 from jaxreg._adaptive.method.search import Found, Measured, search
 from jaxreg._adaptive.run.blocks import for_batches
-from jaxreg._adaptive.run.programs import Programs
 from jaxreg._adaptive.run.steps import Host, Traced
 from jaxreg._adaptive.samples.request import Observations, Request, finite_data
 from jaxreg._core.convert import namespace
@@ -39,13 +38,12 @@ class Outcome(NamedTuple):
 
 def on_host(request: Request, plan: Plan, on_round: Callable[[int, int], None]) -> Outcome:
     """A search or a refit, step by step."""
-    with Programs(plan) as programs:
-        run = Host(plan, programs, on_round)
-        if plan.refit:
-            found = refit.solve(run, request)
-            measured = refit.measure(run, found)
-        else:
-            found, measured = search(run, request)
+    run = Host(plan, on_round)
+    if plan.refit:
+        found = refit.solve(run, request)
+        measured = refit.measure(run, found)
+    else:
+        found, measured = search(run, request)
     return run.keep_books(_conclude, found, measured, None)
 
 

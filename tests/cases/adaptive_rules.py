@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxreg._adaptive.box import choose, ladder, score, shrink
 from jaxreg._adaptive.method import retry, search, split
-from jaxreg._adaptive.run.programs import Programs
 from jaxreg._adaptive.run.steps import Host
 from jaxreg._core.linalg import take
 from jaxreg._core.ragged import select
@@ -94,8 +93,6 @@ class Switchboard(contextlib.ExitStack):
             self.enter_context(mock.patch.object(module, name, rule))
         call = functools.partialmethod(_call, self, Host.call)
         self.enter_context(mock.patch.object(Host, "call", call))
-        # Steps must not be compiled ahead without their switches.
-        self.enter_context(mock.patch.object(Programs, "start"))
         return self
 
     def switches(self):

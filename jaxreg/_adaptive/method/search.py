@@ -52,7 +52,6 @@ def search(run: Runner, request: Request) -> tuple[Found, Measured]:
     setting = given._replace(source=source)
 
     root = run.keep_books(rounds.start, source)
-    run.rehearse(partial(_rehearse, setting, root))
     state = _grow(run, setting, root)
     too_shallow = run.keep_books(_too_shallow, state, source, setting.goal)
     pruned = run.keep_books(prune.prune, state, setting.goal)
@@ -73,17 +72,6 @@ def search(run: Runner, request: Request) -> tuple[Found, Measured]:
 def set_up(run: Runner, request: Request) -> Setting:
     """Index the samples, and leave them on the device."""
     return run.on_device(run.keep_books(prepare, request))
-
-
-def _rehearse(setting: Setting, root: State, run: Runner) -> None:
-    """The heavy steps as they would be for the root alone, with the slowest to compile first."""
-    root = run.begin_round(root)  # which drops the unused rows
-    fit_boxes(run, setting, root)
-    if setting.goal.predictive:
-        shrink_boxes(run, setting.source, setting.goal, root, root.pending)
-    pruned = run.keep_books(prune.prune, root, setting.goal)
-    tree, _, _ = run.keep_books(prune.pack, root, pruned, pruned.unresolved)
-    leaves.solve(run, setting.source, tree)
 
 
 def _grow(run: Runner, setting: Setting, root: State) -> State:

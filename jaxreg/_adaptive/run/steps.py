@@ -20,12 +20,11 @@ from jaxreg._adaptive.base.plan import Plan, steps_per_pass
 from jaxreg._adaptive.base.state import State
 from jaxreg._adaptive.run import blocks
 from jaxreg._adaptive.run.blocks import Items
-from jaxreg._adaptive.run.programs import Programs
 from jaxreg._adaptive.samples.source import Source, tile_shape, tile_size
 from jaxreg._core.chunks import side_by_side
 from jaxreg._core.convert import PyTree
 from jaxreg._core.platform import settings, tracing_for
-from jaxreg._core.ragged import pick
+from jaxreg._core.sharding import quickly_compiled
 
 T = TypeVar("T")
 
@@ -82,10 +81,6 @@ class Runner(abc.ABC):
         self, step: Callable[[Items], PyTree], results: T, chosen: Array, items: Items, floats: int
     ) -> T:
         """Write the light ``step(item)`` of each ``chosen`` box, which takes so many ``floats``."""
-
-    @abc.abstractmethod
-    def rehearse(self, steps: Callable[["Runner"], object]) -> None:
-        """Take note of some ``steps`` that will come later, which may then be compiled early."""
 
     @abc.abstractmethod
     def _run(self, jobs: Sequence["_Job"], results: T) -> T:
@@ -166,9 +161,6 @@ class Traced(Runner):
         size = blocks.most_per_block(floats, self.plan.extent.leaves)
         return blocks.in_blocks(step, size, results, chosen, items)
 
-    def rehearse(self, steps: Callable[[Runner], object]) -> None:
-        pass
-
     def _run(self, jobs: Sequence[_Job], results: T) -> T:
         for job in jobs:
             step = partial(job.step, plan=self.plan, **job.options)
@@ -181,7 +173,6 @@ class Traced(Runner):
 class Host(Runner):
     """Light steps run in NumPy. Heavy ones are compiled, in just the sizes that the data needs."""
 
-    programs: Programs
     on_round: Callable[[int, int], None]  # hears the depth and the number of boxes of each round
 
     def keep_books(self, step: Callable[..., T], *args: PyTree) -> T:
@@ -189,7 +180,7 @@ class Host(Runner):
             return step(*jax.tree.map(np.asarray, args), plan=self.plan)
 
     def call(self, step: Callable[..., T], *args: PyTree, **options: Hashable) -> T:
-        return self.programs.call(step, *args, **options)
+        return quickly_compiled(step, "plan", *options)(*args, plan=self.plan, **options)
 
     def on_device(self, arrays: T) -> T:
         there = all(isinstance(array, Array) for array in jax.tree.leaves(arrays))
@@ -224,31 +215,11 @@ class Host(Runner):
     ) -> T:
         return blocks.from_host(partial(side_by_side, step), 1, results, chosen, items)
 
-    def rehearse(self, steps: Callable[[Runner], object]) -> None:
-        steps(_Rehearsal(self.plan, self.programs, lambda depth, boxes: None))
-
     def _run(self, jobs: Sequence[_Job], results: T) -> T:
-        for job in jobs:
-            self._start(job)
         for job in jobs:
             on_block = partial(self._on_block, job)
             results = blocks.from_host(on_block, job.size, results, job.chosen, job.items)
         return results
 
-    def _start(self, job: _Job) -> None:
-        """Begin to compile a job, unless it has no boxes."""
-        if job.chosen.any():
-            block = pick(job.items, np.zeros(job.size, np.int32))
-            self.programs.start(_on_block, block, *job.shared, f=job.step, **job.options)
-
     def _on_block(self, job: _Job, block: PyTree) -> PyTree:
         return self.call(_on_block, block, *job.shared, f=job.step, **job.options)
-
-
-class _Rehearsal(Host):
-    """Runs no job, and begins to compile those whose class is certain, as there is no other."""
-
-    def _run(self, jobs: Sequence[_Job], results: T) -> T:
-        if len(jobs) == 1 and not self.plan.literal:  # The rows of lstsq follow the data.
-            self._start(jobs[0])
-        return results
