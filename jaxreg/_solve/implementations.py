@@ -233,7 +233,7 @@ class Shared(Tiny):
         return Factorised(EachTriangular(upper.swapaxes(0, 1)), upper, condition)
 
     def working_space(self, problem: Problem) -> int:
-        return len(self.indices) ** 2 + min(problem.y.size, _SHARED_ROW)
+        return len(self.indices) ** 2 + min(problem.y.size, _SHARED_ROW) // 2
 
 
 Job = Literal["one", "batch", "shared", "derivative"]
