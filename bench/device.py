@@ -16,9 +16,6 @@ import numpy as np
 from bench import common, jobs
 from bench.common import alternating, once, seconds, table
 
-# Of central differences, relative to the size of an array. It spans many of the cells at which the
-# reference for a rising fit holds its bound.
-STEP = 5e-3
 SECONDS_OF_TIMING = 0.3
 
 
@@ -29,7 +26,7 @@ def relative_error(found, expected):
     return np.nan_to_num(np.max(errors), nan=np.inf)
 
 
-def gradient_error(truth, arrays, gradient):
+def gradient_error(job, arrays, gradient):
     """Against a central difference, halfway between the gradient's direction and a random one."""
     *others, last = arrays
     length = np.linalg.norm(gradient)
@@ -37,8 +34,10 @@ def gradient_error(truth, arrays, gradient):
         return np.inf
     random = np.random.default_rng(0).normal(size=last.shape)
     direction = gradient / length + random / np.linalg.norm(random)
-    step = STEP * np.abs(last).max()
-    ends = [jax.tree.map(np.asarray, truth(*others, last + s * direction)) for s in (step, -step)]
+    step = job.step * np.abs(last).max()
+    ends = [
+        jax.tree.map(np.asarray, job.truth(*others, last + s * direction)) for s in (step, -step)
+    ]
     expected = (jobs.loss(ends[0]) - jobs.loss(ends[1])) / (2 * step)
     return abs((gradient * direction).sum() - expected) / length
 
@@ -49,7 +48,7 @@ def error_of(job, arrays, result):
     for member in (0, job.batch // 2, -1) if job.is_batched else [...]:
         own, found = jax.tree.map(lambda a: np.asarray(a)[member].astype(float), (arrays, result))  # noqa: B023
         if job.is_gradient:
-            errors.append(gradient_error(job.truth, own, found))
+            errors.append(gradient_error(job, own, found))
         else:
             errors.append(relative_error(found, job.truth(*own)))
     return max(errors)

@@ -34,6 +34,7 @@ class Job:
     by_hand: Callable | None = None
     batch: int = 16
     tol: float = 1e-4  # relative to the largest value of each result
+    step: float = 1e-4  # of central differences, relative to the size of the last array
     sharded: bool = False  # by rows, over up to four devices
     form: str = "alone"
 
@@ -200,6 +201,7 @@ def _least_squares():
             line,
             batch=1000,
             tol=1e-3,
+            step=5e-3,  # It spans many of the cells at which the reference holds its bound.
         ),
         *_in_forms(
             ["batched grad"],
