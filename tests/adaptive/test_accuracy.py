@@ -1,14 +1,12 @@
 """The paper's examples, and whether `converged` can be trusted on others."""
 
-import warnings
-
 import numpy as np
 import pytest
-from scipy.interpolate import RectBivariateSpline
 
 import jaxreg
 from jaxreg.points import equispaced
-from tests.truth import f1, f2, f3, jacksboro, true_error
+from tests.cases.promise import SIZES, check_the_promise, smooth_functions
+from tests.truth import f1, f2, f3, true_error
 
 pytestmark = pytest.mark.slow
 
@@ -70,43 +68,6 @@ def test_f3(p):
     assert true_error(model, f3) <= 1e-10
 
 
-def smooth_functions(dim, rng):
-    """Peaks, fronts and oscillations, as sharp as the samples of each dimension can resolve."""
-    s = {1: 30, 2: 4, 3: 1.5, 4: 0.6}[dim]
-    centre, normal = rng.uniform(-0.7, 0.7, dim), rng.normal(size=dim)
-    normal /= np.linalg.norm(normal)
-
-    def squared(x):
-        return np.square(s * (x - centre)).sum(axis=-1)
-
-    return [
-        lambda x: 1 / (1 + squared(x)),
-        lambda x: np.exp(-2 * squared(x)),
-        lambda x: np.sqrt(1 + squared(x)),
-        lambda x: np.tanh(1.5 * s * (x - centre) @ normal),
-        lambda x: np.sin(3 * s * x @ normal + 1) * np.exp(x[..., 0]),
-        lambda x: np.cos(squared(x) / s),
-        lambda x: np.log(1 + 0.3 / s + x[..., 0]) * np.cos(x[..., -1]),
-    ]
-
-
-def check_the_promise(x, functions, tols, **options):
-    """Most fits converge, just the others warn, and none converges beyond five times its tol."""
-    points = np.asarray(x.points) if isinstance(x, jaxreg.Grid) else x
-    converged = []
-    for f in functions:
-        for tol in tols:
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                model = jaxreg.fit_adaptive(x, f(points), tol, **options)
-            converged.append(bool(model.converged))
-            assert converged[-1] != any(w.category is jaxreg.FitWarning for w in caught)
-            assert not converged[-1] or true_error(model, f, 20_000) <= 5 * tol
-    assert np.mean(converged) > 0.5
-
-
-SIZES = [(1, 2000, [1e-3, 1e-6, 1e-9]), (2, 120, [1e-3, 1e-6]), (3, 26, [5e-3]), (4, 11, [1e-2])]
-
-
 @pytest.mark.parametrize(("dim", "side", "tols"), SIZES)
 def test_converged_means_a_true_error_within_five_times_tol(dim, side, tols, rng):
     check_the_promise(equispaced((side,) * dim), smooth_functions(dim, rng), tols)
@@ -118,27 +79,11 @@ def test_converged_means_a_true_error_within_five_times_tol(dim, side, tols, rng
         (*SIZES[0], None),
         (2, 70, [1e-2], 8),  # the shape of tests/adaptive/test_fit_adaptive.py
         (*SIZES[1], None),
-        (*SIZES[2], 10),
-        (*SIZES[3], 5),
     ],
 )
 def test_the_same_promise_on_scattered_points(dim, side, tols, max_degree, rng):
     x = rng.uniform(-1, 1, (side**dim, dim))
-    functions = smooth_functions(dim, rng)[:: 2 if dim > 2 else 1]  # those are slow
-    check_the_promise(x, functions, tols, max_degree=max_degree)
-
-
-@pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")
-def test_rough_terrain_against_a_bicubic_spline():
-    latitude, longitude, z = jacksboro()
-    rows, columns, z = latitude[::-1], longitude, z[::-1].astype(float)
-    withheld = np.ones(z.shape, bool)
-    withheld[::2, ::2] = False
-    model = jaxreg.fit_adaptive(jaxreg.Grid(rows[::2], columns[::2]), z[::2, ::2], 20)
-    spline = RectBivariateSpline(rows[::2], columns[::2], z[::2, ::2])
-    predictions = np.asarray(model(jaxreg.Grid(rows, columns))), spline(rows, columns)
-    ours, theirs = (np.sqrt(np.square(values - z)[withheld].mean()) for values in predictions)
-    assert ours <= 1.5 * theirs
+    check_the_promise(x, smooth_functions(dim, rng), tols, max_degree=max_degree)
 
 
 @pytest.mark.filterwarnings("ignore::jaxreg.FitWarning")

@@ -74,6 +74,7 @@ def test_64_searches_take_about_the_loop_steps_of_the_longest(rng):
     close(batch.error_estimate, stacked.error_estimate, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_plain_call_fits_only_the_boxes_that_wait(monkeypatch):
     fitted, waiting, call = [], [], steps.Host.call
 

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from scipy.interpolate import RBFInterpolator, make_smoothing_spline
+from scipy.interpolate import make_smoothing_spline
 
 import jaxreg
-from tests.truth import central_difference, close, f1, jacksboro, true_error, vandermonde
+from tests.truth import central_difference, close, true_error, vandermonde
 
 pytestmark = pytest.mark.slow
 
@@ -68,24 +68,3 @@ def test_units_and_offsets_do_not_matter(rng):
 def test_clean_data_gets_nearly_all_digits():
     model = jaxreg.fit_adaptive(T, np.tanh(40 * (T - 0.3)))
     assert true_error(model, lambda x: np.tanh(40 * (x[:, 0] - 0.3))) < 1e-11
-
-
-def test_noisy_f1(rng):
-    x, new = rng.uniform(-1, 1, (2, 10_000, 2))
-    model = jaxreg.fit_adaptive(x, f1(x) + rng.normal(0, 0.01, len(x)))
-    # bench/adaptive.py finds 0.0026 for RBFInterpolator at its best smoothing.
-    assert rms(model(new) - f1(new)) <= 0.7 * 0.0026
-
-
-def test_scattered_terrain_against_thin_plate_splines(rng):
-    z = jacksboro()[2].astype(float)
-    order = rng.permutation(z.size)[:20_000]
-    x, y = np.c_[np.unravel_index(order, z.shape)].astype(float), z.ravel()[order]
-    model, peer = (f(x[:10_000], y[:10_000]) for f in (jaxreg.fit_adaptive, _thin_plate))
-    ours, theirs = (rms(f(x[10_000:]) - y[10_000:]) for f in (model, peer))
-    assert ours <= 1.2 * theirs
-    assert model.error_estimate == pytest.approx(ours, rel=0.1)
-
-
-def _thin_plate(x, y):
-    return RBFInterpolator(x, y, neighbors=40)

@@ -106,6 +106,7 @@ def test_gathers_stay_within_int32_at_the_limits(dim, degree, p):
     assert max(np.prod(list(map(int, size.split("x")))) for size in sizes) < 2**31
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "degree", "outputs"), [(1, 2, 1), (2, 4, 2)])
 def test_batches_of_tiny_fits(dim, degree, outputs, rng):
     """They are solved without LAPACK, but for the one problem that needs the careful route."""
@@ -168,6 +169,7 @@ def test_only_a_few_problems_share_the_slow_route_with_a_hard_one(target, hard, 
     assert len(seen) == solved
 
 
+@pytest.mark.slow
 def test_gradients_of_tiny_fits_against_the_normal_equations(rng):
     x, y, w = rng.uniform(-1, 1, (4, 30, 2)), rng.normal(size=(4, 30, 2)), rng.random((4, 30))
 

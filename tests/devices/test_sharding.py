@@ -17,6 +17,7 @@ def run_together(*commands):
     env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     env |= {"PYTHONPATH": str(HERE.parents[1]), "JAX_PLATFORMS": "cpu"}
     env["PJRT_NPROC"] = "16"  # spare threads, or sharded batches of LAPACK calls can deadlock
+    env["XLA_FLAGS"] = env.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"  # for speed
     options = {"env": env, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     processes = [
         subprocess.Popen([sys.executable, HERE / "programs" / name, *arguments], **options)

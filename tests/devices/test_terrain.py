@@ -6,6 +6,7 @@ import pytest
 
 import jaxreg
 from jaxreg._core.platform import emulating_accelerator
+from tests.compiling import quick_jit
 from tests.truth import close, jacksboro
 
 pytestmark = [pytest.mark.slow, pytest.mark.spare_threads]
@@ -19,7 +20,7 @@ def on(platform, f, *arrays):
         return values, pull_back(values)[0]
 
     with emulating_accelerator(platform):
-        return jax.jit(both)(*arrays)
+        return quick_jit(both)(*arrays)
 
 
 def terrain():

@@ -159,6 +159,7 @@ def test_the_same_on_a_grid(rng):
     assert np.isinf(curve[4])
 
 
+@pytest.mark.slow
 def test_covariance_and_standard_errors_for_each_output(data, rng):
     (x, y, _), w, at = data, rng.uniform(0.2, 5, (40, 2)), rng.uniform(-1, 1, (5, 2))
     w[3] = 0
@@ -175,6 +176,7 @@ def test_covariance_and_standard_errors_for_each_output(data, rng):
         close(known[:, k], (k + 1) * np.sqrt(spread), 1e-11)
 
 
+@pytest.mark.slow
 def test_covariance_with_a_ridge(data):
     x, y, _ = data
     matrix = vandermonde(x, A.exponents)

@@ -14,6 +14,7 @@ def scanned(start, *chunks):
     return jax.lax.scan(lambda state, chunk: (state.add(*chunk), None), start, chunks)[0]
 
 
+@pytest.mark.slow
 def test_chunks_of_any_size_combine_to_the_whole_fit(rng):
     x, y, w = rng.uniform(0, 2, (403, 2)), rng.normal(size=(403, 2)), rng.random(403)
     start = Accumulator.start(2, 4, domain=(0, 2), output_shape=(2,))
@@ -62,6 +63,7 @@ def test_complex_outputs_with_their_own_weights(rng):
         )
 
 
+@pytest.mark.slow
 def test_a_sorted_stream_in_float32_may_have_narrow_chunks(x32):
     state = Accumulator.start(1, 1, domain=(0, 1000))
     for x in (np.linspace(0, 0.1, 9), np.linspace(999.9, 1000, 9)):

@@ -90,12 +90,13 @@ def own_boxes(degree, ridge):
     return jax.jit(jax.vmap(fit, (None, 0, 0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "degree", "ridge"),
     [
         (1, 2, 0.0),
-        pytest.param(1, 9, 1e-8, marks=pytest.mark.slow),
-        pytest.param(2, 3, np.linspace(0, 30, 10), marks=pytest.mark.slow),
+        (1, 9, 1e-8),
+        (2, 3, np.linspace(0, 30, 10)),
     ],
 )
 def test_masked_series_keep_their_own_boxes(dim, degree, ridge, rng):
