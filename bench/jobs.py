@@ -502,6 +502,6 @@ def select(words):
 def placement(job, devices):
     """Where the arrays of a job lie."""
     if not job.sharded or len(devices) == 1:
-        return jax.sharding.SingleDeviceSharding(devices[0])
+        return jax.sharding.make_single_device_sharding(devices[0])
     mesh = jax.sharding.Mesh(devices[: 4 if len(devices) >= 4 else 2], ("samples",))
     return jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("samples"))

@@ -29,7 +29,7 @@ TENFOLD = """
 import jax, jaxreg
 from bench.compilers import absent_devices
 
-place = jax.sharding.SingleDeviceSharding(absent_devices("cuda")[0])
+place = jax.sharding.make_single_device_sharding(absent_devices("cuda")[0])
 fit = lambda x, y: jaxreg.fit(x, y, 8)
 for f, leading in (fit, [[10**7], [10**8]]), (jax.vmap(fit), [[10**4, 400], [10**5, 400]]):
     for shape in leading:
