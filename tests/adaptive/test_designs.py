@@ -6,14 +6,11 @@ import pytest
 
 import jaxreg
 from tests.compiling import quick_jit
+from tests.predictions import rms
 from tests.truth import adapt_in_shared_shape as adapt
 from tests.truth import close
 
 pytestmark = pytest.mark.slow
-
-
-def rms(errors):
-    return np.sqrt(np.square(errors).mean())
 
 
 @pytest.mark.parametrize("strays", [[9999], [-9999], [-1e5, 50, 9999]])

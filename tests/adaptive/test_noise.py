@@ -6,6 +6,7 @@ import pytest
 from scipy.interpolate import make_smoothing_spline
 
 import jaxreg
+from tests.predictions import rms
 from tests.truth import central_difference, close, true_error, vandermonde
 
 pytestmark = pytest.mark.slow
@@ -16,10 +17,6 @@ SIGNALS = {
     "HeaviSine": 4 * np.sin(4 * np.pi * T) - np.sign(T - 0.3) - np.sign(0.72 - T),
     "sine": np.sin(6 * T),
 }
-
-
-def rms(errors):
-    return np.sqrt(np.square(errors).mean())
 
 
 @pytest.mark.parametrize("name", SIGNALS)

@@ -18,6 +18,7 @@ from jaxreg._fit import run
 from jaxreg._fit.auto.degree import choose_degree
 from jaxreg._input.extras import with_extras
 from jaxreg._input.task import read_task
+from tests.predictions import rms
 from tests.truth import close
 
 RNG = np.random.default_rng(0)
@@ -110,10 +111,6 @@ def on_the_host(poly):
 
 def largest_fall(values):
     return (np.maximum.accumulate(values) - values).max()
-
-
-def rms(errors):
-    return np.sqrt(np.mean(np.square(errors)))
 
 
 @pytest.mark.slow
